@@ -1,0 +1,1 @@
+//! A private database for federated learning with sparse updates.

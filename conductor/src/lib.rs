@@ -1,0 +1,1 @@
+//! The REST service that closes pruw rounds for a platform.

@@ -1,0 +1,10 @@
+//! The algebra, round logic and wire formats of pruw. No I/O and no async.
+#![warn(missing_docs)]
+
+pub mod code;
+pub mod field;
+pub mod kernel;
+pub mod params;
+pub mod wire;
+
+pub use params::{Params, Scheme, Settings};

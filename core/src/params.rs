@@ -1,0 +1,403 @@
+//! The public dimensions of a model, and everything that follows from them.
+
+use std::{fmt, ops::Range, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::code::Code;
+
+/// The most nodes a model may have.
+pub const MAX_NODES: u32 = 128;
+/// The most subpackets a model may have, so that every index fits 32 bits.
+pub const MAX_SUBPACKETS: u64 = 1 << 31;
+/// The longest column of a matrix; a square of this side is already 64 GiB.
+pub const MAX_COLUMN: u32 = 1 << 17;
+/// The most updates a round may hold.
+pub const MAX_UPDATES: u32 = 20_000;
+/// Shares, counts and matrices travel and rest in chunks of at most this many symbols.
+pub const CHUNK_SYMBOLS: usize = 1 << 18;
+/// One page of a read covers this many permuted indices.
+pub const PAGE_SUBPACKETS: u32 = 1 << 22;
+
+/// How positions are hidden from the nodes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Scheme {
+    /// A permutation within each segment, reversed by noisy matrices.
+    #[default]
+    Case1,
+    /// Permutations within and across segments, reversed by noisy matrices.
+    Case2,
+    /// Shares kept in permuted order under one permutation, with no matrices.
+    Direct,
+}
+
+impl Scheme {
+    /// Every scheme.
+    pub const ALL: [Self; 3] = [Self::Case1, Self::Case2, Self::Direct];
+
+    /// The number of noisy matrix layers.
+    pub fn layers(self) -> u32 {
+        match self {
+            Self::Direct => 0,
+            Self::Case1 => 1,
+            Self::Case2 => 2,
+        }
+    }
+
+    /// The answers needed to decode a read.
+    pub fn quorum(self, subpacket_size: u32, collusion: u32) -> u64 {
+        let dimension = u64::from(subpacket_size) + u64::from(collusion);
+        dimension + 2 * u64::from(self.layers()) * dimension.saturating_sub(1)
+    }
+
+    /// The largest subpacket size whose quorum leaves `spare` of `nodes` over.
+    pub fn subpacket_size(
+        self,
+        nodes: u32,
+        collusion: u32,
+        spare: u32,
+    ) -> Result<u32, ParamsError> {
+        within("the number of nodes", nodes.into(), 1, MAX_NODES.into())?;
+        within("collusion", collusion.into(), 1, MAX_NODES.into())?;
+        let needed = |size| self.quorum(size, collusion) + u64::from(spare);
+        (1..=nodes).rev().find(|&size| needed(size) <= nodes.into()).ok_or(
+            ParamsError::TooFewNodes { scheme: self, nodes, needed: needed(1), collusion, spare },
+        )
+    }
+
+    /// The name used on the command line and in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Case1 => "case1",
+            Self::Case2 => "case2",
+            Self::Direct => "direct",
+        }
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Scheme {
+    type Err = ParamsError;
+
+    fn from_str(text: &str) -> Result<Self, ParamsError> {
+        let found = Self::ALL.into_iter().find(|scheme| scheme.name() == text);
+        found.ok_or_else(|| ParamsError::UnknownScheme(text.to_owned()))
+    }
+}
+
+/// Why a set of dimensions describes no usable model.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum ParamsError {
+    #[error("unknown scheme {0:?}: choose case1, case2 or direct")]
+    UnknownScheme(String),
+    #[error(
+        "too few nodes: {scheme} with collusion {collusion} and {spare} spare needs at least \
+         {needed} nodes, and there are {nodes}"
+    )]
+    TooFewNodes { scheme: Scheme, nodes: u32, needed: u64, collusion: u32, spare: u32 },
+    #[error(
+        "{spare} spare of {nodes} nodes is too many: a round is decided by a majority, so at \
+         most {most} may be down"
+    )]
+    TooManySpares { nodes: u32, spare: u32, most: u32 },
+    #[error("{what} must be between {least} and {most}, and is {value}")]
+    OutOfBounds { what: &'static str, value: u64, least: u64, most: u64 },
+    #[error("the {what} must be above 0 and at most 1, and is {value}")]
+    BadRate { what: &'static str, value: f64 },
+    #[error("the direct scheme has no segments: one permutation covers the whole model")]
+    DirectHasNoSegments,
+    #[error("balanced selection must write the same number of subpackets in every segment")]
+    Unbalanced,
+}
+
+fn within(what: &'static str, value: u64, least: u64, most: u64) -> Result<(), ParamsError> {
+    if (least..=most).contains(&value) {
+        Ok(())
+    } else {
+        Err(ParamsError::OutOfBounds { what, value, least, most })
+    }
+}
+
+/// What an owner chooses about a model, apart from its scheme and segments.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The fraction of subpackets in every update.
+    pub write_rate: f64,
+    /// The fraction of subpackets in a `top` read.
+    pub read_rate: f64,
+    /// How many nodes may pool what they know and still learn nothing.
+    pub collusion: u32,
+    /// How many nodes may be down while work goes on.
+    pub spare: u32,
+    /// The fewest updates that a round may add up.
+    pub min_updates: u32,
+    /// Whether every update takes the same number of subpackets from every segment.
+    pub balanced: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            write_rate: 0.01,
+            read_rate: 0.03,
+            collusion: 1,
+            spare: 0,
+            min_updates: 2,
+            balanced: false,
+        }
+    }
+}
+
+/// The dimensions of a model. Nodes know all of them.
+///
+/// Call [`Params::validate`] on any value that came from outside before using its other methods.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Params {
+    /// How positions are hidden.
+    pub scheme: Scheme,
+    /// How many nodes hold the model (N).
+    pub nodes: u32,
+    /// How many nodes may collude (T).
+    pub collusion: u32,
+    /// Parameters in a subpacket (l).
+    pub subpacket_size: u32,
+    /// Segments (B); always 1 for `direct`.
+    pub segments: u32,
+    /// Subpackets in a segment (m). The model has `segments * segment_size` subpackets (P).
+    pub segment_size: u32,
+    /// Subpackets in every update (k).
+    pub written: u32,
+    /// Subpackets in a `top` read.
+    pub read: u32,
+    /// The fewest updates that a round may add up.
+    pub min_updates: u32,
+    /// Whether every update has `written / segments` subpackets in each segment.
+    pub balanced: bool,
+}
+
+impl Params {
+    /// Derives the dimensions of a model of `parameters` values, padded to equal segments.
+    pub fn new(
+        scheme: Scheme,
+        parameters: u64,
+        nodes: u32,
+        segments: u32,
+        settings: &Settings,
+    ) -> Result<Self, ParamsError> {
+        let Settings { write_rate, read_rate, collusion, spare, min_updates, balanced } = *settings;
+        let subpacket_size = scheme.subpacket_size(nodes, collusion, spare)?;
+        let most = (nodes - 1) / 2;
+        if spare > most {
+            return Err(ParamsError::TooManySpares { nodes, spare, most });
+        }
+        let capacity = MAX_SUBPACKETS * u64::from(subpacket_size);
+        within("the number of trained parameters", parameters, 1, capacity)?;
+        let filled = parameters.div_ceil(subpacket_size.into());
+        within("the number of segments", segments.into(), 1, filled)?;
+        let segment_size = filled.div_ceil(segments.into());
+        let subpackets = segment_size * u64::from(segments);
+        within("the number of subpackets", subpackets, 1, MAX_SUBPACKETS)?;
+        let share = |what, value: f64, of: u64| {
+            if value > 0.0 && value <= 1.0 {
+                Ok(((of as f64 * value).round() as u32).max(1))
+            } else {
+                Err(ParamsError::BadRate { what, value })
+            }
+        };
+        let written = if balanced {
+            segments * share("write rate", write_rate, segment_size)?
+        } else {
+            share("write rate", write_rate, subpackets)?
+        };
+        let params = Self {
+            scheme,
+            nodes,
+            collusion,
+            subpacket_size,
+            segments,
+            segment_size: segment_size as u32,
+            written,
+            read: share("read rate", read_rate, subpackets)?,
+            min_updates,
+            balanced,
+        };
+        params.validate().map(|()| params)
+    }
+
+    /// Checks every bound that the other methods rely on.
+    pub fn validate(&self) -> Result<(), ParamsError> {
+        let largest = self.scheme.subpacket_size(self.nodes, self.collusion, 0)?;
+        within("the subpacket size", self.subpacket_size.into(), 1, largest.into())?;
+        let subpackets = u64::from(self.segments) * u64::from(self.segment_size);
+        within("the number of subpackets", subpackets, 1, MAX_SUBPACKETS)?;
+        within("the subpackets in an update", self.written.into(), 1, subpackets)?;
+        within("the subpackets in a top read", self.read.into(), 1, subpackets)?;
+        within("min-updates", self.min_updates.into(), 1, MAX_UPDATES.into())?;
+        if self.scheme == Scheme::Direct && self.segments != 1 {
+            return Err(ParamsError::DirectHasNoSegments);
+        }
+        if self.scheme != Scheme::Direct {
+            within("the subpackets in a segment", self.segment_size.into(), 1, MAX_COLUMN.into())?;
+        }
+        if self.scheme == Scheme::Case2 {
+            within("the number of segments in case2", self.segments.into(), 1, MAX_COLUMN.into())?;
+        }
+        if self.balanced && !self.written.is_multiple_of(self.segments) {
+            return Err(ParamsError::Unbalanced);
+        }
+        Ok(())
+    }
+
+    /// Subpackets in the padded model.
+    pub fn subpackets(&self) -> u32 {
+        self.segments * self.segment_size
+    }
+
+    /// The code of an update's shares.
+    pub fn update_code(&self) -> Code {
+        Code::new(self.subpacket_size, self.collusion)
+    }
+
+    /// The code of the stored shares.
+    pub fn storage_code(&self) -> Code {
+        self.code_after(self.scheme.layers())
+    }
+
+    /// The code of a read's answers.
+    pub fn answer_code(&self) -> Code {
+        self.code_after(2 * self.scheme.layers())
+    }
+
+    /// Each product with a noisy matrix raises the degree of the noise by the same amount.
+    fn code_after(&self, products: u32) -> Code {
+        let growth = self.subpacket_size + self.collusion - 1;
+        Code::new(self.subpacket_size, self.collusion + products * growth)
+    }
+
+    /// Answers needed to decode a read.
+    pub fn quorum(&self) -> u32 {
+        self.answer_code().dimension() as u32
+    }
+
+    /// More than half of the nodes.
+    pub fn majority(&self) -> u32 {
+        self.nodes / 2 + 1
+    }
+
+    /// Nodes needed to stage an update and to decide a round.
+    pub fn write_quorum(&self) -> u32 {
+        self.quorum().max(self.majority())
+    }
+
+    /// Current nodes needed to rebuild the others.
+    pub fn repair_quorum(&self) -> u32 {
+        (self.storage_code().dimension() as u32).max(self.majority())
+    }
+
+    /// Nodes that may be down while pushes, commits and reads go on.
+    pub fn spare(&self) -> u32 {
+        self.nodes - self.write_quorum()
+    }
+
+    /// Symbols in one node's noisy matrices.
+    pub fn matrix_symbols(&self) -> u64 {
+        let (within, across) = (self.within(), self.across());
+        within.symbols() + across.symbols()
+    }
+
+    /// Bytes of shares and matrices on one node.
+    pub fn node_bytes(&self) -> u64 {
+        4 * (u64::from(self.subpackets()) + self.matrix_symbols())
+    }
+
+    /// The within-segment matrices, side by side: column `segment * m + permuted offset`.
+    pub fn within(&self) -> Columns {
+        let count = if self.scheme == Scheme::Direct { 0 } else { self.subpackets() };
+        Columns { count: count as usize, height: self.segment_size as usize, first_chunk: 0 }
+    }
+
+    /// The across-segment matrix, whose chunks are numbered after the within-segment ones.
+    pub fn across(&self) -> Columns {
+        let height = self.segments as usize;
+        let count = if self.scheme == Scheme::Case2 { height } else { 0 };
+        Columns { count, height, first_chunk: self.within().chunks().end }
+    }
+
+    /// Chunks in one node's matrices.
+    pub fn matrix_chunks(&self) -> u32 {
+        self.across().chunks().end
+    }
+
+    /// The matrix that a chunk belongs to, if there is such a chunk.
+    pub fn matrix_of(&self, chunk: u32) -> Option<Columns> {
+        [self.within(), self.across()].into_iter().find(|matrix| matrix.chunks().contains(&chunk))
+    }
+
+    /// The shares (and the counts), as a matrix of one row.
+    pub fn shares(&self) -> Columns {
+        Columns { count: self.subpackets() as usize, height: 1, first_chunk: 0 }
+    }
+
+    /// Pages in a read.
+    pub fn pages(&self) -> u32 {
+        self.subpackets().div_ceil(PAGE_SUBPACKETS)
+    }
+
+    /// The permuted indices that page `page` of a read covers.
+    pub fn page(&self, page: u32) -> Range<u32> {
+        let start = page * PAGE_SUBPACKETS;
+        start..self.subpackets().min(start + PAGE_SUBPACKETS)
+    }
+}
+
+/// How a matrix, stored by column, is cut into chunks of whole columns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Columns {
+    /// The number of columns.
+    pub count: usize,
+    /// The symbols in each.
+    pub height: usize,
+    first_chunk: u32,
+}
+
+impl Columns {
+    fn symbols(&self) -> u64 {
+        self.count as u64 * self.height as u64
+    }
+
+    fn per_chunk(&self) -> usize {
+        (CHUNK_SYMBOLS / self.height).max(1)
+    }
+
+    /// The numbers of this matrix's chunks.
+    pub fn chunks(&self) -> Range<u32> {
+        self.first_chunk..self.first_chunk + self.count.div_ceil(self.per_chunk()) as u32
+    }
+
+    /// The chunk that holds a column.
+    pub fn chunk_of(&self, column: usize) -> u32 {
+        self.first_chunk + (column / self.per_chunk()) as u32
+    }
+
+    /// The columns in a chunk.
+    pub fn columns(&self, chunk: u32) -> Range<usize> {
+        let start = (chunk - self.first_chunk) as usize * self.per_chunk();
+        start..self.count.min(start + self.per_chunk())
+    }
+
+    /// The symbols in a chunk.
+    pub fn chunk_len(&self, chunk: u32) -> usize {
+        self.columns(chunk).len() * self.height
+    }
+}

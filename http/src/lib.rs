@@ -1,0 +1,1 @@
+//! The HTTP plumbing that pruw's node and conductor share.

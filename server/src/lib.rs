@@ -1,0 +1,1 @@
+//! A pruw node: coded model shares in sled, served over HTTP.

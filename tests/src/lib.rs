@@ -1,0 +1,1 @@
+//! Whole-system tests of pruw on real node processes.
