@@ -1,6 +1,7 @@
 //! The pruw SDK: private reads and sparse writes of a federated model.
 #![warn(missing_docs)]
 
+pub mod checkpoint;
 mod files;
 pub mod tensor;
 
