@@ -4,7 +4,9 @@
 pub mod code;
 pub mod field;
 pub mod kernel;
+pub mod leakage;
 pub mod params;
+pub mod plan;
 pub mod wire;
 
 pub use params::{Params, Scheme, Settings};

@@ -1,0 +1,179 @@
+//! Chooses a model's segments, and works out what a choice costs and leaks.
+
+mod error;
+mod search;
+
+use std::fmt;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{
+    field::Q,
+    leakage::{self, Layout, Leakage},
+    params::{Params, Scheme, Settings},
+    wire,
+};
+pub use error::PlanError;
+use search::Search;
+
+/// The most that a node stores in case 1 and case 2, unless [`PlanOptions::node_bytes`] is set.
+pub const DEFAULT_NODE_BYTES: u64 = 1 << 30;
+
+/// What an owner asks of a plan. Whatever is `None` is chosen for them.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PlanOptions {
+    /// The scheme. Without one, [`choose`] takes case 1 and [`compare`] takes all.
+    pub scheme: Option<Scheme>,
+    /// The number of segments. Excludes `leakage_bits`.
+    pub segments: Option<u32>,
+    /// The most index leakage in one update; the plan has the least storage within it.
+    pub leakage_bits: Option<f64>,
+    /// The most that one node may store.
+    pub node_bytes: Option<u64>,
+    /// Rates, collusion and the rest.
+    pub settings: Settings,
+}
+
+/// A model's dimensions, with what they cost and leak.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Plan {
+    /// How positions are hidden.
+    pub scheme: Scheme,
+    /// Parameters in a subpacket.
+    pub subpacket_size: u32,
+    /// Answers needed to decode a read.
+    pub quorum: u32,
+    /// The number of segments.
+    pub segments: u32,
+    /// What one update tells a node about its indices, if they are chosen uniformly.
+    pub leakage_bits: f64,
+    /// The standard error of `leakage_bits`; 0 if that is exact.
+    pub leakage_error_bits: f64,
+    /// The most that one update can tell about its indices, however they are chosen.
+    pub leakage_bound_bits: f64,
+    /// What an update of the same size would tell with its indices in the clear.
+    pub plain_leakage_bits: f64,
+    /// Symbols downloaded in a `top` read, for each parameter of the model.
+    pub read_cost: f64,
+    /// Symbols uploaded in an update, for each parameter of the model.
+    pub write_cost: f64,
+    /// Bytes of shares and matrices on one node.
+    pub node_bytes: u64,
+    /// Bytes of one update, to all nodes together.
+    pub upload_bytes: u64,
+    /// Bytes of one `top` read, from all nodes together.
+    pub download_bytes: u64,
+    /// Nodes that may be down while work goes on.
+    pub spare: u32,
+    /// Nodes whose disks may be lost at once and still be rebuilt.
+    pub rebuildable: u32,
+    /// The dimensions themselves.
+    pub params: Params,
+}
+
+impl Plan {
+    /// Works out the figures for valid `params` that hold `parameters` values.
+    pub fn of(params: Params, parameters: u64) -> Self {
+        let (leakage, bound) = (Leakage::of(&params), leakage::bound_bits(&params));
+        let (nodes, parameters) = (f64::from(params.nodes), parameters.max(1) as f64);
+        let index_symbols = f64::from(params.subpackets()).log(Q.into());
+        Self {
+            scheme: params.scheme,
+            subpacket_size: params.subpacket_size,
+            quorum: params.quorum(),
+            segments: params.segments,
+            leakage_bits: leakage.bits.min(bound),
+            leakage_error_bits: leakage.error_bits,
+            leakage_bound_bits: bound,
+            plain_leakage_bits: Layout::of(&params).plain_bits(),
+            read_cost: f64::from(params.read) * (nodes + index_symbols) / parameters,
+            write_cost: f64::from(params.written) * nodes * (1.0 + index_symbols) / parameters,
+            node_bytes: params.node_bytes(),
+            upload_bytes: u64::from(params.nodes) * wire::update_len(&params),
+            download_bytes: wire::top_read_len(&params),
+            spare: params.spare(),
+            rebuildable: params.nodes - params.repair_quorum(),
+            params,
+        }
+    }
+
+    /// The leakage in bits for people to read, with its standard error if it has one.
+    pub fn leakage_text(&self) -> String {
+        let bits = bits_text(self.leakage_bits);
+        match self.leakage_error_bits {
+            0.0 => bits,
+            error => format!("{bits} ± {}", bits_text(error)),
+        }
+    }
+}
+
+/// A number of bits for people to read. Only 0 itself is shown as 0.
+pub fn bits_text(bits: f64) -> String {
+    match bits {
+        0.0 => "0".to_owned(),
+        ..0.001 => format!("{bits:.1e}"),
+        ..10.0 => format!("{bits:.3}"),
+        _ => format!("{bits:.1}"),
+    }
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { scheme, segments, quorum, spare, rebuildable, params, .. } = self;
+        let [stored, up, down] =
+            [self.node_bytes, self.upload_bytes, self.download_bytes].map(ByteSize);
+        let plural = if *segments == 1 { "" } else { "s" };
+        let balanced = if params.balanced { ", balanced" } else { "" };
+        writeln!(
+            f,
+            "{scheme} with {segments} segment{plural}{balanced}: an update writes {} of {} \
+             subpackets of size {}",
+            params.written,
+            params.subpackets(),
+            self.subpacket_size,
+        )?;
+        writeln!(
+            f,
+            "  nodes: {}, {stored} on each; quorum {quorum}, {spare} may be down, {rebuildable} \
+             can be rebuilt if lost",
+            params.nodes,
+        )?;
+        writeln!(f, "  one client, one round: {up} up, {down} down")?;
+        write!(
+            f,
+            "  index leakage of one update: {} bits (at most {}; plain top-r leaks {})",
+            self.leakage_text(),
+            bits_text(self.leakage_bound_bits),
+            bits_text(self.plain_leakage_bits),
+        )
+    }
+}
+
+/// The plan for one scheme: the one in `options`, or case 1.
+pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan, PlanError> {
+    let scheme = options.scheme.unwrap_or_default();
+    let params = Search::new(scheme, parameters, nodes, options)?.run()?;
+    Ok(Plan::of(params, parameters))
+}
+
+/// For each scheme, or only the one in `options`: its plan, or why it does not fit.
+pub fn compare(
+    parameters: u64,
+    nodes: u32,
+    options: &PlanOptions,
+) -> Vec<(Scheme, Result<Plan, PlanError>)> {
+    let entry = |scheme| {
+        let mut own = PlanOptions { scheme: Some(scheme), ..options.clone() };
+        // Segments meant for the other schemes should not put `direct` out of the comparison.
+        if scheme == Scheme::Direct && options.scheme.is_none() && options.leakage_bits.is_none() {
+            own.segments = own.segments.map(|segments| segments.min(1));
+        }
+        (scheme, choose(parameters, nodes, &own))
+    };
+    let wanted = |scheme: &Scheme| options.scheme.is_none_or(|named| named == *scheme);
+    Scheme::ALL.into_iter().filter(wanted).map(entry).collect()
+}
