@@ -1,1 +1,3 @@
 //! A private database for federated learning with sparse updates.
+
+pub mod plan;

@@ -1,0 +1,68 @@
+//! The flags that `create`, `rotate`, `plan` and `bench` share.
+
+use bytesize::ByteSize;
+use pruw_core::{Scheme, plan::PlanOptions};
+
+/// What an owner chooses about a model. Every flag is optional.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct ModelFlags {
+    /// How positions are hidden: case1, case2 or direct
+    #[arg(long, value_name = "S")]
+    scheme: Option<Scheme>,
+    /// The number of segments: more need less storage, and leak about the indices
+    #[arg(long, value_name = "B", conflicts_with = "leakage_bits")]
+    segments: Option<u32>,
+    /// Take the segments with the least storage that leak at most this in one update
+    #[arg(long, value_name = "E", allow_negative_numbers = true)]
+    leakage_bits: Option<f64>,
+    /// The fraction of the model in every update (0.01 for a new model)
+    #[arg(long, value_name = "RATE", allow_negative_numbers = true)]
+    write_rate: Option<f64>,
+    /// The fraction of the model in a top read (0.03 for a new model)
+    #[arg(long, value_name = "RATE", allow_negative_numbers = true)]
+    read_rate: Option<f64>,
+    /// How many nodes may pool what they know (1 for a new model)
+    #[arg(long, value_name = "T")]
+    collusion: Option<u32>,
+    /// How many nodes may be down while work goes on (0 for a new model)
+    #[arg(long, value_name = "COUNT")]
+    spare: Option<u32>,
+    /// The fewest updates that a round may add up (2 for a new model)
+    #[arg(long, value_name = "COUNT")]
+    min_updates: Option<u32>,
+    /// Write the same number of subpackets in every segment, so that their counts leak nothing
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    balanced: Option<bool>,
+    /// The most that one node may store, such as 4GiB (otherwise 1GiB, and no limit for direct)
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    node_bytes: Option<u64>,
+}
+
+impl ModelFlags {
+    /// `base`, with what these flags change.
+    pub fn apply(&self, mut base: PlanOptions) -> PlanOptions {
+        let scheme = self.scheme.or(base.scheme);
+        // `direct` has no segments, so their number means nothing across a change to or from it.
+        if (scheme == Some(Scheme::Direct)) != (base.scheme == Some(Scheme::Direct)) {
+            base.segments = None;
+        }
+        base.scheme = scheme;
+        if self.segments.is_some() || self.leakage_bits.is_some() {
+            (base.segments, base.leakage_bits) = (self.segments, self.leakage_bits);
+        }
+        base.node_bytes = self.node_bytes.or(base.node_bytes);
+        let settings = &mut base.settings;
+        settings.write_rate = self.write_rate.unwrap_or(settings.write_rate);
+        settings.read_rate = self.read_rate.unwrap_or(settings.read_rate);
+        settings.collusion = self.collusion.unwrap_or(settings.collusion);
+        settings.spare = self.spare.unwrap_or(settings.spare);
+        settings.min_updates = self.min_updates.unwrap_or(settings.min_updates);
+        settings.balanced = self.balanced.unwrap_or(settings.balanced);
+        base
+    }
+}
+
+fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().parse::<ByteSize>();
+    size.map(|size| size.0).map_err(|_| "give a size such as 4GiB, 500MB or 1000000")
+}

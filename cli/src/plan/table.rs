@@ -1,0 +1,45 @@
+//! Plans side by side, one column for each scheme.
+
+use bytesize::ByteSize;
+use pruw_core::plan::{Plan, bits_text};
+
+type Cell = fn(&Plan) -> String;
+
+const ROWS: [(&str, Cell); 17] = [
+    ("scheme", |plan| plan.scheme.to_string()),
+    ("subpacket size", |plan| plan.subpacket_size.to_string()),
+    ("subpackets", |plan| plan.params.subpackets().to_string()),
+    ("  in an update", |plan| plan.params.written.to_string()),
+    ("segments", |plan| plan.segments.to_string()),
+    ("quorum", |plan| plan.quorum.to_string()),
+    ("nodes that may be down", |plan| plan.spare.to_string()),
+    ("lost nodes that can be rebuilt", |plan| plan.rebuildable.to_string()),
+    ("read cost", |plan| cost_text(plan.read_cost)),
+    ("write cost", |plan| cost_text(plan.write_cost)),
+    ("download, one client and round", |plan| ByteSize(plan.download_bytes).to_string()),
+    ("upload, one client and round", |plan| ByteSize(plan.upload_bytes).to_string()),
+    ("stored on each node", |plan| ByteSize(plan.node_bytes).to_string()),
+    ("index leakage of an update, bits", |_| String::new()),
+    ("  if chosen uniformly", Plan::leakage_text),
+    ("  at most, however chosen", |plan| bits_text(plan.leakage_bound_bits)),
+    ("  plain top-r", |plan| bits_text(plan.plain_leakage_bits)),
+];
+
+fn cost_text(cost: f64) -> String {
+    if cost < 0.001 { format!("{cost:.2e}") } else { format!("{cost:.4}") }
+}
+
+pub fn render(plans: &[Plan]) -> String {
+    let mut lines = vec![String::new(); ROWS.len()];
+    let mut add_column = |cells: [String; ROWS.len()], right: bool| {
+        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            *line += &if right { format!("   {cell:>width$}") } else { format!("{cell:width$}") };
+        }
+    };
+    add_column(ROWS.map(|(name, _)| name.to_owned()), false);
+    for plan in plans {
+        add_column(ROWS.map(|(_, cell)| cell(plan)), true);
+    }
+    lines.iter().map(|line| line.trim_end()).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,104 @@
+use clap::Parser;
+use pruw_core::{Scheme, plan::Plan};
+
+use super::*;
+
+const MANUAL: &str = include_str!("../../../docs/planning.md");
+
+#[derive(Parser)]
+struct Command {
+    #[command(flatten)]
+    args: PlanArgs,
+}
+
+fn parse(line: &str) -> Result<PlanArgs, clap::Error> {
+    let words = ["plan"].into_iter().chain(line.split_whitespace());
+    Command::try_parse_from(words).map(|command| command.args)
+}
+
+/// What the command prints on stdout and on stderr.
+fn printed(line: &str) -> anyhow::Result<(String, String)> {
+    let (mut out, mut notes) = (Vec::new(), Vec::new());
+    report(&parse(line)?, &mut out, &mut notes)?;
+    Ok((String::from_utf8(out)?, String::from_utf8(notes)?))
+}
+
+fn plotted(line: &str) -> anyhow::Result<String> {
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("plot.svg");
+    let args = PlanArgs { svg: Some(path.clone()), ..parse(line)? };
+    report(&args, &mut io::sink(), &mut io::sink())?;
+    Ok(fs::read_to_string(path)?)
+}
+
+fn applied(flags: &str, base: &PlanOptions) -> PlanOptions {
+    parse(&format!("--parameters 1 --nodes 1 {flags}")).unwrap().model.apply(base.clone())
+}
+
+#[test]
+fn json_lists_what_fits_and_stderr_explains_the_rest() {
+    let (out, notes) = printed("--parameters 1000 --nodes 4 --segments 10 --json").unwrap();
+    let plans: Vec<Plan> = serde_json::from_str(&out).unwrap();
+    let chosen = Vec::from_iter(plans.iter().map(|plan| (plan.scheme, plan.segments)));
+    assert_eq!(chosen, [(Scheme::Case1, 10), (Scheme::Direct, 1)]);
+    assert!(notes.contains("case2") && notes.contains("6 nodes"), "{notes}");
+}
+
+#[test]
+fn bad_input_is_named_once() {
+    for (flags, cause) in [
+        ("--leakage-bits -1", "0 or more"),
+        ("--write-rate 2", "write rate"),
+        ("--node-bytes lots", "such as 4GiB"),
+        ("--scheme case3", "case1, case2 or direct"),
+        ("--segments 2 --leakage-bits 1", "cannot be used with"),
+        ("--scheme case1 --node-bytes 1KiB", "what would fit"),
+    ] {
+        let error = printed(&format!("--parameters 1000 --nodes 7 {flags}")).unwrap_err();
+        assert_eq!(error.to_string().matches(cause).count(), 1, "{error}");
+    }
+}
+
+#[test]
+fn flags_change_only_what_they_name() {
+    let base = applied("--scheme case2 --segments 9 --balanced --spare 1", &PlanOptions::default());
+    let changed = applied("--write-rate 0.5 --node-bytes 4GiB", &base);
+    assert_eq!((changed.scheme, changed.segments), (Some(Scheme::Case2), Some(9)));
+    assert_eq!((changed.settings.write_rate, changed.node_bytes), (0.5, Some(4 << 30)));
+    assert_eq!((changed.settings.balanced, changed.settings.spare), (true, 1));
+    assert!(!applied("--balanced=false", &base).settings.balanced);
+
+    let budgeted = applied("--leakage-bits 3", &base);
+    assert_eq!((budgeted.segments, budgeted.leakage_bits), (None, Some(3.0)));
+    assert_eq!(applied("--segments 4", &budgeted).leakage_bits, None);
+}
+
+#[test]
+fn segments_are_not_carried_to_or_from_direct() {
+    let case1 = applied("--scheme case1 --segments 9", &PlanOptions::default());
+    assert_eq!(applied("--scheme case2", &case1).segments, Some(9));
+    assert_eq!(applied("--scheme direct", &case1).segments, None);
+    let direct = applied("--scheme direct --segments 1", &case1);
+    assert_eq!(applied("--scheme case1", &direct).segments, None);
+}
+
+#[test]
+fn the_manual_shows_what_the_command_prints() {
+    let example = MANUAL.split("```").find_map(|block| block.strip_prefix("console\n$ pruw plan"));
+    let (line, shown) = example.unwrap().split_once('\n').unwrap();
+    assert_eq!(printed(line).unwrap().0, shown);
+
+    let line = MANUAL.lines().find(|line| line.ends_with("--svg docs/img/leakage.svg")).unwrap();
+    let image = plotted(line.strip_prefix("pruw plan").unwrap()).unwrap();
+    assert_eq!(image, include_str!("../../../docs/img/leakage.svg"));
+}
+
+#[test]
+fn plots_models_of_any_size() {
+    for (parameters, nodes) in [(1, 4), (7, 6), (1_000, 7), (1_000_000_000, 11)] {
+        let image = plotted(&format!("--parameters {parameters} --nodes {nodes}")).unwrap();
+        assert!(image.contains("<circle") && !image.contains("NaN") && !image.contains("inf"));
+    }
+    let error = plotted("--parameters 100 --nodes 3").unwrap_err();
+    assert!(error.to_string().contains("add nodes"), "{error}");
+}
