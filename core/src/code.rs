@@ -87,6 +87,11 @@ impl Code {
         }
     }
 
+    /// Whether shares from enough distinct nodes all lie on the same codewords.
+    pub fn is_codeword(&self, shares: &[Share<'_>]) -> bool {
+        self.reconcile(shares).is_ok_and(|words| words.wrong.is_empty())
+    }
+
     /// The nodes whose symbol is off the one codeword within distance `most`, if there is one.
     ///
     /// The syndromes of an error pattern follow a linear recurrence whose characteristic roots

@@ -1,7 +1,16 @@
 //! The algebra, round logic and wire formats of pruw. No I/O and no async.
 #![warn(missing_docs)]
 
+pub mod api;
 pub mod code;
+pub mod ids;
+pub mod matrix;
+pub mod permutation;
+pub mod popular;
+pub mod round;
+pub mod sum;
+pub mod text;
+pub mod transform;
 pub mod field;
 pub mod kernel;
 pub mod leakage;

@@ -3,7 +3,9 @@
 //! The size depends only on how many indices there are and how large they may be, never on their
 //! values, so the length of a message says nothing about its positions.
 
-use super::WireError;
+use std::ops::Range;
+
+use super::{PermutedIndex, WireError};
 
 /// How many low bits of each index are stored as they are.
 fn low_bits(count: usize, universe: u32) -> usize {
@@ -24,11 +26,14 @@ pub fn packed_len(count: usize, universe: u32) -> usize {
     low + high
 }
 
-/// Appends strictly increasing indices below `universe` to `out`.
-pub fn pack(indices: &[u32], universe: u32, out: &mut Vec<u8>) {
+/// Packs strictly increasing indices from `range`, as distances from its start.
+pub fn pack(indices: &[PermutedIndex], range: Range<u32>) -> Vec<u8> {
+    let universe = range.len() as u32;
+    let distances = indices.iter().map(|index| index.0 - range.start);
+    let mut out = Vec::with_capacity(packed_len(indices.len(), universe));
     let bits = low_bits(indices.len(), universe);
     let (mut pending, mut filled) = (0u64, 0);
-    for &index in indices {
+    for index in distances.clone() {
         pending |= (u64::from(index) & ((1 << bits) - 1)) << filled;
         filled += bits;
         if filled >= 32 {
@@ -39,14 +44,16 @@ pub fn pack(indices: &[u32], universe: u32, out: &mut Vec<u8>) {
     out.extend_from_slice(&pending.to_le_bytes()[..filled.div_ceil(8)]);
     let start = out.len();
     out.resize(start + section_lens(indices.len(), universe).1, 0);
-    for (rank, &index) in indices.iter().enumerate() {
+    for (rank, index) in distances.enumerate() {
         let bit = (index as usize >> bits) + rank;
         out[start + bit / 8] |= 1 << (bit % 8);
     }
+    out
 }
 
-/// Reads `count` strictly increasing indices below `universe`. Each list has one valid encoding.
-pub fn unpack(bytes: &[u8], count: usize, universe: u32) -> Result<Vec<u32>, WireError> {
+/// Reads `count` strictly increasing indices from `range`. Each list has one valid encoding.
+pub fn unpack(bytes: &[u8], count: usize, range: Range<u32>) -> Result<Vec<PermutedIndex>, WireError> {
+    let universe = range.len() as u32;
     if count > universe as usize || bytes.len() != packed_len(count, universe) {
         return Err(WireError::BadIndices);
     }
@@ -64,7 +71,7 @@ pub fn unpack(bytes: &[u8], count: usize, universe: u32) -> Result<Vec<u32>, Wir
             if rank == count || index < least || index >= universe.into() {
                 return Err(WireError::BadIndices);
             }
-            indices.push(index as u32);
+            indices.push(PermutedIndex(range.start + index as u32));
             least = index + 1;
             word &= word - 1;
         }

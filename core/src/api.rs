@@ -1,0 +1,149 @@
+//! The JSON messages of a node's HTTP API.
+
+mod admin;
+mod problem;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+pub use self::{
+    admin::{
+        Grant, Grants, Manifest, Missing, NodeInfo, Part, Pause, Purpose, Scrubbed, UploadStatus,
+    },
+    problem::{ErrorCode, Problem},
+};
+use crate::{
+    ids::{Digest, InstanceId, Name, UpdateId},
+    params::Params,
+    round::{Ballot, Decision, DropReason, Dropped},
+};
+
+/// The optional request header that names the instance a caller's key is for.
+pub const INSTANCE_HEADER: &str = "pruw-instance";
+/// The most bytes in a JSON control message; a decision on the largest round fits.
+pub const MAX_JSON_BYTES: usize = 8 << 20;
+
+/// What a credential may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Creates, verifies, repairs, rotates and deletes, with each node's admin token.
+    Owner,
+    /// Reads the model and submits updates.
+    Trainer,
+    /// Closes rounds.
+    Conductor,
+}
+
+impl std::fmt::Display for Role {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Owner => "owner",
+            Self::Trainer => "trainer",
+            Self::Conductor => "conductor",
+        })
+    }
+}
+
+/// What a node knows about a model for as long as its permutations last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Spec {
+    /// Names these permutations.
+    pub instance: InstanceId,
+    /// This node's number, from 1, which is also its constant in the code.
+    pub node: u32,
+    /// The model's dimensions.
+    pub params: Params,
+}
+
+/// The state of a model at one node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct ModelStatus {
+    /// The model's name.
+    pub name: Name,
+    /// Its instance and dimensions.
+    pub spec: Spec,
+    /// The rounds applied. The open round is the next number.
+    pub version: u64,
+    /// The digest of those rounds.
+    pub history: Digest,
+    /// Updates staged in the open round.
+    pub staged: u32,
+    /// Whether the open round is sealed.
+    pub sealed: bool,
+    /// The highest ballot promised in the open round.
+    pub promised: Option<Ballot>,
+    /// Why the model takes no updates for now, if it does not.
+    pub paused: Option<Pause>,
+    /// Whether the node found its storage damaged, and needs a repair.
+    pub damaged: bool,
+}
+
+/// A node's receipt for an update that it holds durably.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Staged {
+    /// The update.
+    pub id: UpdateId,
+}
+
+/// What became of an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+pub enum Outcome {
+    /// Its round is not applied yet.
+    Pending,
+    /// It was added to the model.
+    Included,
+    /// It was not added, and never will be.
+    Dropped {
+        /// Why; unknown once the round's details are pruned.
+        reason: Option<DropReason>,
+    },
+}
+
+/// A closed round.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RoundRecord {
+    /// Its number, which is the version it produced.
+    pub round: u64,
+    /// The history digest after it.
+    pub history: Digest,
+    /// How many updates it dropped.
+    pub dropped_count: u32,
+    /// What it added. Old rounds keep `included`, but their `dropped` and `witnesses` are empty.
+    pub decision: Decision,
+}
+
+impl RoundRecord {
+    /// What this round did with an update that was meant for it.
+    pub fn outcome(&self, id: &UpdateId) -> Outcome {
+        let Decision { included, dropped, witnesses, .. } = &self.decision;
+        if included.binary_search(id).is_ok() {
+            return Outcome::Included;
+        }
+        let listed = dropped.iter().find(|dropped| dropped.id == *id);
+        let unlisted = (!witnesses.is_empty()).then_some(DropReason::Late);
+        Outcome::Dropped { reason: listed.map(|&Dropped { reason, .. }| reason).or(unlisted) }
+    }
+}
+
+/// Closed rounds, newest first.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rounds {
+    /// The rounds. A page may be shorter than asked for, to bound its size.
+    pub rounds: Vec<RoundRecord>,
+}
+
+/// Which subpackets a read returns. The nodes choose them, so all readers look alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Read {
+    /// The most often updated.
+    Top,
+    /// All that were written after this version.
+    Changes(u64),
+    /// All of them.
+    Full,
+}

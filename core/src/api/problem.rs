@@ -1,0 +1,121 @@
+//! Error answers, as RFC 9457 problem documents with stable codes.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{params::ParamsError, round::Refusal, wire::WireError};
+
+macro_rules! error_codes {
+    ($($name:ident = $status:literal, $title:literal;)*) => {
+        /// The cause of an error. Programs may rely on these; new ones may be added.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+        #[serde(rename_all = "snake_case")]
+        #[non_exhaustive]
+        pub enum ErrorCode {
+            $(#[doc = $title] $name,)*
+            /// A code from a later release.
+            #[serde(other)]
+            Unknown,
+        }
+
+        impl ErrorCode {
+            /// The HTTP status that goes with this code.
+            pub fn status(self) -> u16 {
+                match self {
+                    $(Self::$name => $status,)*
+                    Self::Unknown => 500,
+                }
+            }
+
+            /// What this code means.
+            pub fn title(self) -> &'static str {
+                match self {
+                    $(Self::$name => $title,)*
+                    Self::Unknown => "Unknown error",
+                }
+            }
+        }
+    };
+}
+
+error_codes! {
+    BadRequest = 400, "The request is malformed";
+    Unauthorized = 401, "The token is missing or unknown";
+    KeyRevoked = 401, "The key was revoked";
+    KeyRotated = 401, "The key is from before a rotation";
+    Forbidden = 403, "The token's role may not do this";
+    NotFound = 404, "There is no such resource";
+    ModelNotFound = 404, "There is no such model";
+    MethodNotAllowed = 405, "The route does not take this method";
+    RequestTimeout = 408, "The request took too long";
+    NameTaken = 409, "The name is taken";
+    WrongModel = 409, "The key is for another model of this name";
+    RoundClosed = 409, "The round is already closed";
+    RoundNotOpen = 409, "The round is not open yet";
+    RoundSealed = 409, "The round is sealed";
+    RoundFull = 409, "The round can hold no more updates";
+    AlreadySubmitted = 409, "The key has already submitted in this round";
+    Outbid = 409, "A higher ballot was promised";
+    TooFewUpdates = 409, "The round has too few updates";
+    CannotApply = 409, "The node does not hold the round's updates";
+    Paused = 409, "The model is paused";
+    Conflict = 409, "The request does not fit the present state";
+    VersionUnavailable = 409, "The version is not served";
+    HistoryPruned = 410, "The changes since that version are pruned";
+    TooLarge = 413, "The request is over a limit";
+    UnsupportedMediaType = 415, "The content type is not supported";
+    Internal = 500, "The service failed";
+    Busy = 503, "The service is at a limit for now";
+    Damaged = 503, "The node's storage is damaged";
+    StorageFailed = 503, "The node's disk failed";
+    NodesUnavailable = 503, "Too few nodes answered";
+    DiskFull = 507, "The node's disk is full";
+}
+
+impl ErrorCode {
+    /// A problem with this code.
+    pub fn because(self, detail: impl ToString) -> Problem {
+        let (title, status) = (self.title().to_owned(), self.status());
+        Problem { title, status, code: self, detail: detail.to_string() }
+    }
+}
+
+/// The body of every error answer, as `application/problem+json`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, thiserror::Error)]
+#[error("{detail}")]
+#[non_exhaustive]
+pub struct Problem {
+    /// What the code means.
+    pub title: String,
+    /// The HTTP status.
+    pub status: u16,
+    /// The cause, for programs.
+    pub code: ErrorCode,
+    /// The cause and its remedy, for people.
+    pub detail: String,
+}
+
+impl From<WireError> for Problem {
+    fn from(error: WireError) -> Self {
+        ErrorCode::BadRequest.because(error)
+    }
+}
+
+impl From<ParamsError> for Problem {
+    fn from(error: ParamsError) -> Self {
+        ErrorCode::BadRequest.because(error)
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let code = match refusal {
+            Refusal::Sealed => ErrorCode::RoundSealed,
+            Refusal::Outbid => ErrorCode::Outbid,
+            Refusal::Malformed => ErrorCode::BadRequest,
+            Refusal::TooFewUpdates { .. } => ErrorCode::TooFewUpdates,
+            Refusal::MissingUpdate | Refusal::WrongShares => ErrorCode::CannotApply,
+        };
+        code.because(refusal)
+    }
+}

@@ -1,0 +1,218 @@
+//! Deciding a round once: single-decree Paxos over the set of updates.
+//!
+//! These are plain state machines with no I/O, so the node, the conductor and the model checker
+//! all run the same code. [`Round`] is a node's side and [`Attempt`] the conductor's.
+
+mod attempt;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+pub use self::attempt::{Attempt, Goal, Next, Shortfall};
+use crate::{
+    ids::{Digest, UpdateId},
+    params::Params,
+    wire::{CheckValues, symbol_bytes},
+};
+
+/// Orders the conductors' attempts at one round: by number, then by proposer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Ballot {
+    /// Higher than any that the conductor saw promised.
+    pub number: u32,
+    /// A random number, drawn anew for each attempt, so that no two attempts share a ballot.
+    pub proposer: u64,
+}
+
+/// Why an update was left out of its round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DropReason {
+    /// It did not reach every node that took part, or differed between them.
+    Incomplete,
+    /// Its shares were not a codeword.
+    Inconsistent,
+    /// It had reached none of the nodes that took part when the round was sealed.
+    Late,
+    /// The model's permutations were rotated before its round was closed.
+    Rotated,
+}
+
+impl std::fmt::Display for DropReason {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Incomplete => "it did not reach every node",
+            Self::Inconsistent => "its shares do not fit together",
+            Self::Late => "it arrived after the round was sealed",
+            Self::Rotated => "the model was rotated before its round was closed",
+        })
+    }
+}
+
+/// An update that was left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Dropped {
+    /// The update.
+    pub id: UpdateId,
+    /// Why.
+    pub reason: DropReason,
+}
+
+/// What a round adds to the model.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Decision {
+    /// The updates to add, in increasing order.
+    pub included: Vec<UpdateId>,
+    /// The updates left out.
+    pub dropped: Vec<Dropped>,
+    /// For each node, the hash of the check values that it must hold for the included updates.
+    /// With it, a node that missed the seal can still tell that its shares are the right ones.
+    pub witnesses: Vec<Digest>,
+    /// When it was first proposed, in milliseconds since 1970 by the conductor's clock.
+    pub decided_at_ms: u64,
+}
+
+fn witness<'a>(checks: impl IntoIterator<Item = &'a u32>) -> Digest {
+    let checks: Vec<u32> = checks.into_iter().copied().collect();
+    Digest::of("pruw/1/witness", [&symbol_bytes(&checks)[..]])
+}
+
+impl Decision {
+    /// Checks that `node`, whose staged updates `held` looks up, may apply this.
+    pub fn check(
+        &self,
+        params: &Params,
+        node: u32,
+        held: impl Fn(&UpdateId) -> Option<CheckValues>,
+    ) -> Result<(), Refusal> {
+        let distinct = self.included.is_sorted_by(|a, b| a < b);
+        if !distinct || self.witnesses.len() != params.nodes as usize {
+            return Err(Refusal::Malformed);
+        }
+        if self.included.len() < params.min_updates as usize {
+            return Err(Refusal::TooFewUpdates { least: params.min_updates });
+        }
+        let checks: Option<Vec<CheckValues>> = self.included.iter().map(held).collect();
+        let checks = checks.ok_or(Refusal::MissingUpdate)?;
+        let matches = witness(checks.as_flattened()) == self.witnesses[node as usize - 1];
+        if matches { Ok(()) } else { Err(Refusal::WrongShares) }
+    }
+
+    /// The history digest after this decision closes `round`.
+    pub fn history(&self, before: &Digest, round: u64) -> Digest {
+        let round = round.to_le_bytes();
+        let ids = self.included.iter().map(|id| &id.0[..]);
+        Digest::of("pruw/1/history", [&before.0[..], &round].into_iter().chain(ids))
+    }
+}
+
+/// A decision under a ballot.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Proposal {
+    /// The attempt that proposes it.
+    pub ballot: Ballot,
+    /// What is proposed.
+    pub decision: Decision,
+}
+
+/// Ends an attempt that proposes nothing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Reopening {
+    /// The attempt.
+    pub ballot: Ballot,
+    /// Updates that can never be included. A node discards those that stand in the way of new
+    /// ones: all of them if the round is full, and otherwise those sent with a personal key.
+    pub unusable: Vec<UpdateId>,
+}
+
+/// An update that a node holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+pub struct Held {
+    /// The update.
+    pub id: UpdateId,
+    /// This node's four check values for it.
+    #[schema(value_type = Vec<u32>, min_items = 4, max_items = 4)]
+    pub checks: CheckValues,
+}
+
+/// A node's answer to a seal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+pub struct Sealed {
+    /// The updates that it holds for the round.
+    pub updates: Vec<Held>,
+    /// The last proposal that it accepted for the round.
+    pub accepted: Option<Proposal>,
+}
+
+/// Why a node will not take a step of a round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Refusal {
+    #[error("the round is sealed and takes no more updates")]
+    Sealed,
+    #[error("another conductor is closing this round under a higher ballot")]
+    Outbid,
+    #[error("a decision lists its updates in increasing order and has one witness for each node")]
+    Malformed,
+    #[error("a round of this model must include at least {least} updates")]
+    TooFewUpdates { least: u32 },
+    #[error("this node lacks an update of the round, and is behind until it is repaired")]
+    MissingUpdate,
+    #[error("this node was sent wrong shares of an update, and is behind until it is repaired")]
+    WrongShares,
+}
+
+/// What a node must remember about the open round. It is on disk before any answer leaves.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Round {
+    /// No lower ballot is heard any more.
+    pub promised: Option<Ballot>,
+    /// Whether new updates are refused.
+    pub sealed: bool,
+    /// The last proposal accepted.
+    pub accepted: Option<Proposal>,
+}
+
+impl Round {
+    /// Whether a new update may be staged.
+    pub fn admit(&self) -> Result<(), Refusal> {
+        if self.sealed { Err(Refusal::Sealed) } else { Ok(()) }
+    }
+
+    /// Promises `ballot` and stops taking updates. A late repeat does not undo a reopening.
+    pub fn seal(&mut self, ballot: Ballot) -> Result<(), Refusal> {
+        let repeated = self.promised == Some(ballot);
+        self.promise(ballot)?;
+        self.sealed |= !repeated;
+        Ok(())
+    }
+
+    /// Takes updates again, unless a proposal was accepted and may have been chosen.
+    pub fn reopen(&mut self, ballot: Ballot) -> Result<(), Refusal> {
+        self.promise(ballot)?;
+        self.sealed = self.accepted.is_some();
+        Ok(())
+    }
+
+    /// Accepts a proposal whose decision passed [`Decision::check`].
+    pub fn accept(&mut self, proposal: Proposal) -> Result<(), Refusal> {
+        self.promise(proposal.ballot)?;
+        (self.sealed, self.accepted) = (true, Some(proposal));
+        Ok(())
+    }
+
+    fn promise(&mut self, ballot: Ballot) -> Result<(), Refusal> {
+        if self.promised > Some(ballot) {
+            return Err(Refusal::Outbid);
+        }
+        self.promised = Some(ballot);
+        Ok(())
+    }
+}

@@ -1,0 +1,60 @@
+//! Reading settings files as editors really save them.
+
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+/// What is wrong with a settings file. It never quotes the file, which may hold tokens.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum TextError {
+    #[error("line {line} is not UTF-8 text: save the file as UTF-8")]
+    Encoding { line: usize },
+    #[error("line {line}: {message}")]
+    Syntax { line: usize, message: String },
+}
+
+/// The text in `bytes`: UTF-8 or UTF-16, with or without a byte-order mark, with any line ends.
+pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, TextError> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units = bytes.as_chunks().0.iter().map(|&pair| unit(pair));
+        char::decode_utf16(units).collect::<Result<_, _>>().or(Err(TextError::Encoding { line: 1 }))
+    };
+    let text: Zeroizing<String> = Zeroizing::new(match bytes {
+        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes)
+            .map_err(|error| TextError::Encoding { line: line_at(bytes, error.valid_up_to()) })?
+            .to_owned(),
+    });
+    let unix = Zeroizing::new(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n"));
+    Ok(Zeroizing::new(unix.replace('\r', "\n")))
+}
+
+fn line_at(bytes: &[u8], offset: usize) -> usize {
+    1 + bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+/// Reads a TOML file.
+pub fn toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, TextError> {
+    let text = decode(bytes)?;
+    toml::from_str(&text).map_err(|error| TextError::Syntax {
+        line: line_at(text.as_bytes(), error.span().map_or(0, |span| span.start)),
+        message: redact(error.message()),
+    })
+}
+
+/// A parser's message without its long runs of letters and digits, any of which may be a secret.
+pub fn redact(message: &str) -> String {
+    let pieces = message.split_inclusive(|c: char| !c.is_ascii_alphanumeric());
+    let shown = |piece: &str| {
+        let end = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric());
+        if piece.len() - end.len() >= 16 { format!("…{end}") } else { piece.to_owned() }
+    };
+    pieces.map(shown).collect()
+}
+
+/// A string as TOML writes it, with its quotes.
+pub fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}

@@ -1,0 +1,230 @@
+//! Building a service's router and its OpenAPI document from one list of operations, so that the
+//! roles a route documents are the roles it enforces.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use axum::{
+    Extension, Router,
+    http::{StatusCode, header},
+    middleware,
+    response::IntoResponse,
+};
+use prometheus_client::{encoding::text::encode, registry::Registry};
+use pruw_core::api::{ErrorCode, Problem, Role};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tower::ServiceBuilder;
+use tower_http::{
+    catch_panic::CatchPanicLayer,
+    request_id::{MakeRequestUuid, PropagateRequestIdLayer, SetRequestIdLayer},
+    timeout::{RequestBodyDeadlineLayer, TimeoutLayer},
+    trace::TraceLayer,
+};
+use utoipa::{
+    PartialSchema, ToSchema,
+    openapi::{
+        Components, ContentBuilder, HeaderBuilder, OpenApi, Ref, RefOr, ResponseBuilder, path,
+        security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
+    },
+};
+use utoipa_axum::{
+    router::{OpenApiRouter, UtoipaMethodRouter},
+    routes,
+};
+use utoipa_swagger_ui::{Config, SwaggerUi};
+
+use crate::{
+    Json,
+    extract::BodyBudget,
+    failure::{PROBLEM_JSON, explain},
+    metrics::{HttpMetrics, log_answer, measure, request_span},
+};
+
+/// The longest that a request may take; reading a large model back from disk needs minutes.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);
+/// The longest that a request's body may take to arrive.
+const BODY_TIMEOUT: Duration = Duration::from_secs(300);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The roles that may call the route of a request, as a request extension.
+#[derive(Clone, Copy, Debug)]
+pub struct Allowed(pub &'static [Role]);
+
+/// The answer to a health or readiness probe.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Health {
+    /// Always `ok`; anything else is an error answer.
+    pub status: String,
+    /// The release of pruw.
+    pub release: String,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self { status: "ok".into(), release: env!("CARGO_PKG_VERSION").into() }
+    }
+}
+
+/// One handler, from `utoipa_axum::routes!`.
+pub type Operation<S> = UtoipaMethodRouter<S>;
+
+/// A service's routes.
+pub struct Api<S> {
+    router: OpenApiRouter<S>,
+    examples: BTreeMap<String, Value>,
+}
+
+impl<S: Clone + Send + Sync + 'static> Api<S> {
+    /// A service with `/health`, `/metrics`, `/openapi.json` and `/docs/`.
+    pub fn new(mut document: OpenApi) -> Self {
+        document.info.license = None;
+        let components = document.components.get_or_insert_with(Components::new);
+        components.add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
+        let mut schemas = vec![(Problem::name().into(), Problem::schema())];
+        Problem::schemas(&mut schemas);
+        components.schemas.extend(schemas);
+        Self { router: OpenApiRouter::with_openapi(document), examples: BTreeMap::new() }
+            .example(&Health::default())
+            .route(routes!(health), &[], &[])
+            .route(routes!(metrics), &[], &[])
+            .route(routes!(openapi), &[], &[])
+    }
+
+    /// Adds an operation that `roles` may call (anyone, if there are none), with the errors that
+    /// it can answer apart from those that every such operation can.
+    pub fn route(mut self, operation: Operation<S>, roles: &'static [Role], errors: &[ErrorCode]) -> Self {
+        let (schemas, mut paths, handler) = operation;
+        for operation in paths.paths.values_mut().flat_map(operations) {
+            describe(operation, roles, errors);
+        }
+        let handler = handler.route_layer(Extension(Allowed(roles)));
+        self.router = self.router.routes((schemas, paths, handler));
+        self
+    }
+
+    /// Shows `value` as the example wherever its type is a JSON body or answer.
+    pub fn example<T: ToSchema + Serialize>(mut self, value: &T) -> Self {
+        self.examples.insert(Ref::from_schema_name(T::name()).ref_location, json!(value));
+        self
+    }
+
+    /// The OpenAPI document, as it is served and as it is kept in `openapi/`.
+    pub fn document(&self) -> String {
+        let mut document = self.router.get_openapi().clone();
+        for operation in document.paths.paths.values_mut().flat_map(operations) {
+            let body = operation.request_body.iter_mut().filter_map(inline);
+            let answers = operation.responses.responses.values_mut().filter_map(inline);
+            let contents = (body.flat_map(|body| body.content.values_mut()))
+                .chain(answers.flat_map(|answer| answer.content.values_mut()));
+            for content in contents.filter_map(inline).filter(|content| content.example.is_none()) {
+                if let Some(RefOr::Ref(schema)) = &content.schema {
+                    content.example = self.examples.get(&schema.ref_location).cloned();
+                }
+            }
+        }
+        document.to_pretty_json().expect("the document is plain JSON") + "\n"
+    }
+
+    /// The finished router. `pages` are routes that are no part of the API.
+    pub fn into_router(self, state: S, pages: Router<S>, mut registry: Registry) -> Router {
+        let measured = HttpMetrics::register(&mut registry);
+        let served = Arc::new(Served { document: self.document(), registry });
+        let docs = Config::from("../openapi.json").validator_url("none").use_base_layout();
+        let layers = ServiceBuilder::new()
+            .layer(SetRequestIdLayer::x_request_id(MakeRequestUuid))
+            .layer(PropagateRequestIdLayer::x_request_id())
+            .layer(TraceLayer::new_for_http().make_span_with(request_span).on_request(()).on_response(log_answer).on_failure(()))
+            .layer(middleware::from_fn_with_state(measured, measure))
+            .layer(middleware::map_response(explain))
+            .layer(CatchPanicLayer::new())
+            .layer(TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, REQUEST_TIMEOUT))
+            .layer(RequestBodyDeadlineLayer::new(BODY_TIMEOUT))
+            .layer(Extension(BodyBudget::default()))
+            .layer(Extension(served));
+        let router = self.router.split_for_parts().0.merge(pages);
+        router.merge(SwaggerUi::new("/docs").config(docs)).layer(layers).with_state(state)
+    }
+}
+
+fn inline<T>(item: &mut RefOr<T>) -> Option<&mut T> {
+    match item {
+        RefOr::T(item) => Some(item),
+        RefOr::Ref(_) => None,
+    }
+}
+
+fn operations(item: &mut path::PathItem) -> impl Iterator<Item = &mut path::Operation> {
+    [&mut item.get, &mut item.put, &mut item.post, &mut item.delete].into_iter().flatten()
+}
+
+/// Writes an operation's roles and error answers into its description.
+fn describe(operation: &mut path::Operation, roles: &[Role], errors: &[ErrorCode]) {
+    let names: Vec<String> = roles.iter().map(Role::to_string).collect();
+    let callers = if roles.is_empty() { "anyone, with no token".into() } else { names.join(", ") };
+    let text = operation.description.take().map(|text| text + "\n\n").unwrap_or_default();
+    operation.description = Some(format!("{text}Role: {callers}."));
+    operation.extensions.get_or_insert_default().insert("x-roles".into(), json!(names));
+    let token = (!roles.is_empty()).then(|| SecurityRequirement::new("token", [""; 0]));
+    operation.security = Some(token.into_iter().collect());
+
+    let mut codes = vec![ErrorCode::RequestTimeout, ErrorCode::Internal, ErrorCode::Busy];
+    codes.extend((!roles.is_empty()).then_some(ErrorCode::Unauthorized));
+    if operation.parameters.is_some() || operation.request_body.is_some() {
+        codes.extend([ErrorCode::BadRequest, ErrorCode::NotFound]);
+    }
+    if operation.request_body.is_some() {
+        codes.extend([ErrorCode::TooLarge, ErrorCode::UnsupportedMediaType]);
+    }
+    let mut by_status = BTreeMap::<u16, Vec<ErrorCode>>::new();
+    for &code in errors.iter().chain(&codes) {
+        let listed = by_status.entry(code.status()).or_default();
+        listed.extend((!listed.contains(&code)).then_some(code));
+    }
+    for (status, codes) in by_status {
+        let line = |code: &ErrorCode| format!("- `{}`: {}.", json!(code).as_str().unwrap_or(""), code.title());
+        let content = ContentBuilder::new()
+            .schema(Some(Ref::from_schema_name(Problem::name())))
+            .example(Some(json!(codes[0].because("What went wrong, and what to do about it."))));
+        let mut answer = ResponseBuilder::new()
+            .description(codes.iter().map(line).collect::<Vec<_>>().join("\n"))
+            .content(PROBLEM_JSON, content.build());
+        if codes.contains(&ErrorCode::Busy) {
+            let wait = HeaderBuilder::new().description(Some("Seconds to wait, when `busy`."));
+            answer = answer.header("Retry-After", wait.build());
+        }
+        operation.responses.responses.insert(status.to_string(), answer.build().into());
+    }
+}
+
+struct Served {
+    document: String,
+    registry: Registry,
+}
+
+/// Whether the process is alive
+#[utoipa::path(get, path = "/health", tag = "operations", responses((status = 200, description = "It is.", body = Health)))]
+async fn health() -> Json<Health> {
+    Json(Health::default())
+}
+
+/// Prometheus metrics
+#[utoipa::path(get, path = "/metrics", tag = "operations", responses(
+    (status = 200, description = "The metrics.", content_type = "application/openmetrics-text", body = String, example = "pruw_rounds_total 3\n# EOF\n"),
+))]
+async fn metrics(Extension(served): Extension<Arc<Served>>) -> impl IntoResponse {
+    // A collector may look at the disk.
+    let text = tokio::task::spawn_blocking(move || {
+        let mut text = String::new();
+        encode(&mut text, &served.registry).map(|()| text).ok()
+    });
+    let text = text.await.ok().flatten().ok_or(StatusCode::INTERNAL_SERVER_ERROR);
+    text.map(|text| ([(header::CONTENT_TYPE, OPEN_METRICS)], text))
+}
+
+/// This document
+#[utoipa::path(get, path = "/openapi.json", tag = "operations", responses(
+    (status = 200, description = "The OpenAPI document.", body = Object, example = json!({"openapi": "3.1.0"})),
+))]
+async fn openapi(Extension(served): Extension<Arc<Served>>) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/json")], served.document.clone())
+}

@@ -1,0 +1,149 @@
+//! Reading requests, with bounded memory and problem+json refusals.
+
+use std::sync::Arc;
+
+use axum::{
+    body::HttpBody,
+    extract::{FromRequest, FromRequestParts, Request},
+    http::{HeaderMap, header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use pruw_core::{
+    api::{ErrorCode, MAX_JSON_BYTES},
+    ids::{Digest, Token},
+    text::redact,
+};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::Failure;
+
+/// The bytes of request bodies that a service holds at once, in KiB.
+const BODY_BUDGET_KIB: usize = 512 << 10;
+
+/// What is left of [`BODY_BUDGET_KIB`].
+#[derive(Clone)]
+pub(crate) struct BodyBudget(Arc<Semaphore>);
+
+impl Default for BodyBudget {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(BODY_BUDGET_KIB)))
+    }
+}
+
+/// A body that counts against the budget until its last reference is dropped.
+struct Budgeted {
+    bytes: Vec<u8>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Budgeted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+/// Reads a body of at most `limit` bytes. Call it only after the caller is authenticated.
+pub async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure> {
+    let too_large = || ErrorCode::TooLarge.because(format!("this route takes {limit} bytes at most"));
+    let budget = request.extensions().get::<BodyBudget>().cloned().unwrap_or_default();
+    let mut body = request.into_body();
+    let declared = body.size_hint().exact();
+    if declared.is_some_and(|len| len > limit as u64) {
+        return Err(too_large().into());
+    }
+    let room = declared.map_or(limit, |len| len as usize);
+    let kib = room.div_ceil(1024).min(BODY_BUDGET_KIB) as u32;
+    let busy = || ErrorCode::Busy.because("too many uploads are in progress: try again shortly");
+    let permit = budget.0.try_acquire_many_owned(kib).map_err(|_| busy())?;
+    let mut bytes = Vec::with_capacity(declared.map_or(0, |_| room));
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| ErrorCode::RequestTimeout.because("the body stopped arriving"))?;
+        let data = frame.data_ref().map_or(&[][..], |data| data);
+        if bytes.len() + data.len() > room {
+            return Err(too_large().into());
+        }
+        bytes.extend_from_slice(data);
+    }
+    Ok(Bytes::from_owner(Budgeted { bytes, _permit: permit }))
+}
+
+/// Whether a header's value names JSON, and nothing else first.
+pub fn is_json(headers: &HeaderMap, name: header::HeaderName) -> bool {
+    let value = headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let first = value.split([';', ',']).next().unwrap_or_default();
+    first.trim().eq_ignore_ascii_case("application/json")
+}
+
+/// Parses a JSON body, naming the field that is wrong.
+pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Failure> {
+    let malformed = |error: &dyn std::fmt::Display| {
+        let mut detail = redact(&format!("the JSON body is not valid: {error}"));
+        detail.truncate(detail.floor_char_boundary(500));
+        Failure(ErrorCode::BadRequest.because(detail))
+    };
+    // Serde would also read a struct from an array of its fields.
+    if !bytes.trim_ascii_start().starts_with(b"{") {
+        return Err(malformed(&"it must be an object"));
+    }
+    let mut parser = serde_json::Deserializer::from_slice(bytes);
+    let value = serde_path_to_error::deserialize(&mut parser).map_err(|error| malformed(&error))?;
+    parser.end().map(|()| value).map_err(|error| malformed(&error))
+}
+
+/// The hash of the request's bearer token.
+pub fn bearer(headers: &HeaderMap) -> Result<Digest, Failure> {
+    let value = headers.get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
+    match value.split_at_checked("Bearer ".len()) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"Bearer ") => {
+            Ok(Token::hash_text(token.trim_ascii()))
+        }
+        _ => Err(ErrorCode::Unauthorized.because("send `Authorization: Bearer TOKEN`").into()),
+    }
+}
+
+/// A JSON body or answer.
+#[derive(Debug)]
+pub struct Json<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
+        if !is_json(request.headers(), header::CONTENT_TYPE) {
+            let detail = "send `Content-Type: application/json`";
+            return Err(ErrorCode::UnsupportedMediaType.because(detail).into());
+        }
+        parse_json(&read_body(request, MAX_JSON_BYTES).await?).map(Self)
+    }
+}
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        axum::Json(self.0).into_response()
+    }
+}
+
+macro_rules! from_parts {
+    ($name:ident, $doc:literal) => {
+        #[doc = $doc]
+        #[derive(Debug)]
+        pub struct $name<T>(pub T);
+
+        impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for $name<T> {
+            type Rejection = Failure;
+
+            async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+                match axum::extract::$name::from_request_parts(parts, state).await {
+                    Ok(found) => Ok(Self(found.0)),
+                    Err(rejection) => Err(ErrorCode::BadRequest.because(rejection.body_text()).into()),
+                }
+            }
+        }
+    };
+}
+
+from_parts!(Path, "The parameters in a request's path.");
+from_parts!(Query, "The parameters in a request's query.");
