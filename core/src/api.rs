@@ -23,6 +23,9 @@ pub const INSTANCE_HEADER: &str = "pruw-instance";
 /// The most bytes in a JSON control message; a decision on the largest round fits.
 pub const MAX_JSON_BYTES: usize = 8 << 20;
 
+/// Versions stay below this, so that every language holds them exactly.
+pub const MAX_VERSION: u64 = 1 << 40;
+
 /// What a credential may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

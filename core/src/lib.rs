@@ -3,19 +3,19 @@
 
 pub mod api;
 pub mod code;
+pub mod field;
 pub mod ids;
+pub mod kernel;
+pub mod leakage;
 pub mod matrix;
+pub mod params;
 pub mod permutation;
+pub mod plan;
 pub mod popular;
 pub mod round;
 pub mod sum;
 pub mod text;
 pub mod transform;
-pub mod field;
-pub mod kernel;
-pub mod leakage;
-pub mod params;
-pub mod plan;
 pub mod wire;
 
 pub use params::{Params, Scheme, Settings};

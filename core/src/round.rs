@@ -16,7 +16,9 @@ use crate::{
 };
 
 /// Orders the conductors' attempts at one round: by number, then by proposer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
+)]
 #[serde(deny_unknown_fields)]
 pub struct Ballot {
     /// Higher than any that the conductor saw promised.
@@ -26,7 +28,9 @@ pub struct Ballot {
 }
 
 /// Why an update was left out of its round.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
+)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum DropReason {
@@ -52,7 +56,9 @@ impl std::fmt::Display for DropReason {
 }
 
 /// An update that was left out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
+)]
 #[serde(deny_unknown_fields)]
 pub struct Dropped {
     /// The update.
@@ -101,13 +107,13 @@ impl Decision {
         let matches = witness(checks.as_flattened()) == self.witnesses[node as usize - 1];
         if matches { Ok(()) } else { Err(Refusal::WrongShares) }
     }
+}
 
-    /// The history digest after this decision closes `round`.
-    pub fn history(&self, before: &Digest, round: u64) -> Digest {
-        let round = round.to_le_bytes();
-        let ids = self.included.iter().map(|id| &id.0[..]);
-        Digest::of("pruw/1/history", [&before.0[..], &round].into_iter().chain(ids))
-    }
+/// The history digest after `round` adds the updates in `included`, which is in increasing order.
+pub fn history(before: &Digest, round: u64, included: &[UpdateId]) -> Digest {
+    let round = round.to_le_bytes();
+    let ids = included.iter().map(|id| &id.0[..]);
+    Digest::of("pruw/1/history", [&before.0[..], &round].into_iter().chain(ids))
 }
 
 /// A decision under a ballot.
@@ -132,7 +138,9 @@ pub struct Reopening {
 }
 
 /// An update that a node holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
+)]
 pub struct Held {
     /// The update.
     pub id: UpdateId,

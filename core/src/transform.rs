@@ -46,7 +46,9 @@ pub fn write<M: Matrices>(
             }
             Ok(())
         }
-        Scheme::Case1 => write_within(params.within(), matrices, &sum.indices, &sum.symbols, shares),
+        Scheme::Case1 => {
+            write_within(params.within(), matrices, &sum.indices, &sum.symbols, shares)
+        }
         Scheme::Case2 => {
             let by_offset = write_across(params, matrices, sum)?;
             let by_segment = transpose(&by_offset, params.segments as usize);

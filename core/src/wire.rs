@@ -17,7 +17,9 @@ use crate::{field::Q, params::Params};
 pub const BINARY: &str = "application/octet-stream";
 
 /// The place that nodes know a subpacket by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
+)]
 pub struct PermutedIndex(pub u32);
 
 /// Why bytes are not a valid message. No variant carries any of the message's content.

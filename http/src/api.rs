@@ -13,11 +13,10 @@ use prometheus_client::{encoding::text::encode, registry::Registry};
 use pruw_core::api::{ErrorCode, Problem, Role};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tower::ServiceBuilder;
 use tower_http::{
     catch_panic::CatchPanicLayer,
     request_id::{MakeRequestUuid, PropagateRequestIdLayer, SetRequestIdLayer},
-    timeout::{RequestBodyDeadlineLayer, TimeoutLayer},
+    timeout::TimeoutLayer,
     trace::TraceLayer,
 };
 use utoipa::{
@@ -42,8 +41,6 @@ use crate::{
 
 /// The longest that a request may take; reading a large model back from disk needs minutes.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);
-/// The longest that a request's body may take to arrive.
-const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// The roles that may call the route of a request, as a request extension.
@@ -79,7 +76,8 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
     pub fn new(mut document: OpenApi) -> Self {
         document.info.license = None;
         let components = document.components.get_or_insert_with(Components::new);
-        components.add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
+        components
+            .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
         let mut schemas = vec![(Problem::name().into(), Problem::schema())];
         Problem::schemas(&mut schemas);
         components.schemas.extend(schemas);
@@ -92,7 +90,12 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
 
     /// Adds an operation that `roles` may call (anyone, if there are none), with the errors that
     /// it can answer apart from those that every such operation can.
-    pub fn route(mut self, operation: Operation<S>, roles: &'static [Role], errors: &[ErrorCode]) -> Self {
+    pub fn route(
+        mut self,
+        operation: Operation<S>,
+        roles: &'static [Role],
+        errors: &[ErrorCode],
+    ) -> Self {
         let (schemas, mut paths, handler) = operation;
         for operation in paths.paths.values_mut().flat_map(operations) {
             describe(operation, roles, errors);
@@ -130,19 +133,32 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
         let measured = HttpMetrics::register(&mut registry);
         let served = Arc::new(Served { document: self.document(), registry });
         let docs = Config::from("../openapi.json").validator_url("none").use_base_layout();
-        let layers = ServiceBuilder::new()
-            .layer(SetRequestIdLayer::x_request_id(MakeRequestUuid))
-            .layer(PropagateRequestIdLayer::x_request_id())
-            .layer(TraceLayer::new_for_http().make_span_with(request_span).on_request(()).on_response(log_answer).on_failure(()))
-            .layer(middleware::from_fn_with_state(measured, measure))
+        let trace = TraceLayer::new_for_http()
+            .make_span_with(request_span)
+            .on_request(())
+            .on_response(log_answer)
+            .on_failure(());
+        let router = self
+            .router
+            .split_for_parts()
+            .0
+            .merge(pages)
+            .merge(SwaggerUi::new("/docs").config(docs));
+        // A request meets the layers from the last to the first.
+        router
+            .layer((Extension(BodyBudget::default()), Extension(served)))
+            .layer((
+                CatchPanicLayer::new(),
+                TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, REQUEST_TIMEOUT),
+            ))
             .layer(middleware::map_response(explain))
-            .layer(CatchPanicLayer::new())
-            .layer(TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, REQUEST_TIMEOUT))
-            .layer(RequestBodyDeadlineLayer::new(BODY_TIMEOUT))
-            .layer(Extension(BodyBudget::default()))
-            .layer(Extension(served));
-        let router = self.router.split_for_parts().0.merge(pages);
-        router.merge(SwaggerUi::new("/docs").config(docs)).layer(layers).with_state(state)
+            .layer(middleware::from_fn_with_state(measured, measure))
+            .layer((
+                SetRequestIdLayer::x_request_id(MakeRequestUuid),
+                PropagateRequestIdLayer::x_request_id(),
+                trace,
+            ))
+            .with_state(state)
     }
 }
 
@@ -181,7 +197,9 @@ fn describe(operation: &mut path::Operation, roles: &[Role], errors: &[ErrorCode
         listed.extend((!listed.contains(&code)).then_some(code));
     }
     for (status, codes) in by_status {
-        let line = |code: &ErrorCode| format!("- `{}`: {}.", json!(code).as_str().unwrap_or(""), code.title());
+        let line = |code: &ErrorCode| {
+            format!("- `{}`: {}.", json!(code).as_str().unwrap_or(""), code.title())
+        };
         let content = ContentBuilder::new()
             .schema(Some(Ref::from_schema_name(Problem::name())))
             .example(Some(json!(codes[0].because("What went wrong, and what to do about it."))));

@@ -1,6 +1,6 @@
 //! Reading requests, with bounded memory and problem+json refusals.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     body::HttpBody,
@@ -16,10 +16,15 @@ use pruw_core::{
     text::redact,
 };
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, timeout_at},
+};
 
 use crate::Failure;
 
+/// The longest that a request's body may take to arrive.
+const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 /// The bytes of request bodies that a service holds at once, in KiB.
 const BODY_BUDGET_KIB: usize = 512 << 10;
 
@@ -47,7 +52,8 @@ impl AsRef<[u8]> for Budgeted {
 
 /// Reads a body of at most `limit` bytes. Call it only after the caller is authenticated.
 pub async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure> {
-    let too_large = || ErrorCode::TooLarge.because(format!("this route takes {limit} bytes at most"));
+    let too_large =
+        || ErrorCode::TooLarge.because(format!("this route takes {limit} bytes at most"));
     let budget = request.extensions().get::<BodyBudget>().cloned().unwrap_or_default();
     let mut body = request.into_body();
     let declared = body.size_hint().exact();
@@ -59,8 +65,10 @@ pub async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure>
     let busy = || ErrorCode::Busy.because("too many uploads are in progress: try again shortly");
     let permit = budget.0.try_acquire_many_owned(kib).map_err(|_| busy())?;
     let mut bytes = Vec::with_capacity(declared.map_or(0, |_| room));
-    while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| ErrorCode::RequestTimeout.because("the body stopped arriving"))?;
+    let stalled = || ErrorCode::RequestTimeout.because("the body stopped arriving");
+    let deadline = Instant::now() + BODY_TIMEOUT;
+    while let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(|_| stalled())? {
+        let frame = frame.map_err(|_| stalled())?;
         let data = frame.data_ref().map_or(&[][..], |data| data);
         if bytes.len() + data.len() > room {
             return Err(too_large().into());
@@ -138,7 +146,9 @@ macro_rules! from_parts {
             async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
                 match axum::extract::$name::from_request_parts(parts, state).await {
                     Ok(found) => Ok(Self(found.0)),
-                    Err(rejection) => Err(ErrorCode::BadRequest.because(rejection.body_text()).into()),
+                    Err(rejection) => {
+                        Err(ErrorCode::BadRequest.because(rejection.body_text()).into())
+                    }
                 }
             }
         }

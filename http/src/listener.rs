@@ -97,7 +97,8 @@ impl Listener {
     pub fn bind(options: &ListenOptions) -> Result<Self, ListenError> {
         let address = options.address;
         let tls = options.tls.as_ref().map(acceptor).transpose()?;
-        if tls.is_none() && !address.ip().to_canonical().is_loopback() && !options.allow_plain_http {
+        if tls.is_none() && !address.ip().to_canonical().is_loopback() && !options.allow_plain_http
+        {
             return Err(ListenError::PlainHttp(address));
         }
         let bind = || {
@@ -198,7 +199,8 @@ async fn converse(
 }
 
 fn acceptor(files: &TlsFiles) -> Result<TlsAcceptor, ListenError> {
-    let unusable = |path: &PathBuf, cause: &str| ListenError::Tls { path: path.clone(), cause: cause.into() };
+    let unusable =
+        |path: &PathBuf, cause: &str| ListenError::Tls { path: path.clone(), cause: cause.into() };
     let read = |path| {
         let bytes = std::fs::read(path).map_err(|error| unusable(path, &error.to_string()))?;
         pruw_core::text::decode(&bytes).map_err(|_| unusable(path, "it is not a PEM file"))
@@ -210,6 +212,10 @@ fn acceptor(files: &TlsFiles) -> Result<TlsAcceptor, ListenError> {
         .ok_or_else(|| unusable(&files.certificate, "it holds no PEM certificate"))?;
     let key = PrivateKeyDer::from_pem_slice(read(&files.private_key)?.as_bytes())
         .map_err(|_| unusable(&files.private_key, "it holds no PEM private key"))?;
+    #[allow(
+        deprecated,
+        reason = "the other provider adds post-quantum key exchange, and a large C build"
+    )]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = rustls::ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()

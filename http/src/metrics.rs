@@ -62,7 +62,12 @@ impl HttpMetrics {
 
 /// The route's template, never the path itself: callers choose that, so labels would not be bounded.
 fn route_of(request: &Request) -> Route {
-    let known = [(Method::GET, "GET"), (Method::POST, "POST"), (Method::PUT, "PUT"), (Method::DELETE, "DELETE")];
+    let known = [
+        (Method::GET, "GET"),
+        (Method::POST, "POST"),
+        (Method::PUT, "PUT"),
+        (Method::DELETE, "DELETE"),
+    ];
     let method = known.into_iter().find(|(method, _)| method == request.method());
     let route = request.extensions().get().map_or("other", MatchedPath::as_str).to_owned();
     Route { method: method.map_or("other", |(_, name)| name), route }

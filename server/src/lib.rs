@@ -1,1 +1,23 @@
 //! A pruw node: coded model shares in sled, served over HTTP.
+//!
+//! Requests go from `api` through `model` to `store`. A node never calls another node, and this
+//! crate never names a real index or a permutation.
+#![warn(missing_docs)]
+
+mod api;
+mod catalog;
+mod config;
+mod folders;
+mod init;
+mod matrices;
+mod metrics;
+mod model;
+mod node;
+mod records;
+mod store;
+mod upload;
+
+pub use api::openapi;
+pub use config::{Config, Limits};
+pub use init::{Contact, InitOptions, init};
+pub use node::{Error, Server};

@@ -7,7 +7,8 @@ use utoipa::ToSchema;
 
 use super::{Role, Spec};
 use crate::{
-    ids::{Digest, Name, NodeId},
+    ids::{Digest, InstanceId, Name, NodeId},
+    params::Params,
     round::Ballot,
 };
 
@@ -80,6 +81,8 @@ pub struct Manifest {
     pub purpose: Purpose,
     /// The instance and dimensions.
     pub spec: Spec,
+    /// The instances that this one was rotated from.
+    pub earlier: Vec<InstanceId>,
     /// The version of the shares.
     pub version: u64,
     /// The history digest at that version.
@@ -100,6 +103,22 @@ pub enum Part {
     Shares,
     /// How often each permuted index was written; two bytes a count.
     Counts,
+}
+
+impl Part {
+    /// How many chunks this part has.
+    pub fn chunks(self, params: &Params) -> u32 {
+        if self == Self::Matrices { params.matrix_chunks() } else { params.shares().chunks().end }
+    }
+
+    /// The bytes in a chunk, if there is such a chunk.
+    pub fn chunk_bytes(self, params: &Params, chunk: u32) -> Option<usize> {
+        let columns = match self {
+            Self::Matrices => params.matrix_of(chunk),
+            _ => Some(params.shares()).filter(|shares| shares.chunks().contains(&chunk)),
+        };
+        Some(columns?.chunk_len(chunk) * if self == Self::Counts { 2 } else { 4 })
+    }
 }
 
 impl std::fmt::Display for Part {
@@ -132,11 +151,11 @@ impl Missing {
     }
 
     /// The missing chunks of one part.
-    pub fn of(&mut self, part: Part) -> &mut BTreeSet<u32> {
+    pub fn of(&self, part: Part) -> &BTreeSet<u32> {
         match part {
-            Part::Matrices => &mut self.matrices,
-            Part::Shares => &mut self.shares,
-            Part::Counts => &mut self.counts,
+            Part::Matrices => &self.matrices,
+            Part::Shares => &self.shares,
+            Part::Counts => &self.counts,
         }
     }
 }

@@ -103,7 +103,8 @@ impl Answer {
             return Err(WireError::BadHeader);
         }
         let (listed, whole) = (flags == HAS_INDICES, count == page.len());
-        let list_len = if listed && !whole { indices::packed_len(count, page.len() as u32) } else { 0 };
+        let list_len =
+            if listed && !whole { indices::packed_len(count, page.len() as u32) } else { 0 };
         let [packed, answers] = split(body, [list_len, 4 * count])?;
         let selection = match (listed, whole) {
             (false, _) => None,
@@ -136,4 +137,12 @@ pub struct AnswerJson {
     pub indices: Option<Vec<PermutedIndex>>,
     /// One symbol for each index.
     pub symbols: Vec<u32>,
+}
+
+impl From<Answer> for AnswerJson {
+    fn from(Answer { node, head, selection, symbols }: Answer) -> Self {
+        let AnswerHead { version, history, index_digest, .. } = head;
+        let indices = selection.map(|selection| selection.indices);
+        Self { node, version, history, index_digest, indices, symbols }
+    }
 }

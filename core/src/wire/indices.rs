@@ -52,7 +52,11 @@ pub fn pack(indices: &[PermutedIndex], range: Range<u32>) -> Vec<u8> {
 }
 
 /// Reads `count` strictly increasing indices from `range`. Each list has one valid encoding.
-pub fn unpack(bytes: &[u8], count: usize, range: Range<u32>) -> Result<Vec<PermutedIndex>, WireError> {
+pub fn unpack(
+    bytes: &[u8],
+    count: usize,
+    range: Range<u32>,
+) -> Result<Vec<PermutedIndex>, WireError> {
     let universe = range.len() as u32;
     if count > universe as usize || bytes.len() != packed_len(count, universe) {
         return Err(WireError::BadIndices);

@@ -1,0 +1,112 @@
+//! The node's routes: who may call each, and what it can answer.
+
+mod auth;
+mod examples;
+mod models;
+mod reads;
+mod rounds;
+mod uploads;
+
+use std::sync::Arc;
+
+use axum::Router;
+use pruw_core::api::{
+    ErrorCode::{self, *},
+    Part, Pause, Problem,
+    Role::{self, Conductor, Owner, Trainer},
+};
+use pruw_core::wire::AnswerJson;
+use pruw_http::{Api, Failure};
+use utoipa::OpenApi;
+use utoipa_axum::routes;
+
+use crate::{metrics, node::Node};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "pruw node",
+        description = "One of the N nodes that hold a model. Every token is good at one node only. \
+            The algebra, the rounds and the byte layouts are in docs/wire.md and docs/protocol.md. \
+            To close rounds from a platform, use the conductor's API instead."
+    ),
+    components(schemas(Part, Pause, AnswerJson, reads::Binary)),
+    tags(
+        (name = "models", description = "Status, keys and upkeep"),
+        (name = "reads", description = "Reading a model"),
+        (name = "rounds", description = "Submitting updates and closing rounds"),
+        (name = "uploads", description = "Creating, repairing and rotating a model"),
+        (name = "operations", description = "Probes and metrics"),
+    )
+)]
+struct Document;
+
+const EVERY_ROLE: &[Role] = &[Owner, Trainer, Conductor];
+const READERS: &[Role] = &[Owner, Trainer];
+const CLOSERS: &[Role] = &[Owner, Conductor];
+
+/// What any route of a model can answer, and `more`.
+fn with(more: &[ErrorCode]) -> Vec<ErrorCode> {
+    let access = [KeyRevoked, KeyRotated, Forbidden, ModelNotFound, WrongModel];
+    [more, &access, &[Damaged, StorageFailed, DiskFull]].concat()
+}
+
+fn api() -> Api<Arc<Node>> {
+    let step = |more: &[ErrorCode]| with(&[more, &[RoundClosed, RoundNotOpen]].concat());
+    let read = with(&[VersionUnavailable]);
+    examples::add(Api::new(Document::openapi()))
+        .route(routes!(models::ready), &[], &[Damaged, StorageFailed, DiskFull])
+        .route(routes!(models::get_node), &[Owner], &[StorageFailed])
+        .route(routes!(models::get_model), EVERY_ROLE, &with(&[]))
+        .route(routes!(models::delete_model), &[Owner], &with(&[]))
+        .route(routes!(models::list_grants), &[Owner], &with(&[]))
+        .route(routes!(models::put_grants), &[Owner], &with(&[]))
+        .route(routes!(models::pause), &[Owner], &with(&[]))
+        .route(routes!(models::unpause), &[Owner], &with(&[]))
+        .route(routes!(models::scrub), &[Owner], &with(&[]))
+        .route(routes!(reads::read_top), READERS, &read)
+        .route(routes!(reads::read_changes), READERS, &with(&[VersionUnavailable, HistoryPruned]))
+        .route(routes!(reads::read_full), READERS, &read)
+        .route(routes!(reads::read_storage), &[Owner], &read)
+        .route(
+            routes!(rounds::stage_update),
+            &[Trainer],
+            &step(&[RoundSealed, RoundFull, AlreadySubmitted, Paused]),
+        )
+        .route(routes!(rounds::get_outcome), EVERY_ROLE, &with(&[]))
+        .route(routes!(rounds::list_rounds), CLOSERS, &with(&[]))
+        .route(routes!(rounds::seal_round), CLOSERS, &step(&[Outbid, Paused]))
+        .route(routes!(rounds::reopen_round), CLOSERS, &step(&[Outbid]))
+        .route(
+            routes!(rounds::accept_round),
+            CLOSERS,
+            &step(&[Outbid, TooFewUpdates, CannotApply, Paused]),
+        )
+        .route(routes!(rounds::apply_round), CLOSERS, &step(&[TooFewUpdates, CannotApply, Paused]))
+        .route(routes!(uploads::begin_upload), &[Owner], &with(&[NameTaken, Conflict]))
+        .route(routes!(uploads::get_upload), &[Owner], &with(&[Conflict]))
+        .route(routes!(uploads::abort_upload), &[Owner], &with(&[]))
+        .route(routes!(uploads::put_chunk), &[Owner], &with(&[Conflict]))
+        .route(routes!(uploads::put_rounds), &[Owner], &with(&[Conflict]))
+        .route(routes!(uploads::finish_upload), &[Owner], &with(&[Conflict]))
+        .route(routes!(uploads::activate_upload), &[Owner], &with(&[NameTaken, Conflict]))
+}
+
+/// The node's OpenAPI document, as JSON.
+pub fn openapi() -> String {
+    api().document()
+}
+
+pub(crate) fn router(node: Arc<Node>) -> Router {
+    let registry = metrics::registry(&node);
+    api().into_router(node, Router::new(), registry)
+}
+
+/// Runs field or disk work off the async threads. It finishes even if the caller goes away.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Problem> + Send + 'static,
+) -> Result<T, Failure> {
+    let span = tracing::Span::current();
+    let outcome = tokio::task::spawn_blocking(move || span.in_scope(work)).await;
+    Ok(outcome.unwrap_or_else(|_| Err(Internal.because("see the node's log")))?)
+}

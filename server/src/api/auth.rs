@@ -1,0 +1,133 @@
+//! Checking a request's token against its route's roles, before any of its body is read.
+
+use std::sync::Arc;
+
+use axum::{extract::FromRequestParts, http::request::Parts};
+use pruw_core::{
+    api::{ErrorCode, INSTANCE_HEADER, Problem, Role},
+    ids::{InstanceId, Name},
+};
+use pruw_http::{Allowed, Failure, Path, bearer};
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::blocking;
+use crate::{
+    model::{Caller, Model},
+    node::Node,
+};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct ModelPath {
+    /// The model's name.
+    #[param(example = "digits")]
+    model: Name,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Header)]
+#[expect(dead_code, reason = "it only documents the header")]
+pub(super) struct InstanceHeader {
+    /// The instance that the caller's key is for. If given, any other is refused.
+    #[param(rename = "pruw-instance", nullable = false)]
+    instance: Option<InstanceId>,
+}
+
+fn instance(parts: &Parts) -> Result<Option<InstanceId>, Problem> {
+    let parse = |value: &axum::http::HeaderValue| value.to_str().ok()?.parse().ok();
+    let malformed =
+        || ErrorCode::BadRequest.because("the pruw-instance header is 32 hexadecimal digits");
+    parts.headers.get(INSTANCE_HEADER).map(|value| parse(value).ok_or_else(malformed)).transpose()
+}
+
+fn is_admin(parts: &Parts, node: &Node) -> Result<bool, Failure> {
+    Ok(bearer(&parts.headers)?.matches(&node.config.admin_token_sha256))
+}
+
+fn permit(parts: &Parts, role: Role) -> Result<(), Problem> {
+    let allowed = parts.extensions.get::<Allowed>().map_or(&[][..], |allowed| allowed.0);
+    if allowed.contains(&role) {
+        return Ok(());
+    }
+    let wanted: Vec<_> = allowed.iter().map(Role::to_string).collect();
+    Err(ErrorCode::Forbidden
+        .because(format!("this needs the {} key, not the {role} key", wanted.join(" or "))))
+}
+
+/// A request with this node's admin token.
+pub(super) struct Admin;
+
+impl FromRequestParts<Arc<Node>> for Admin {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Arc<Node>) -> Result<Self, Failure> {
+        if !is_admin(parts, node)? {
+            return Err(ErrorCode::Unauthorized
+                .because("this is not the node's admin token")
+                .into());
+        }
+        Ok(permit(parts, Role::Owner).map(|()| Self)?)
+    }
+}
+
+/// An admin's request about a name, which need not be a sound model's.
+pub(super) struct Named {
+    pub node: Arc<Node>,
+    pub name: Name,
+    pub instance: Option<InstanceId>,
+}
+
+impl FromRequestParts<Arc<Node>> for Named {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Arc<Node>) -> Result<Self, Failure> {
+        if let Err(refusal) = Admin::from_request_parts(parts, node).await {
+            // A good key of another role deserves to hear that the role is the trouble.
+            let other = Authorized::from_request_parts(parts, node).await.err();
+            return Err(other
+                .filter(|other| other.0.code == ErrorCode::Forbidden)
+                .unwrap_or(refusal));
+        }
+        let Path(ModelPath { model }) = Path::from_request_parts(parts, node).await?;
+        Ok(Self { node: node.clone(), name: model, instance: instance(parts)? })
+    }
+}
+
+/// A request that may use the model in its path.
+pub(super) struct Authorized {
+    pub model: Arc<Model>,
+    caller: Caller,
+}
+
+impl FromRequestParts<Arc<Node>> for Authorized {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Arc<Node>) -> Result<Self, Failure> {
+        let token_hash = bearer(&parts.headers)?;
+        let Path(ModelPath { model }) = Path::from_request_parts(parts, node).await?;
+        let slot = node.catalog.model(&model)?;
+        let model = match slot.peek() {
+            Some(model) => model,
+            None => blocking(move || slot.get()).await?,
+        };
+        let caller = if token_hash.matches(&node.config.admin_token_sha256) {
+            Caller { role: Role::Owner, personal: None }
+        } else {
+            model.authenticate(&token_hash)?
+        };
+        permit(parts, caller.role)?;
+        model.check_instance(instance(parts)?)?;
+        Ok(Self { model, caller })
+    }
+}
+
+impl Authorized {
+    /// Runs `work` off the async threads.
+    pub async fn run<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Model, &Caller) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Failure> {
+        blocking(move || self.model.watch(|model| work(model, &self.caller))).await
+    }
+}

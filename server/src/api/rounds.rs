@@ -1,0 +1,172 @@
+//! Routes that stage updates and close rounds.
+
+use axum::{
+    extract::Request,
+    http::{StatusCode, header},
+};
+use pruw_core::{
+    api::{ErrorCode, ModelStatus, Outcome, Rounds, Staged},
+    ids::UpdateId,
+    round::{Ballot, Decision, Proposal, Reopening, Sealed},
+    wire::{self, UpdateJson},
+};
+use pruw_http::{Failure, Json, Path, Query, is_json, parse_json, read_body};
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{
+    auth::{Authorized, InstanceHeader, ModelPath},
+    reads::Binary,
+};
+
+/// How much longer than its binary form an update's JSON may be, indentation included.
+const JSON_GROWTH: usize = 12;
+const MAX_JSON_UPDATE_BYTES: usize = 64 << 20;
+const DEFAULT_ROUNDS: u32 = 20;
+const MAX_ROUNDS: u32 = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct RoundPath {
+    /// The round's number, which is the version that it produces.
+    #[param(example = 1)]
+    round: u64,
+}
+
+/// Submit this node's part of an update
+///
+/// The answer comes once the update is on disk. Sending the same bytes again changes nothing.
+#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/updates", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
+    request_body(content((UpdateJson = "application/json"), (Binary = "application/octet-stream"))),
+    responses((status = 200, description = "The update is staged.", body = Staged)))]
+pub(super) async fn stage_update(
+    access: Authorized,
+    Path(RoundPath { round }): Path<RoundPath>,
+    request: Request,
+) -> Result<Json<Staged>, Failure> {
+    let json = is_json(request.headers(), header::CONTENT_TYPE);
+    if !json
+        && request.headers().get(header::CONTENT_TYPE).is_none_or(|media| media != wire::BINARY)
+    {
+        let detail = "send `Content-Type: application/octet-stream` or `application/json`";
+        return Err(ErrorCode::UnsupportedMediaType.because(detail).into());
+    }
+    let len = wire::update_len(&access.model.spec.params) as usize;
+    let body =
+        read_body(request, if json { (JSON_GROWTH * len).min(MAX_JSON_UPDATE_BYTES) } else { len })
+            .await?;
+    let staged = access.run(move |model, caller| {
+        if !json {
+            return model.stage(caller, round, &body);
+        }
+        let update: UpdateJson = parse_json(&body).map_err(|failure| failure.0)?;
+        model.stage(caller, round, &update.to_bytes(&model.spec.params)?)
+    });
+    Ok(Json(Staged { id: staged.await? }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct UpdatePath {
+    /// The update's id.
+    id: UpdateId,
+}
+
+/// What became of an update
+#[utoipa::path(get, path = "/v1/models/{model}/rounds/{round}/updates/{id}", tag = "rounds", params(ModelPath, RoundPath, UpdatePath, InstanceHeader),
+    responses((status = 200, description = "The outcome. Any but `pending` is final.", body = Outcome)))]
+pub(super) async fn get_outcome(
+    access: Authorized,
+    Path(RoundPath { round }): Path<RoundPath>,
+    Path(UpdatePath { id }): Path<UpdatePath>,
+) -> Result<Json<Outcome>, Failure> {
+    access.run(move |model, _| model.outcome(round, &id).map(Json)).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct RoundsQuery {
+    /// List only rounds below this one.
+    #[param(nullable = false)]
+    before: Option<u64>,
+    /// The most rounds to list: 20 by default, and never more than 1,000.
+    #[param(nullable = false)]
+    limit: Option<u32>,
+}
+
+/// Closed rounds, newest first
+#[utoipa::path(get, path = "/v1/models/{model}/rounds", tag = "rounds", params(ModelPath, RoundsQuery, InstanceHeader),
+    responses((status = 200, description = "One page of rounds.", body = Rounds)))]
+pub(super) async fn list_rounds(
+    access: Authorized,
+    Query(query): Query<RoundsQuery>,
+) -> Result<Json<Rounds>, Failure> {
+    let limit = query.limit.unwrap_or(DEFAULT_ROUNDS).min(MAX_ROUNDS) as usize;
+    let rounds = access.run(move |model, _| model.rounds(query.before.unwrap_or(u64::MAX), limit));
+    Ok(Json(Rounds { rounds: rounds.await? }))
+}
+
+/// Stop taking updates, and promise a ballot
+#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/seal", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
+    request_body = Ballot, responses((status = 200, description = "What the node holds for the round.", body = Sealed)))]
+pub(super) async fn seal_round(
+    access: Authorized,
+    Path(RoundPath { round }): Path<RoundPath>,
+    Json(ballot): Json<Ballot>,
+) -> Result<Json<Sealed>, Failure> {
+    access.run(move |model, caller| model.seal(caller, round, ballot).map(Json)).await
+}
+
+/// Take updates again
+///
+/// A node that has accepted a proposal stays sealed.
+#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/reopen", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
+    request_body = Reopening, responses((status = 204, description = "The attempt is over.")))]
+pub(super) async fn reopen_round(
+    access: Authorized,
+    Path(RoundPath { round }): Path<RoundPath>,
+    Json(reopening): Json<Reopening>,
+) -> Result<StatusCode, Failure> {
+    access
+        .run(move |model, _| model.reopen(round, reopening).map(|()| StatusCode::NO_CONTENT))
+        .await
+}
+
+/// Accept a proposal
+#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/accept", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
+    request_body = Proposal, responses((status = 204, description = "The proposal is on disk.")))]
+pub(super) async fn accept_round(
+    access: Authorized,
+    Path(RoundPath { round }): Path<RoundPath>,
+    Json(proposal): Json<Proposal>,
+) -> Result<StatusCode, Failure> {
+    access
+        .run(move |model, caller| {
+            model.accept(caller, round, proposal).map(|()| StatusCode::NO_CONTENT)
+        })
+        .await
+}
+
+/// Add a round's updates to the model
+///
+/// Send only a decision that a write quorum has accepted under one ballot, or that another node
+/// has applied. Sending it again changes nothing.
+#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/apply", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
+    request_body = Decision, responses((status = 200, description = "The round is applied and on disk.", body = ModelStatus)))]
+pub(super) async fn apply_round(
+    access: Authorized,
+    Path(RoundPath { round }): Path<RoundPath>,
+    Json(decision): Json<Decision>,
+) -> Result<Json<ModelStatus>, Failure> {
+    let (compacted, runtime) = (access.model.clone(), tokio::runtime::Handle::current());
+    let applied = access.run(move |model, caller| {
+        model.apply(caller, round, decision)?;
+        runtime.spawn_blocking(move || {
+            if let Err(error) = compacted.watch(|model| model.compact()) {
+                tracing::warn!(model = %compacted.name, %error, "cannot compact the journal");
+            }
+        });
+        Ok(Json(model.status()))
+    });
+    applied.await
+}

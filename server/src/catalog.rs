@@ -1,0 +1,211 @@
+//! The node's models and uploads by name, and the steps that add, replace and remove them.
+
+mod slot;
+
+use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
+
+use parking_lot::{Mutex, RwLock};
+use pruw_core::{
+    api::{ErrorCode, Manifest, Problem, Purpose},
+    ids::{InstanceId, Name},
+};
+
+pub(crate) use self::slot::{Content, Slot};
+use crate::{
+    folders::Folder,
+    model::Model,
+    node::Shared,
+    store::{Store, io_problem},
+    upload::{self, Upload},
+};
+
+/// The most models and uploads on one node; each holds two open files.
+const MAX_MODELS: usize = 10_000;
+
+type Slots<T> = RwLock<BTreeMap<Name, Arc<Slot<T>>>>;
+
+pub(crate) struct Catalog {
+    pub root: PathBuf,
+    pub shared: Arc<Shared>,
+    models: Slots<Model>,
+    uploads: Slots<Upload>,
+    /// The next generation. Held while the set of folders changes.
+    changing: Mutex<u64>,
+}
+
+impl Catalog {
+    /// Lists the folders, and finishes any removal that a crash interrupted.
+    pub fn open(root: PathBuf, shared: Arc<Shared>) -> io::Result<Self> {
+        let folders = Folder::list(&root)?;
+        let next = folders.last().map_or(1, |folder| folder.generation + 1);
+        let (models, uploads) = (Slots::default(), Slots::default());
+        for folder in folders {
+            let name = folder.name.clone();
+            let superseded = if folder.is_live()? {
+                models
+                    .write()
+                    .insert(name, Slot::new(folder, &shared))
+                    .map(|old| old.folder.clone())
+            } else if folder.is_upload()? {
+                uploads
+                    .write()
+                    .insert(name, Slot::new(folder, &shared))
+                    .map(|old| old.folder.clone())
+            } else {
+                Some(folder)
+            };
+            superseded.map_or(Ok(()), |folder| folder.remove())?;
+        }
+        Ok(Self { root, shared, models, uploads, changing: Mutex::new(next) })
+    }
+
+    pub fn models(&self) -> Vec<Arc<Slot<Model>>> {
+        self.models.read().values().cloned().collect()
+    }
+
+    /// Loads every model. A failure is logged, and reported to whoever asks for that model.
+    pub fn load_all(&self) {
+        self.models().iter().for_each(|slot| drop(slot.get()));
+    }
+
+    pub fn model(&self, name: &Name) -> Result<Arc<Slot<Model>>, Problem> {
+        let found = self.models.read().get(name).cloned();
+        found.ok_or_else(|| {
+            ErrorCode::ModelNotFound.because(format!("this node holds no model named {name}"))
+        })
+    }
+
+    /// The upload of `name`, which must be for `instance` if one is given.
+    pub fn upload(
+        &self,
+        name: &Name,
+        instance: Option<InstanceId>,
+    ) -> Result<Arc<Upload>, Problem> {
+        let slot = self.uploads.read().get(name).cloned();
+        let upload = slot
+            .ok_or_else(|| ErrorCode::NotFound.because(format!("{name} has no upload here")))?
+            .get()?;
+        if instance.is_some_and(|instance| instance != upload.spec.instance) {
+            return Err(ErrorCode::Conflict
+                .because(format!("another upload of {name} has replaced this one")));
+        }
+        Ok(upload)
+    }
+
+    /// The model that an upload would replace. A damaged one counts as none for a repair.
+    fn replaced_by(&self, name: &Name, manifest: &Manifest) -> Result<Option<Arc<Model>>, Problem> {
+        match (manifest.purpose, self.model(name)) {
+            (Purpose::Create, Ok(_)) => Err(ErrorCode::NameTaken.because(format!(
+                "a model named {name} already exists: choose another name, or delete that model"
+            ))),
+            (Purpose::Create | Purpose::Repair, Err(_)) => Ok(None),
+            (purpose, slot) => match slot?.get() {
+                Err(why) if purpose == Purpose::Repair && why.code == ErrorCode::Damaged => {
+                    Ok(None)
+                }
+                model => {
+                    model.and_then(|model| model.may_be_replaced_by(manifest).map(|()| Some(model)))
+                }
+            },
+        }
+    }
+
+    /// Starts an upload, or resumes the one for the same instance.
+    pub fn begin(&self, name: &Name, manifest: Manifest) -> Result<Arc<Upload>, Problem> {
+        upload::check(&manifest, &self.shared.limits)?;
+        let mut next = self.changing.lock();
+        let replaced = self.replaced_by(name, &manifest)?;
+        if let Ok(upload) = self.upload(name, Some(manifest.spec.instance))
+            && upload.resume(&manifest)?
+        {
+            return Ok(upload);
+        }
+        self.remove(&self.uploads, name)?;
+        if self.models.read().len() + self.uploads.read().len() >= MAX_MODELS {
+            return Err(
+                ErrorCode::TooLarge.because(format!("a node holds {MAX_MODELS} models at most"))
+            );
+        }
+        *next += 1;
+        let folder = Folder::create(&self.root, name, *next - 1).map_err(io_problem)?;
+        let fill = || {
+            let upload = Upload::create(&folder, &self.shared, &manifest)?;
+            match (&replaced, self.model(name)) {
+                (Some(model), _) => upload.seed(model.store())?,
+                // What is still readable of a damaged model need not be sent again.
+                (None, Ok(damaged)) => damaged.inspect(|store: &Store| upload.seed(store))?,
+                (None, Err(_)) => {}
+            }
+            folder.mark_upload().map_err(io_problem).map(|()| Arc::new(upload))
+        };
+        let upload = fill().inspect_err(|_| drop(folder.remove()))?;
+        self.uploads
+            .write()
+            .insert(name.clone(), Slot::holding(folder, &self.shared, upload.clone()));
+        Ok(upload)
+    }
+
+    /// Makes a finished upload the model of its name, and removes the one before. Repeating it
+    /// changes nothing.
+    pub fn activate(&self, name: &Name, instance: InstanceId) -> Result<Arc<Model>, Problem> {
+        let _changing = self.changing.lock();
+        let upload = match self.upload(name, Some(instance)) {
+            Ok(upload) => upload,
+            Err(why) => {
+                let active = self.model(name).and_then(|slot| slot.get()).ok();
+                return active.filter(|model| model.spec.instance == instance).ok_or(why);
+            }
+        };
+        let manifest = upload.finished()?;
+        let replaced = self.replaced_by(name, &manifest)?;
+        let switch = |legacy| {
+            let model = upload.promote(legacy)?;
+            let slot = Slot::holding(upload.folder.clone(), &self.shared, model.clone());
+            // Whether a failed rename took effect is unknown, so neither side may go on serving.
+            if let Err(error) = upload.folder.mark_live() {
+                tracing::error!(%error, "cannot switch to an upload; exiting to read the disk afresh");
+                std::process::exit(1);
+            }
+            self.uploads.write().remove(name);
+            Ok((model, self.models.write().insert(name.clone(), slot)))
+        };
+        let (model, old) = match &replaced {
+            Some(replaced) => replaced.hand_over(&manifest, |legacy| switch(Some(legacy)))?,
+            None => switch(None)?,
+        };
+        old.map_or(Ok(()), |old| old.remove())?;
+        tracing::info!(model = %name, version = manifest.version, purpose = ?manifest.purpose, "activated");
+        Ok(model)
+    }
+
+    pub fn abort(&self, name: &Name) -> Result<(), Problem> {
+        let _changing = self.changing.lock();
+        self.remove(&self.uploads, name)
+    }
+
+    /// Removes a model and its upload, unless the model is known to be of another instance.
+    pub fn delete(&self, name: &Name, instance: Option<InstanceId>) -> Result<(), Problem> {
+        let _changing = self.changing.lock();
+        if let Ok(model) = self.model(name).and_then(|slot| slot.get()) {
+            model.check_instance(instance)?;
+        }
+        self.remove(&self.uploads, name)?;
+        // A folder whose removal once failed would come back to life at the next start.
+        let live = self.model(name).ok().map(|slot| slot.folder.generation);
+        let stray = |folder: &Folder| folder.name == *name && Some(folder.generation) != live;
+        let folders = Folder::list(&self.root).map_err(io_problem)?;
+        folders
+            .into_iter()
+            .filter(stray)
+            .try_for_each(|folder| folder.remove())
+            .map_err(io_problem)?;
+        self.remove(&self.models, name)
+    }
+
+    fn remove<T: Content>(&self, slots: &Slots<T>, name: &Name) -> Result<(), Problem> {
+        let slot = slots.read().get(name).cloned();
+        slot.map_or(Ok(()), |slot| slot.remove())?;
+        slots.write().remove(name);
+        Ok(())
+    }
+}

@@ -1,0 +1,191 @@
+//! One model at one node: its state in memory, in step with its store.
+
+mod access;
+mod handover;
+mod history;
+mod journal;
+mod reads;
+mod rounds;
+mod scrub;
+mod snapshot;
+mod staging;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Instant,
+};
+
+use parking_lot::{Mutex, RwLock};
+use pruw_core::{
+    api::{ErrorCode, ModelStatus, Pause, Problem, Spec},
+    ids::Name,
+    round::{Ballot, Round},
+};
+
+use self::{access::Access, snapshot::Snapshot, staging::Staging};
+pub(crate) use self::{
+    access::{Caller, check_grants},
+    handover::Legacy,
+    history::first_bad_round,
+    reads::{Page, ReadRequest, chunk_bytes},
+    staging::round_capacity,
+};
+use crate::{
+    catalog::Content,
+    folders::Folder,
+    matrices::StoredMatrices,
+    node::Shared,
+    records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND},
+    store::{Store, damaged},
+};
+
+pub(crate) struct Model {
+    pub name: Name,
+    pub spec: Spec,
+    generation: u64,
+    store: Arc<Store>,
+    shared: Arc<Shared>,
+    access: RwLock<Access>,
+    /// Held for the whole of any step that writes, which may take long.
+    state: Mutex<State>,
+    /// Held only for a moment, so readers and status never wait for a step.
+    view: Mutex<View>,
+    /// Held while a new image is written or the store is read back.
+    upkeep: Mutex<()>,
+    /// Set for good when a read from disk fails its check. Writes are then refused.
+    damaged: AtomicBool,
+}
+
+/// What the store says, or will say after the next sync.
+#[derive(PartialEq)]
+struct State {
+    head: Head,
+    round: Round,
+    staging: Staging,
+    rotating: bool,
+}
+
+impl State {
+    fn load(store: &Store, spec: &Spec) -> Result<Self, Problem> {
+        let head: Head = store.need(HEAD)?;
+        Ok(Self {
+            round: store.need(ROUND)?,
+            staging: Staging::load(store, spec, head.current.version + 1)?,
+            rotating: store.get_bytes(ROTATING)?.is_some(),
+            head,
+        })
+    }
+}
+
+#[derive(Clone)]
+struct View {
+    current: Arc<Snapshot>,
+    /// Kept so that a reader finds one version at all nodes while a round is being applied.
+    previous: Option<Arc<Snapshot>>,
+    staged: u32,
+    sealed: bool,
+    promised: Option<Ballot>,
+    rotating: bool,
+    /// When the pause for a repair ends, unless it is renewed.
+    repairing_until: Option<Instant>,
+}
+
+impl View {
+    fn paused(&self) -> Option<Pause> {
+        let repairing = self.repairing_until.is_some_and(|end| Instant::now() < end);
+        self.rotating.then_some(Pause::Rotation).or(repairing.then_some(Pause::Repair))
+    }
+}
+
+impl Content for Model {
+    fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem> {
+        let identity: Identity = store.need(IDENTITY)?;
+        let (spec, generation) = (identity.spec, folder.generation);
+        let state = State::load(&store, &spec)?;
+        let matrices = StoredMatrices {
+            params: &spec.params,
+            generation,
+            store: &store,
+            cache: &shared.matrices,
+        };
+        let (previous, current) = journal::replay(&spec, &state.head, &matrices)?;
+        let view = View {
+            current: Arc::new(current),
+            previous: previous.map(Arc::new),
+            staged: 0,
+            sealed: false,
+            promised: None,
+            rotating: false,
+            repairing_until: None,
+        };
+        let model = Self {
+            name: folder.name.clone(),
+            spec,
+            generation,
+            access: RwLock::new(Access::load(&store, identity)?),
+            store,
+            shared: shared.clone(),
+            state: Mutex::new(state),
+            view: Mutex::new(view),
+            upkeep: Mutex::new(()),
+            damaged: AtomicBool::new(false),
+        };
+        model.publish(&model.state.lock(), |_| {});
+        Ok(model)
+    }
+
+    fn store(&self) -> &Store {
+        &self.store
+    }
+}
+
+impl Model {
+    pub fn status(&self) -> ModelStatus {
+        let view = self.view.lock();
+        ModelStatus {
+            name: self.name.clone(),
+            spec: self.spec,
+            version: view.current.point.version,
+            history: view.current.point.history,
+            staged: view.staged,
+            sealed: view.sealed,
+            promised: view.promised,
+            paused: view.paused(),
+            damaged: self.damaged.load(SeqCst),
+        }
+    }
+
+    /// Shows `state`, and whatever `change` adds, to readers in one step.
+    fn publish(&self, state: &State, change: impl FnOnce(&mut View)) {
+        let mut view = self.view.lock();
+        (view.staged, view.rotating) = (state.staging.len() as u32, state.rotating);
+        (view.sealed, view.promised) = (state.round.sealed, state.round.promised);
+        change(&mut view);
+    }
+
+    fn matrices(&self) -> StoredMatrices<'_> {
+        let (params, generation) = (&self.spec.params, self.generation);
+        StoredMatrices { params, generation, store: &self.store, cache: &self.shared.matrices }
+    }
+
+    /// Runs `work`, and remembers if it found damage.
+    pub fn watch<T>(&self, work: impl FnOnce(&Self) -> Result<T, Problem>) -> Result<T, Problem> {
+        work(self).inspect_err(|why| {
+            if why.code == ErrorCode::Damaged && !self.damaged.swap(true, SeqCst) {
+                tracing::error!(model = %self.name, error = %why, "found damage");
+            }
+        })
+    }
+
+    /// Locks the state for a step that promises something about the future.
+    fn lock_sound(&self) -> Result<parking_lot::MutexGuard<'_, State>, Problem> {
+        let state = self.state.lock();
+        if self.damaged.load(SeqCst) {
+            return Err(damaged("an earlier read failed its check"));
+        }
+        self.store.check_open().map(|()| state)
+    }
+}

@@ -1,0 +1,180 @@
+//! Answering reads. Each page is computed once a version, however many trainers ask.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pruw_core::{
+    Params,
+    api::{ErrorCode, Part, Problem, Read},
+    ids::Digest,
+    sum::take_set_bits,
+    transform,
+    wire::{self, AnswerHead, PermutedIndex, Selection},
+};
+use quick_cache::{
+    DefaultHashBuilder, OptionsBuilder, Weighter,
+    sync::{Cache, DefaultLifecycle},
+};
+
+use super::{Model, snapshot::Snapshot};
+use crate::records::chunk_key;
+
+/// The most memory for the computed pages of one version.
+const CACHE_BYTES: u64 = 64 << 20;
+
+#[derive(Clone, Copy)]
+pub(crate) struct ReadRequest {
+    pub read: Read,
+    /// The history digest that the reader holds for the version in [`Read::Changes`].
+    pub since_history: Option<Digest>,
+    /// The current version if `None`.
+    pub version: Option<u64>,
+    pub page: u32,
+}
+
+/// One page of a read, ready to send.
+pub(crate) struct Page {
+    pub head: AnswerHead,
+    /// The answer up to its symbols: without the index list, and with it.
+    pub preambles: [Bytes; 2],
+    pub symbols: Bytes,
+}
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl Weighter<(Read, u32), Arc<Page>> for ByBytes {
+    fn weight(&self, _: &(Read, u32), page: &Arc<Page>) -> u64 {
+        (page.preambles[1].len() + page.symbols.len()) as u64
+    }
+}
+
+pub(super) struct PageCache(Cache<(Read, u32), Arc<Page>, ByBytes>);
+
+impl Default for PageCache {
+    fn default() -> Self {
+        let mut options = OptionsBuilder::new();
+        let options =
+            options.shards(1).weight_capacity(CACHE_BYTES).estimated_items_capacity(16).build();
+        let options = options.expect("both capacities are set");
+        Self(Cache::with_options(
+            options,
+            ByBytes,
+            DefaultHashBuilder::default(),
+            DefaultLifecycle::default(),
+        ))
+    }
+}
+
+/// The bytes in a chunk that must exist.
+pub(crate) fn chunk_bytes(params: &Params, part: Part, chunk: u32) -> Result<usize, Problem> {
+    let absent =
+        || ErrorCode::NotFound.because(format!("the {part} have {} chunks", part.chunks(params)));
+    part.chunk_bytes(params, chunk).ok_or_else(absent)
+}
+
+fn pruned(since: u64) -> Problem {
+    ErrorCode::HistoryPruned
+        .because(format!("the changes since version {since} are not kept: do a full read"))
+}
+
+impl Model {
+    fn snapshot(&self, version: Option<u64>) -> Result<Arc<Snapshot>, Problem> {
+        let view = self.view.lock();
+        let mut held = std::iter::once(&view.current).chain(&view.previous);
+        let found =
+            held.find(|snapshot| version.is_none_or(|version| version == snapshot.point.version));
+        found.cloned().ok_or_else(|| {
+            let current = view.current.point.version;
+            ErrorCode::VersionUnavailable.because(format!("this node is at version {current}"))
+        })
+    }
+
+    fn snapshot_for(&self, request: &ReadRequest) -> Result<Arc<Snapshot>, Problem> {
+        let pages = self.spec.params.pages();
+        if request.page >= pages {
+            return Err(
+                ErrorCode::NotFound.because(format!("pages count from 0, and a read has {pages}"))
+            );
+        }
+        let snapshot = self.snapshot(request.version)?;
+        let Read::Changes(since) = request.read else { return Ok(snapshot) };
+        if since > snapshot.point.version {
+            let detail =
+                format!("this node is at version {}, before {since}", snapshot.point.version);
+            return Err(ErrorCode::VersionUnavailable.because(detail));
+        }
+        let mut known = snapshot.changes.iter().map(|change| change.from).chain([snapshot.point]);
+        let start = known.find(|point| point.version == since);
+        let usable = start
+            .is_some_and(|start| request.since_history.is_none_or(|held| held == start.history));
+        if usable { Ok(snapshot) } else { Err(pruned(since)) }
+    }
+
+    /// The page, if it is computed already. This never blocks.
+    pub fn cached(&self, request: &ReadRequest) -> Result<Option<Arc<Page>>, Problem> {
+        Ok(self.snapshot_for(request)?.pages.0.get(&(request.read, request.page)))
+    }
+
+    pub fn read(&self, request: &ReadRequest) -> Result<Arc<Page>, Problem> {
+        let snapshot = self.snapshot_for(request)?;
+        snapshot.pages.0.get_or_insert_with(&(request.read, request.page), || {
+            let (params, matrices) = (&self.spec.params, self.matrices());
+            let selection = self.select(&snapshot, request.read, request.page)?;
+            let symbols = transform::answer(
+                params,
+                &matrices,
+                &snapshot.prepared(&matrices)?,
+                &selection.indices,
+            )?;
+            let head = AnswerHead {
+                version: snapshot.point.version,
+                history: snapshot.point.history,
+                index_digest: selection.digest(),
+                count: symbols.len() as u32,
+            };
+            let preambles = [false, true]
+                .map(|listed| selection.preamble(self.spec.node, &head, listed).into());
+            Ok(Arc::new(Page { head, preambles, symbols: wire::symbol_bytes(&symbols).into() }))
+        })
+    }
+
+    fn select(&self, snapshot: &Snapshot, read: Read, page: u32) -> Result<Selection, Problem> {
+        let range = self.spec.params.page(page);
+        let indices = match read {
+            Read::Full => return Ok(Selection::whole(range)),
+            Read::Top => {
+                let top = snapshot.top(&self.spec.params);
+                let below = |end| top.partition_point(|index| index.0 < end);
+                top[below(range.start)..below(range.end)].to_vec()
+            }
+            Read::Changes(since) => {
+                let mut written = vec![0u64; range.len().div_ceil(64)];
+                for version in since..snapshot.point.version {
+                    for index in self.written_after(version, page)?.ok_or_else(|| pruned(since))? {
+                        let at = (index.0 - range.start) as usize;
+                        written[at / 64] |= 1 << (at % 64);
+                    }
+                }
+                take_set_bits(&mut written)
+                    .map(|at| PermutedIndex(range.start + at as u32))
+                    .collect()
+            }
+        };
+        Ok(Selection::new(indices, range))
+    }
+
+    /// One chunk of the storage itself, for the owner. Matrices come from the disk.
+    pub fn storage(
+        &self,
+        part: Part,
+        chunk: u32,
+        version: Option<u64>,
+    ) -> Result<Vec<u8>, Problem> {
+        chunk_bytes(&self.spec.params, part, chunk)?;
+        match part {
+            Part::Matrices => self.store.need_bytes(chunk_key(part, 0, chunk)),
+            _ => Ok(self.snapshot(version)?.chunk(&self.spec, part, chunk)),
+        }
+    }
+}

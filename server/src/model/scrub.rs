@@ -1,0 +1,56 @@
+//! Reading a model back from disk, to find damage before a restart does.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use pruw_core::api::{ErrorCode, Part, Problem, Scrubbed};
+
+use super::{Access, Model, State, first_bad_round, journal};
+use crate::records::{IDENTITY, chunk_key};
+
+/// `Ok(false)` for damage; any other failure says nothing about the data.
+fn is_sound(check: Result<bool, Problem>) -> Result<bool, Problem> {
+    check.or_else(|why| if why.code == ErrorCode::Damaged { Ok(false) } else { Err(why) })
+}
+
+impl Model {
+    /// Compares the disk with what this process holds. Rounds wait while the state is compared;
+    /// reads go on.
+    pub fn scrub(&self) -> Result<Scrubbed, Problem> {
+        let _upkeep = self.upkeep.lock();
+        let state = self.state.lock();
+        let mut found = Scrubbed::default();
+        found.state = !is_sound(self.store.reopen().and_then(|()| self.matches_disk(&state)))?;
+        // Nothing more may be promised from a store that has lost something.
+        self.damaged.fetch_or(found.state, SeqCst);
+        let current = state.head.current;
+        drop(state);
+        found.state |= first_bad_round(&self.store, current)?.is_some();
+        for chunk in 0..self.spec.params.matrix_chunks() {
+            if !is_sound(self.store.need_bytes(chunk_key(Part::Matrices, 0, chunk)).map(|_| true))?
+            {
+                found.matrices.insert(chunk);
+            }
+        }
+        self.damaged.fetch_or(found != Scrubbed::default(), SeqCst);
+        Ok(found)
+    }
+
+    fn matches_disk(&self, state: &State) -> Result<bool, Problem> {
+        let access = Access::load(&self.store, self.store.need(IDENTITY)?)?;
+        if State::load(&self.store, &self.spec)? != *state
+            || access.grants != self.access.read().grants
+        {
+            return Ok(false);
+        }
+        for change in &state.head.changes {
+            for page in 0..self.spec.params.pages() {
+                if self.written_after(change.from.version, page)?.is_none() {
+                    return Ok(false);
+                }
+            }
+        }
+        let (_, stored) = journal::replay(&self.spec, &state.head, &self.matrices())?;
+        let held = self.view.lock().current.clone();
+        Ok(stored.shares == held.shares && stored.counts == held.counts)
+    }
+}

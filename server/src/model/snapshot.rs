@@ -1,0 +1,74 @@
+//! One version of a model's shares and counts. It never changes, so reads need no lock.
+
+use std::{
+    collections::VecDeque,
+    sync::{Arc, OnceLock},
+};
+
+use parking_lot::Mutex;
+use pruw_core::{
+    Params, api::Problem, ids::UpdateId, popular::Counts, round, sum::Sum, transform,
+    wire::PermutedIndex,
+};
+
+use super::reads::PageCache;
+use crate::{
+    matrices::StoredMatrices,
+    records::{Change, Point},
+};
+
+pub(super) struct Snapshot {
+    pub point: Point,
+    pub shares: Arc<Vec<u32>>,
+    pub counts: Counts,
+    /// The rounds up to this version whose written indices are stored.
+    pub changes: VecDeque<Change>,
+    pub pages: PageCache,
+    top: OnceLock<Vec<PermutedIndex>>,
+    prepared: Mutex<Option<Arc<Vec<u32>>>>,
+}
+
+impl Snapshot {
+    pub fn new(point: Point, shares: Vec<u32>, counts: Counts) -> Self {
+        Self {
+            point,
+            shares: Arc::new(shares),
+            counts,
+            changes: VecDeque::new(),
+            pages: PageCache::default(),
+            top: OnceLock::new(),
+            prepared: Mutex::new(None),
+        }
+    }
+
+    /// The indices of this version's `top` read.
+    pub fn top(&self, params: &Params) -> &[PermutedIndex] {
+        self.top.get_or_init(|| self.counts.top(params.read, &self.point.history))
+    }
+
+    /// What every read of this version starts from. The first reader computes it.
+    pub fn prepared(&self, matrices: &StoredMatrices<'_>) -> Result<Arc<Vec<u32>>, Problem> {
+        let mut prepared = self.prepared.lock();
+        match &*prepared {
+            Some(prepared) => Ok(prepared.clone()),
+            None => Ok(prepared
+                .insert(transform::prepare(matrices.params, matrices, &self.shares)?)
+                .clone()),
+        }
+    }
+
+    /// The version after the updates `included`, whose sum is `sum`.
+    pub fn next(
+        &self,
+        matrices: &StoredMatrices<'_>,
+        sum: &Sum,
+        included: &[UpdateId],
+    ) -> Result<Self, Problem> {
+        let version = self.point.version + 1;
+        let history = round::history(&self.point.history, version, included);
+        let (mut shares, mut counts) = (self.shares.to_vec(), self.counts.clone());
+        transform::write(matrices.params, matrices, sum, &mut shares)?;
+        counts.advance(self.top(matrices.params), sum);
+        Ok(Self::new(Point { version, history }, shares, counts))
+    }
+}

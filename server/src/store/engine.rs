@@ -1,0 +1,96 @@
+//! Opening and closing sled, and what its failures mean.
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind},
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
+
+use pruw_core::api::{ErrorCode, Problem};
+use pruw_migrations::folder::sync_tree;
+
+/// Everything hot is cached above the store, in decoded form.
+const CACHE_BYTES: u64 = 4 << 20;
+/// How long the threads of a closed sled may take to let go of its file.
+const RELEASE: Duration = Duration::from_secs(5);
+
+pub(crate) fn damaged(what: impl std::fmt::Display) -> Problem {
+    ErrorCode::Damaged
+        .because(format!("this node's storage is damaged ({what}): run `pruw repair`"))
+}
+
+pub(crate) fn disk_full() -> Problem {
+    ErrorCode::DiskFull.because("this node's disk is full: it serves again once there is space")
+}
+
+pub(crate) fn io_problem(error: io::Error) -> Problem {
+    // sled passes some errors on as text only.
+    let says =
+        |code: rustix::io::Errno| error.to_string().contains(&io::Error::from(code).to_string());
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => disk_full(),
+        _ if says(rustix::io::Errno::NOSPC) => disk_full(),
+        ErrorKind::UnexpectedEof | ErrorKind::InvalidData => damaged("a file is cut short"),
+        _ => ErrorCode::StorageFailed.because(format!(
+            "this node's disk failed ({error}): it serves again once the cause is gone"
+        )),
+    }
+}
+
+/// Runs a call into sled, which also panics on some faults. Its own messages are not passed on,
+/// since they can quote stored bytes.
+pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, Problem> {
+    match catch_unwind(AssertUnwindSafe(call)) {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(sled::Error::Io(error))) => Err(io_problem(error)),
+        Ok(Err(_)) | Err(_) => Err(damaged("sled cannot read its log")),
+    }
+}
+
+/// Opens the database in `folder`, and its log file for real syncs. The node's lock is held.
+pub(super) fn open(folder: &Path) -> Result<(sled::Db, File), Problem> {
+    let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+    prepare(folder).map_err(io_problem)?;
+    let db = guarded(|| config.open())?;
+    // What was recovered may so far be in the kernel's cache only.
+    match sync_tree(folder).and_then(|()| File::open(folder.join("db"))) {
+        Ok(log) => Ok((db, log)),
+        Err(error) => {
+            close(db);
+            Err(io_problem(error))
+        }
+    }
+}
+
+fn prepare(folder: &Path) -> io::Result<()> {
+    // A kill during start-up can leave a partial snapshot, which sled then takes for corruption.
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|extension| extension == "generating") {
+            fs::remove_file(path)?;
+        }
+    }
+    let log = match File::open(folder.join("db")) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        log => log?,
+    };
+    let start = Instant::now();
+    while log.try_lock().is_err() && start.elapsed() < RELEASE {
+        // Deferred destructors can hold the file too, and run only when the epoch moves on.
+        sled::crossbeam_pin().flush();
+        thread::sleep(Duration::from_millis(2));
+    }
+    log.unlock()?;
+    // After a failed write the kernel's cache can hold pages that the disk does not.
+    #[cfg(target_os = "linux")]
+    rustix::fs::fadvise(&log, 0, None, rustix::fs::Advice::DontNeed)?;
+    Ok(())
+}
+
+/// sled's destructor panics if its last sync fails.
+pub(super) fn close(db: sled::Db) {
+    let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+}
