@@ -1,3 +1,110 @@
-//! A private database for federated learning with sparse updates.
+//! The `pruw` command, and local clusters of real node processes.
 
+mod bench;
+mod cluster;
+mod demo;
+pub mod local;
+mod output;
+mod owner;
 pub mod plan;
+mod serve;
+mod simulation;
+mod train;
+
+use std::ffi::OsString;
+
+use clap::{Parser, Subcommand};
+
+use crate::local::Program;
+
+/// A private database for federated learning with sparse updates.
+#[derive(Debug, Parser)]
+#[command(name = "pruw", bin_name = "pruw", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Train a digit classifier through real nodes, and show what they saw
+    Demo(demo::DemoArgs),
+    /// Compare the schemes' costs and leakage for a model
+    Plan(plan::PlanArgs),
+    /// Set up or run several nodes on this machine
+    #[command(subcommand)]
+    Cluster(cluster::ClusterCommand),
+    /// Set up one node, as its operator
+    #[command(subcommand)]
+    Node(cluster::NodeCommand),
+    /// Run one node
+    Serve(serve::ServeArgs),
+    /// Put a model on the nodes, and write its keys
+    Create(owner::CreateArgs),
+    /// Submit an update to the open round
+    Push(train::PushArgs),
+    /// Close the open round
+    Commit(train::CommitArgs),
+    /// Write the whole model to a file
+    Pull(train::PullArgs),
+    /// Show the model's version and each node's state
+    Status(output::KeyArgs),
+    /// Check that the nodes' storage is sound and consistent
+    Verify(output::KeyArgs),
+    /// Rebuild every node that is behind, damaged or empty
+    Repair(output::KeyArgs),
+    /// Move the model to new permutations and keys
+    Rotate(owner::RotateArgs),
+    /// Give a trainer a key of their own
+    Enroll(owner::EnrollArgs),
+    /// End a trainer's key for good
+    Revoke(owner::RevokeArgs),
+    /// List the model's keys
+    Keys(output::KeyArgs),
+    /// Remove the model from every node
+    Delete(output::KeyArgs),
+    /// Time whole rounds on real nodes
+    Bench(bench::BenchArgs),
+}
+
+/// Runs the command line `args` and returns its exit code. `program` starts this command again,
+/// for the nodes of a local cluster.
+pub fn run(args: impl IntoIterator<Item = OsString>, program: Program) -> u8 {
+    let command = match Cli::try_parse_from(args) {
+        Ok(cli) => cli.command,
+        Err(error) => {
+            let _ = error.print();
+            return error.exit_code() as u8;
+        }
+    };
+    serve::raise_file_limit();
+    let Err(error) = serve::block_on(dispatch(command, program)) else { return 0 };
+    if error.is::<output::Interrupted>() {
+        return 130;
+    }
+    output::note(format_args!("error: {error:#}"));
+    1
+}
+
+async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(args, program).await,
+        Command::Plan(args) => plan::run(args),
+        Command::Cluster(command) => cluster::run(command, program).await,
+        Command::Node(command) => cluster::init_node(command),
+        Command::Serve(args) => serve::run(args).await,
+        Command::Create(args) => owner::create(args).await,
+        Command::Push(args) => train::push(args).await,
+        Command::Commit(args) => train::commit(args).await,
+        Command::Pull(args) => train::pull(args).await,
+        Command::Status(args) => train::status(args).await,
+        Command::Verify(args) => owner::verify(args).await,
+        Command::Repair(args) => owner::repair(args).await,
+        Command::Rotate(args) => owner::rotate(args).await,
+        Command::Enroll(args) => owner::enroll(args).await,
+        Command::Revoke(args) => owner::revoke(args).await,
+        Command::Keys(args) => owner::keys(args).await,
+        Command::Delete(args) => owner::delete(args).await,
+        Command::Bench(args) => bench::run(args, program).await,
+    }
+}

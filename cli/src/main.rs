@@ -1,1 +1,3 @@
-fn main() {}
+fn main() -> std::process::ExitCode {
+    pruw::run(std::env::args_os(), pruw::local::Program::current()).into()
+}

@@ -1,8 +1,61 @@
 //! The pruw SDK: private reads and sparse writes of a federated model.
+//!
+//! An [`Owner`] creates a model on a [`Cluster`] of nodes and hands out [`Key`]s. A [`Trainer`]
+//! reads the model and submits updates, and a [`Conductor`] closes rounds. All three are async on
+//! Tokio, and do their arithmetic on the calling task; [`blocking`] has the same without `async`.
+//!
+//! A training loop:
+//!
+//! ```no_run
+//! use pruw_client::{Key, Weights, blocking::Trainer};
+//! # fn train(weights: &Weights) -> Weights { weights.clone() }
+//!
+//! let mut trainer = Trainer::new(&Key::load("keys/trainer.key")?)?;
+//! trainer.keep_state("trainer.state")?;
+//! for _ in 0..60 {
+//!     trainer.sync()?;
+//!     let before = trainer.weights()?;
+//!     let after = train(&before);
+//!     let submitted = trainer.submit(&after.minus(&before)?, 0.1)?;
+//!     trainer.wait(&submitted.receipt)?;
+//! }
+//! # Ok::<(), pruw_client::Error>(())
+//! ```
 #![warn(missing_docs)]
 
+pub mod blocking;
 pub mod checkpoint;
+mod cluster;
+mod conductor;
+mod error;
 mod files;
+mod key;
+mod layout;
+mod net;
+mod options;
+mod owner;
+mod read;
+mod rounds;
+mod status;
 pub mod tensor;
+mod trainer;
+mod warning;
 
+pub use cluster::Cluster;
+pub use conductor::{Committed, Conductor};
+pub use error::{Cause, Error, ErrorKind, NodeFailure, NodesError, Result};
+pub use key::Key;
+pub use layout::{TensorInfo, TensorOptions};
+pub use options::{Options, Progress};
+pub use owner::{CreateOptions, Created, Finding, Owner, Repaired, RotateOptions, Verified};
+pub use pruw_core::{
+    Params, Scheme, Settings,
+    api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord},
+    ids::{Name, UpdateId},
+    plan::{self, Plan, PlanOptions},
+    round::{DropReason, Dropped},
+};
+pub use status::{NodeState, NodeStatus, Status};
 pub use tensor::{DType, Tensor, Weights};
+pub use trainer::{Receipt, Submitted, Synced, Trainer, Usage};
+pub use warning::Warning;

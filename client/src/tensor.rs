@@ -6,6 +6,8 @@ use bytes::Bytes;
 use half::{bf16, f16};
 use serde::{Deserialize, Serialize};
 
+use crate::Error;
+
 /// A Rust type that a tensor can hold.
 pub trait Element: Copy + sealed::Sealed {
     /// The dtype of this type.
@@ -136,6 +138,17 @@ impl DType {
         with_element!(self, E => size_of::<E>())
     }
 
+    /// The least and the greatest finite value.
+    pub(crate) fn bounds(self) -> (f64, f64) {
+        let span = 2f64.powi(8 * self.size() as i32);
+        match self {
+            Self::F16 => (f16::MIN.to_f64(), f16::MAX.to_f64()),
+            Self::F64 | Self::F32 | Self::Bf16 => (bf16::MIN.to_f64(), bf16::MAX.to_f64()),
+            Self::I64 | Self::I32 | Self::I16 | Self::I8 => (-span / 2.0, span / 2.0 - 1.0),
+            Self::U64 | Self::U32 | Self::U16 | Self::U8 | Self::Bool => (0.0, span - 1.0),
+        }
+    }
+
     /// Whether this is a floating-point type.
     pub fn is_float(self) -> bool {
         matches!(self, Self::F64 | Self::F32 | Self::F16 | Self::Bf16)
@@ -252,6 +265,43 @@ impl Tensor {
             }
         });
     }
+
+    /// Fills `out` with the values from `start` on, each rounded to `f32`.
+    pub(crate) fn narrow_into(&self, start: usize, out: &mut [f32]) {
+        let bytes = &self.data[start * self.dtype.size()..];
+        with_element!(self.dtype, E => {
+            for (out, bytes) in out.iter_mut().zip(bytes.chunks_exact(size_of::<E>())) {
+                *out = E::read(bytes).widen() as f32;
+            }
+        });
+    }
+
+    /// The value at a place in C order.
+    #[inline]
+    pub(crate) fn value(&self, place: usize) -> f64 {
+        with_element!(self.dtype, E => E::read(&self.data[place * size_of::<E>()..][..size_of::<E>()]).widen())
+    }
+
+    /// `self - other`, in `f32` where that loses nothing that the inputs have.
+    fn minus(&self, other: &Self) -> Result<Self, ShapeError> {
+        // Equal infinities, as in a mask, have not changed.
+        let change = |place| {
+            Some((self.value(place), other.value(place)))
+                .filter(|(a, b)| a != b)
+                .map_or(0.0, |(a, b)| a - b)
+        };
+        let (changes, narrow) =
+            ((0..self.len()).map(change), |dtype: DType| dtype.is_float() && dtype != DType::F64);
+        if narrow(self.dtype) && narrow(other.dtype) {
+            let bytes: Vec<u8> = changes.flat_map(|change| (change as f32).to_le_bytes()).collect();
+            return Self::from_bytes(DType::F32, &self.shape, bytes);
+        }
+        Self::from_bytes(
+            DType::F64,
+            &self.shape,
+            changes.flat_map(f64::to_le_bytes).collect::<Vec<u8>>(),
+        )
+    }
 }
 
 impl fmt::Debug for Tensor {
@@ -294,6 +344,21 @@ impl Weights {
     /// Names and tensors, in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&str, &Tensor)> {
         self.tensors.iter().map(|(name, tensor)| (name.as_str(), tensor))
+    }
+
+    /// The delta from `before` to these weights, for each tensor that these hold.
+    pub fn minus(&self, before: &Self) -> crate::Result<Self> {
+        let delta = |(name, after): (&str, &Tensor)| match before.get(name) {
+            Some(before) if before.shape == after.shape => {
+                Ok((name.to_owned(), after.minus(before)?))
+            }
+            Some(before) => Err(Error::tensor(
+                name,
+                format!("has shape {:?}, and had {:?}", after.shape, before.shape),
+            )),
+            None => Err(Error::tensor(name, "is not among the earlier weights: leave it out")),
+        };
+        self.iter().map(delta).collect()
     }
 
     /// The number of tensors.

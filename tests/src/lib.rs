@@ -1,1 +1,12 @@
-//! Whole-system tests of pruw on real node processes.
+//! What the whole-system tests share: real node processes, a proxy in front of each, and the
+//! model in the clear.
+
+mod command;
+mod lab;
+mod model;
+mod proxy;
+
+pub use command::{Ran, program, pruw, pruw_in};
+pub use lab::{Lab, quick};
+pub use model::{Model, random_weights, scheme_options, vector};
+pub use proxy::{Exchange, Hook, Reply, http_client};

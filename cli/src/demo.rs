@@ -1,0 +1,184 @@
+//! `pruw demo`: federated learning on handwritten digits through real nodes, beside dense FedAvg.
+
+mod digits;
+mod mlp;
+
+use std::fmt::Write;
+
+use bytesize::ByteSize;
+use pruw_client::{CreateOptions, Receipt, Scheme, Trainer};
+use rand::{SeedableRng, rngs::StdRng};
+use serde::Serialize;
+
+use self::{digits::Image, mlp::Mlp};
+use crate::{
+    local::Program,
+    output::{note, print, until_interrupted},
+    simulation::Simulation,
+};
+
+const TRAINERS: usize = 10;
+/// Just under 5%, so that rounding to whole subpackets stays within it.
+const WRITE_RATE: f64 = 0.049;
+const READ_RATE: f64 = 0.1;
+/// Fixes the data split and the training. The protocol's own randomness is never seeded.
+const SEED: u64 = 1;
+const REPORT_EVERY: u32 = 10;
+const SHOWN: usize = 4;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct DemoArgs {
+    /// How positions are hidden: case1, case2 or direct
+    #[arg(long, value_name = "S", default_value_t)]
+    scheme: Scheme,
+    /// Rounds to train
+    #[arg(long, value_name = "R", default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// Print one JSON value
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    scheme: Scheme,
+    nodes: u32,
+    rounds: u32,
+    write_rate: f64,
+    accuracy: f64,
+    dense_accuracy: f64,
+    max_abs_difference: f64,
+    /// One trainer, one round, all nodes.
+    upload_bytes: u64,
+    download_bytes: u64,
+    /// One trainer, one round, each way.
+    dense_bytes: u64,
+}
+
+pub(crate) async fn run(args: DemoArgs, program: Program) -> anyhow::Result<()> {
+    until_interrupted(demo(args, program)).await
+}
+
+/// One round of FedAvg with whole updates in the clear.
+fn dense_round(model: &Mlp, shards: &[(Vec<Image>, f64)], rng: &mut StdRng) -> Mlp {
+    let mut mean = vec![0.0; model.0.len()];
+    for (images, weight) in shards {
+        mean.iter_mut()
+            .zip(model.trained(images, rng).0)
+            .for_each(|(sum, value)| *sum += *weight as f32 * value);
+    }
+    Mlp(mean)
+}
+
+async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
+    let DemoArgs { scheme, rounds, json } = args;
+    let mut rng = StdRng::seed_from_u64(SEED);
+    let (test, shards) = digits::split(TRAINERS, &mut rng);
+    let examples: usize = shards.iter().map(Vec::len).sum();
+    let shards: Vec<_> = shards
+        .into_iter()
+        .map(|images| (images.len() as f64 / examples as f64, images))
+        .map(|(weight, images)| (images, weight))
+        .collect();
+    let mut dense = Mlp::random(&mut rng);
+    // Both runs see the same images in the same order.
+    let [mut private_rng, mut dense_rng] = [SEED; 2].map(StdRng::seed_from_u64);
+
+    let nodes = scheme.quorum(1, 1).max(3) as u32;
+    let mut options = CreateOptions::default();
+    options.plan.scheme = Some(scheme);
+    (options.plan.settings.write_rate, options.plan.settings.read_rate) = (WRITE_RATE, READ_RATE);
+    options.plan.segments = (scheme != Scheme::Direct).then_some(37);
+    let mut run = Simulation::start(program, nodes, false, &dense.to_weights(), options).await?;
+    let (mut trainers, mut examiner) =
+        (run.trainers(TRAINERS).await?, run.trainers(1).await?.remove(0));
+    let before: u64 = trainers.iter().map(|trainer| trainer.usage().received_bytes).sum();
+    note(format_args!(
+        "{TRAINERS} trainers with {examples} images, {} held out; {} parameters on {nodes} node processes",
+        test.len(),
+        dense.0.len()
+    ));
+    note(format_args!("{}\n\nround  private  dense FedAvg", run.plan));
+
+    let (mut views, mut accuracy) = (String::new(), 0.0);
+    for round in 1..=rounds {
+        for (trainer, (images, weight)) in trainers.iter_mut().zip(&shards) {
+            let held = trainer.weights()?;
+            let delta = Mlp::from_weights(&held)
+                .trained(images, &mut private_rng)
+                .to_weights()
+                .minus(&held)?;
+            let receipt = trainer.submit(&delta, *weight).await?.receipt;
+            run.record(trainer, &receipt);
+            if views.is_empty() {
+                views = compare_views(trainer, &receipt)?;
+            }
+        }
+        run.commit(TRAINERS).await?;
+        futures_util::future::try_join_all(trainers.iter_mut().map(Trainer::sync_top)).await?;
+        dense = dense_round(&dense, &shards, &mut dense_rng);
+        if round % REPORT_EVERY == 0 || round == 1 || round == rounds {
+            examiner.sync().await?;
+            accuracy = Mlp::from_weights(&examiner.weights()?).accuracy(&test);
+            note(format_args!(
+                "{round:>5}  {:>6.1}%  {:>11.1}%",
+                100.0 * accuracy,
+                100.0 * dense.accuracy(&test)
+            ));
+        }
+    }
+
+    let each = |bytes: u64| bytes / TRAINERS as u64 / u64::from(rounds);
+    let report = Report {
+        scheme,
+        nodes,
+        rounds,
+        write_rate: f64::from(run.plan.params.written) / f64::from(run.plan.params.subpackets()),
+        accuracy,
+        dense_accuracy: dense.accuracy(&test),
+        max_abs_difference: run.difference().await?,
+        upload_bytes: each(trainers.iter().map(|trainer| trainer.usage().sent_bytes).sum()),
+        download_bytes: each(
+            trainers.iter().map(|trainer| trainer.usage().received_bytes).sum::<u64>() - before,
+        ),
+        dense_bytes: 4 * dense.0.len() as u64,
+    };
+    print(json, &report, describe(&report, &views))?;
+    anyhow::ensure!(
+        report.max_abs_difference == 0.0,
+        "the model on the nodes differs from the sum in the clear"
+    );
+    Ok(())
+}
+
+/// The start of an update as it really is, beside what node 1 was sent.
+fn compare_views(trainer: &Trainer, receipt: &Receipt) -> anyhow::Result<String> {
+    let step = trainer.key().tensors()[0].step.unwrap_or_default();
+    let (mut sent, seen) =
+        trainer.sent(receipt).zip(trainer.seen_by(1, receipt)).unwrap_or_default();
+    sent.sort_by_key(|&(_, steps)| std::cmp::Reverse(steps.abs()));
+    let mut text = format!("{:<38}what node 1 saw first", "the largest values of one update");
+    for ((place, steps), (index, symbol)) in sent.into_iter().zip(seen).take(SHOWN) {
+        write!(
+            text,
+            "\n  {:<22}{:>+10.6}      index {index:>4}: {symbol:>10}",
+            Mlp::name_of(place),
+            f64::from(steps) * step
+        )?;
+    }
+    Ok(text)
+}
+
+fn describe(report: &Report, views: &str) -> String {
+    let [up, down, dense] =
+        [report.upload_bytes, report.download_bytes, report.dense_bytes].map(ByteSize);
+    format!(
+        "\ntest accuracy: {:.1}% private, writing {:.1}% of the model; {:.1}% with dense FedAvg\n\
+         one trainer, one round: {up} up and {down} down, against {dense} each way for dense FedAvg\n\
+         largest difference from the same updates added in the clear: {}\n\n{views}",
+        100.0 * report.accuracy,
+        100.0 * report.write_rate,
+        100.0 * report.dense_accuracy,
+        report.max_abs_difference,
+    )
+}

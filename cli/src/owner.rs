@@ -1,0 +1,226 @@
+//! The owner's commands.
+
+use std::{fmt::Write, path::PathBuf};
+
+use anyhow::{bail, ensure};
+use pruw_client::{
+    Cluster, CreateOptions, Created, Finding, Key, Owner, PlanOptions, RotateOptions, Weights,
+};
+use serde_json::json;
+
+use crate::{
+    output::{ClientArgs, KeyArgs, note, warn},
+    plan::ModelFlags,
+};
+
+fn parse_range(text: &str) -> Result<(String, f64), &'static str> {
+    let pair = text
+        .rsplit_once('=')
+        .and_then(|(name, range)| Some((name.to_owned(), range.trim().parse().ok()?)));
+    pair.ok_or("give a tensor's name and a number, such as fc.weight=1024")
+}
+
+fn parse_tie(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').map(|(name, target)| (name.to_owned(), target.to_owned()));
+    pair.ok_or("give two tensors' names, such as head.weight=embed.weight")
+}
+
+/// What `create` and `rotate` both take.
+#[derive(Debug, clap::Args)]
+struct Shape {
+    #[command(flatten)]
+    model: ModelFlags,
+    /// The largest magnitude that a tensor may reach; `*` matches any text. Repeatable
+    #[arg(long, value_name = "TENSOR=LIMIT", value_parser = parse_range)]
+    range: Vec<(String, f64)>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct CreateArgs {
+    /// The model's name
+    name: String,
+    /// The nodes: a cluster.toml
+    #[arg(long, value_name = "FILE")]
+    cluster: PathBuf,
+    /// The initial weights, as safetensors or .npz
+    #[arg(long, value_name = "FILE")]
+    weights: PathBuf,
+    /// The folder for owner.key, trainer.key and conductor.key
+    #[arg(long, value_name = "KEYS")]
+    out: PathBuf,
+    #[command(flatten)]
+    shape: Shape,
+    /// A tensor that is not trained, and comes back unchanged; `*` matches any text. Repeatable
+    #[arg(long, value_name = "TENSOR")]
+    frozen: Vec<String>,
+    /// A tensor that shares its values with another. Repeatable
+    #[arg(long, value_name = "TENSOR=OTHER", value_parser = parse_tie)]
+    tie: Vec<(String, String)>,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+fn announce(
+    client: &ClientArgs,
+    verb: &str,
+    created: &Created,
+    out: &std::path::Path,
+) -> anyhow::Result<()> {
+    warn(&created.warnings);
+    let text = format!(
+        "{verb} {}: {}\n  keys: {}",
+        created.owner.key().model(),
+        created.plan,
+        out.display()
+    );
+    client.print(&created.plan, text)
+}
+
+pub(crate) async fn create(args: CreateArgs) -> anyhow::Result<()> {
+    let (cluster, weights) = (Cluster::load(&args.cluster)?, Weights::load(&args.weights)?);
+    let mut options = CreateOptions::default();
+    (options.plan, options.client) =
+        (args.shape.model.apply(PlanOptions::default()), args.client.options());
+    options.tensors.frozen = args.frozen;
+    options.tensors.ranges.extend(args.shape.range);
+    options.tensors.tied.extend(args.tie);
+    let created = Owner::create(&cluster, &args.name, &weights, &args.out, options).await?;
+    announce(&args.client, "created", &created, &args.out)
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct RotateArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The folder for the new keys
+    #[arg(long, value_name = "KEYS", required_unless_present = "abort")]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    shape: Shape,
+    /// Go on although the open round holds updates, which are then dropped
+    #[arg(long)]
+    drop_staged: bool,
+    /// Give up an interrupted rotation, and go on with the old keys
+    #[arg(long, conflicts_with = "out")]
+    abort: bool,
+}
+
+pub(crate) async fn rotate(args: RotateArgs) -> anyhow::Result<()> {
+    let owner = args.key.open(Owner::with_options)?;
+    let Some(out) = args.out else {
+        owner.abort_rotation().await?;
+        return args
+            .key
+            .client
+            .print(&json!({ "aborted": true }), "no rotation is under way, and these keys hold");
+    };
+    let mut options = RotateOptions::default();
+    (options.plan, options.drop_staged) =
+        (Some(args.shape.model.apply(owner.plan_options())), args.drop_staged);
+    options.ranges.extend(args.shape.range);
+    let created = owner.rotate(&out, options).await?;
+    note("All earlier keys have ended. Hand out the new ones, and enroll trainers again.");
+    announce(&args.key.client, "rotated", &created, &out)
+}
+
+fn list(findings: &[Finding]) -> String {
+    findings.iter().map(|finding| format!("\n  {finding}")).collect()
+}
+
+pub(crate) async fn verify(args: KeyArgs) -> anyhow::Result<()> {
+    let verified = args.open(Owner::with_options)?.verify().await?;
+    if !verified.shares_compared {
+        note(
+            "note: too few nodes hold this version to compare their shares, so only checksums were checked",
+        );
+    }
+    let verdict = if verified.findings.is_empty() {
+        "every node is sound and consistent"
+    } else {
+        "not every node is sound"
+    };
+    args.client.print(&verified, format_args!("version {}: {verdict}", verified.version))?;
+    ensure!(
+        verified.findings.is_empty(),
+        "`pruw repair` rebuilds those of these nodes that are up:{}",
+        list(&verified.findings)
+    );
+    Ok(())
+}
+
+pub(crate) async fn repair(args: KeyArgs) -> anyhow::Result<()> {
+    let done = args.open(Owner::with_options)?.repair().await?;
+    let mut text = format!("version {}: rebuilt {} node(s)", done.version, done.repaired.len());
+    for finding in &done.repaired {
+        write!(text, "\n  node {} ({}), which was {}", finding.node, finding.url, finding.state)?;
+    }
+    args.client.print(&done, text)?;
+    ensure!(
+        done.remaining.is_empty(),
+        "repair again when these are back:{}",
+        list(&done.remaining)
+    );
+    Ok(())
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct EnrollArgs {
+    /// The trainer's name
+    name: String,
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The key file to write (default: NAME.key)
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+}
+
+pub(crate) async fn enroll(args: EnrollArgs) -> anyhow::Result<()> {
+    let owner = args.key.open(Owner::with_options)?;
+    let out = args.out.unwrap_or_else(|| format!("{}.key", args.name).into());
+    let replaceable = |old: Key| {
+        old.model() == owner.key().model()
+            && old.holder().is_some_and(|name| name.as_str() == args.name)
+    };
+    if out.exists() && !Key::load(&out).is_ok_and(replaceable) {
+        bail!("{} exists and is not this trainer's key: choose another --out", out.display());
+    }
+    owner.enroll(&args.name).await?.save(&out)?;
+    args.key.client.print(
+        &json!({ "name": args.name }),
+        format_args!("enrolled {}: {}", args.name, out.display()),
+    )
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct RevokeArgs {
+    /// An enrolled trainer's name, or `trainer` for the shared key
+    name: String,
+    #[command(flatten)]
+    key: KeyArgs,
+}
+
+pub(crate) async fn revoke(args: RevokeArgs) -> anyhow::Result<()> {
+    args.key.open(Owner::with_options)?.revoke(&args.name).await?;
+    note("Its holder still knows the permutations, until `pruw rotate`.");
+    args.key.client.print(&json!({ "name": args.name }), format_args!("revoked {}", args.name))
+}
+
+pub(crate) async fn keys(args: KeyArgs) -> anyhow::Result<()> {
+    let keys = args.open(Owner::with_options)?.keys().await?;
+    let lines: Vec<_> = keys
+        .iter()
+        .map(|(name, &revoked)| format!("{name}{}", if revoked { " (revoked)" } else { "" }))
+        .collect();
+    let value: Vec<_> =
+        keys.iter().map(|(name, revoked)| json!({ "name": name, "revoked": revoked })).collect();
+    args.client.print(&value, lines.join("\n"))
+}
+
+pub(crate) async fn delete(args: KeyArgs) -> anyhow::Result<()> {
+    let owner = args.open(Owner::with_options)?;
+    owner.delete().await?;
+    args.client.print(
+        &json!({ "deleted": owner.key().model() }),
+        format_args!("deleted {}", owner.key().model()),
+    )
+}

@@ -1,0 +1,220 @@
+//! Asking all of a model's nodes at once, without waiting for the spare ones.
+
+mod link;
+mod tls;
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
+use pruw_core::{Params, api::ModelStatus};
+use tokio::time::{Instant, sleep, timeout_at};
+
+pub(crate) use self::link::{Link, Request};
+use crate::{Cause, Error, Key, NodeFailure, NodesError, Options, Result, Warning};
+
+/// What the nodes said to one question.
+pub(crate) struct Answers<T> {
+    /// By node, in order.
+    pub ok: Vec<(u32, T)>,
+    pub failed: Vec<NodeFailure>,
+}
+
+impl<T> Answers<T> {
+    pub fn nodes(&self) -> Vec<u32> {
+        self.ok.iter().map(|&(node, _)| node).collect()
+    }
+
+    pub fn error(&self, action: &'static str, needed: usize) -> NodesError {
+        let mut failures = self.failed.clone();
+        failures.sort_by_key(|failure| failure.node);
+        NodesError { action, needed, failures }
+    }
+
+    pub fn require(self, action: &'static str, needed: usize) -> Result<Self, NodesError> {
+        if self.ok.len() >= needed { Ok(self) } else { Err(self.error(action, needed)) }
+    }
+
+    pub fn absent(&self) -> impl Iterator<Item = Warning> {
+        self.failed.iter().cloned().map(Warning::Absent)
+    }
+}
+
+/// One key's connections to its nodes.
+pub(crate) struct Nodes {
+    pub key: Key,
+    pub options: Options,
+    links: Vec<Arc<Link>>,
+}
+
+impl Nodes {
+    pub fn new(key: &Key, options: Options) -> Result<Self> {
+        let link = |node| Link::new(key.file(), node, options.timeout).map(Arc::new);
+        let links = (1..=key.params().nodes)
+            .map(link)
+            .collect::<Result<_, String>>()
+            .map_err(Error::Key)?;
+        Ok(Self { key: key.clone(), options, links })
+    }
+
+    pub fn params(&self) -> &Params {
+        self.key.params()
+    }
+
+    pub fn all(&self) -> Vec<u32> {
+        (1..=self.params().nodes).collect()
+    }
+
+    pub fn link(&self, node: u32) -> &Arc<Link> {
+        &self.links[node as usize - 1]
+    }
+
+    /// The bytes of bodies sent and received so far.
+    pub fn traffic(&self) -> (u64, u64) {
+        self.links
+            .iter()
+            .map(|link| link.traffic())
+            .fold((0, 0), |sum, link| (sum.0 + link.0, sum.1 + link.1))
+    }
+
+    /// Asks `nodes`. Once `needed` have answered and `enough` agrees, or `needed` is out of reach,
+    /// the rest get a grace period. Requests that outlast it go on in the background.
+    pub async fn gather_until<
+        T: Send + 'static,
+        F: Future<Output = Result<T, Cause>> + Send + 'static,
+    >(
+        &self,
+        nodes: &[u32],
+        needed: usize,
+        enough: impl Fn(&[(u32, T)]) -> bool,
+        ask: impl Fn(Arc<Link>) -> F,
+    ) -> Answers<T> {
+        let start = Instant::now();
+        let spawn = |&node: &u32| {
+            tokio::spawn(ask(self.link(node).clone())).map(move |answer| (node, answer))
+        };
+        let mut running: FuturesUnordered<_> = nodes.iter().map(spawn).collect();
+        let (mut pending, mut deadline) = (nodes.to_vec(), None);
+        let mut answers = Answers { ok: Vec::new(), failed: Vec::new() };
+        while !pending.is_empty() {
+            if answers.ok.len() >= needed && enough(&answers.ok)
+                || answers.ok.len() + pending.len() < needed
+            {
+                let suspects_only = pending.iter().all(|&node| self.link(node).is_suspect());
+                let grace = if suspects_only {
+                    Duration::ZERO
+                } else {
+                    self.options.grace.max(start.elapsed())
+                };
+                deadline = deadline.into_iter().chain([Instant::now() + grace]).min();
+            }
+            let next = match deadline {
+                Some(deadline) => timeout_at(deadline, running.next()).await.ok().flatten(),
+                None => running.next().await,
+            };
+            let Some((node, answer)) = next else { break };
+            pending.retain(|&other| other != node);
+            match answer
+                .unwrap_or_else(|_| Err(Cause::Unreachable("the request was cancelled".into())))
+            {
+                Ok(answer) => answers.ok.push((node, answer)),
+                Err(cause) => answers.failed.push(self.link(node).failure(cause)),
+            }
+        }
+        answers.failed.extend(pending.into_iter().map(|node| self.link(node).give_up()));
+        answers.ok.sort_by_key(|&(node, _)| node);
+        answers
+    }
+
+    pub async fn gather<
+        T: Send + 'static,
+        F: Future<Output = Result<T, Cause>> + Send + 'static,
+    >(
+        &self,
+        nodes: &[u32],
+        needed: usize,
+        ask: impl Fn(Arc<Link>) -> F,
+    ) -> Answers<T> {
+        self.gather_until(nodes, needed, |_| true, ask).await
+    }
+
+    /// Asks `nodes`, and waits for each to answer or fail.
+    pub async fn each<T: Send + 'static, F: Future<Output = Result<T, Cause>> + Send + 'static>(
+        &self,
+        nodes: &[u32],
+        ask: impl Fn(Arc<Link>) -> F,
+    ) -> Answers<T> {
+        self.gather_until(nodes, 0, |_| false, ask).await
+    }
+
+    /// Asks `nodes`, all of which must answer.
+    pub async fn every<T: Send + 'static, F: Future<Output = Result<T, Cause>> + Send + 'static>(
+        &self,
+        action: &'static str,
+        nodes: &[u32],
+        ask: impl Fn(Arc<Link>) -> F,
+    ) -> Result<Vec<(u32, T)>, NodesError> {
+        Ok(self.gather(nodes, nodes.len(), ask).await.require(action, nodes.len())?.ok)
+    }
+
+    /// Asks one of `nodes` at random, and if it fails or is slow, all of them.
+    pub async fn any<T: Send + 'static, F: Future<Output = Result<T, Cause>> + Send + 'static>(
+        &self,
+        action: &'static str,
+        nodes: &[u32],
+        ask: impl Fn(Arc<Link>) -> F,
+    ) -> Result<T, NodesError> {
+        let first = ask(self.link(self.pick(nodes)).clone());
+        if let Ok(Ok(answer)) = tokio::time::timeout(self.options.grace, first).await {
+            return Ok(answer);
+        }
+        Ok(self.gather(nodes, 1, ask).await.require(action, 1)?.ok.swap_remove(0).1)
+    }
+
+    /// One of `nodes` at random, but no suspect if there is another.
+    pub fn pick(&self, nodes: &[u32]) -> u32 {
+        let start = rand::random_range(0..nodes.len());
+        let in_turn = nodes[start..].iter().chain(&nodes[..start]);
+        *in_turn.min_by_key(|&&node| self.link(node).is_suspect()).expect("there is a node")
+    }
+
+    /// Every node's status, once `needed` sound ones are at the latest version or one before it.
+    pub async fn statuses(&self, needed: usize) -> Answers<ModelStatus> {
+        let enough = |statuses: &[(u32, ModelStatus)]| {
+            let latest = latest(statuses);
+            statuses
+                .iter()
+                .filter(|(_, status)| !status.damaged && status.version + 1 >= latest)
+                .count()
+                >= needed
+        };
+        self.gather_until(&self.all(), needed, enough, |link| link.status()).await
+    }
+}
+
+/// The highest version in `statuses`.
+pub(crate) fn latest(statuses: &[(u32, ModelStatus)]) -> u64 {
+    statuses.iter().map(|(_, status)| status.version).max().unwrap_or(0)
+}
+
+/// Waits between tries: ever longer, at random, and not past a deadline.
+pub(crate) struct Backoff {
+    start: Instant,
+    limit: Duration,
+    next: Duration,
+}
+
+impl Backoff {
+    const LONGEST: Duration = Duration::from_millis(500);
+
+    pub fn new(limit: Duration) -> Self {
+        Self { start: Instant::now(), limit, next: Duration::from_millis(10) }
+    }
+
+    /// Whether there was time left to wait.
+    pub async fn wait(&mut self) -> bool {
+        let left = self.limit.saturating_sub(self.start.elapsed());
+        sleep(self.next.mul_f64(rand::random_range(0.5..1.5)).min(left)).await;
+        self.next = Self::LONGEST.min(2 * self.next);
+        !left.is_zero()
+    }
+}

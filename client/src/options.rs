@@ -1,0 +1,54 @@
+//! How a client talks to the nodes.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+/// How far a long piece of work is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is being done, such as "uploading matrices".
+    pub task: &'static str,
+    /// Steps finished.
+    pub done: u64,
+    /// Steps in all.
+    pub total: u64,
+}
+
+/// Timeouts, and where progress goes.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// How long a node may be silent before a request to it fails. 30 s by default.
+    pub timeout: Duration,
+    /// How long the other nodes get once enough have answered; never less than those took. A node
+    /// that misses it is not waited for again until it answers. 1 s by default.
+    pub grace: Duration,
+    /// How long to wait for a round that is being closed, or a model that is being repaired.
+    /// 15 s by default.
+    pub patience: Duration,
+    /// Called as long work goes on.
+    pub progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let [timeout, grace, patience] = [30, 1, 15].map(Duration::from_secs);
+        Self { timeout, grace, patience, progress: None }
+    }
+}
+
+impl Options {
+    pub(crate) fn report(&self, task: &'static str, done: usize, total: usize) {
+        if let Some(progress) = &self.progress {
+            progress(Progress { task, done: done as u64, total: total as u64 });
+        }
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Options");
+        fields.field("timeout", &self.timeout).field("grace", &self.grace);
+        fields.field("patience", &self.patience).finish_non_exhaustive()
+    }
+}

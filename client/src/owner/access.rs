@@ -1,0 +1,100 @@
+//! Giving trainers keys of their own, and ending keys.
+
+use std::collections::BTreeMap;
+
+use pruw_core::{
+    api::{Grants, Role},
+    ids::Name,
+};
+
+use super::Owner;
+use crate::{
+    Error, Key, Result,
+    key::shared_name,
+    net::{Answers, Request},
+};
+
+pub(super) fn parse_name(name: &str) -> Result<Name> {
+    name.parse().map_err(|error| Error::Input(format!("{name:?} cannot be used: {error}")))
+}
+
+/// For each credential, whether any node has it as revoked.
+pub(super) type Roster = BTreeMap<Name, bool>;
+
+impl Owner {
+    /// The credentials that `nodes` know; at least `needed` of them must answer.
+    pub(super) async fn roster(
+        &self,
+        action: &'static str,
+        nodes: &[u32],
+        needed: usize,
+    ) -> Result<Roster> {
+        let lists = self
+            .nodes
+            .gather(nodes, needed, |link| link.json::<Grants>(Request::get("/grants")))
+            .await;
+        let mut roster = Roster::new();
+        for grant in lists.require(action, needed)?.ok.into_iter().flat_map(|(_, list)| list.grants)
+        {
+            *roster.entry(grant.name).or_default() |= grant.revoked;
+        }
+        Ok(roster)
+    }
+
+    pub(super) fn grants(&self, roster: &Roster, node: u32) -> Vec<pruw_core::api::Grant> {
+        roster.iter().map(|(name, &revoked)| self.key().grant(name, node, revoked)).collect()
+    }
+
+    pub(super) async fn send_grants(
+        &self,
+        nodes: &[u32],
+        roster: &Roster,
+    ) -> Answers<bytes::Bytes> {
+        let request =
+            |node| Request::post("/grants").json(&Grants { grants: self.grants(roster, node) });
+        self.nodes.each(nodes, |link| link.clone().bytes(request(link.node()))).await
+    }
+
+    /// The names of the model's keys, each with whether it is revoked. The keys that a model starts
+    /// with are `trainer` and `conductor`.
+    pub async fn keys(&self) -> Result<BTreeMap<Name, bool>> {
+        self.roster("list the keys", &self.nodes.all(), 1).await
+    }
+
+    /// A trainer's own key, good for one update a round. The same name gives the same key again.
+    pub async fn enroll(&self, name: &str) -> Result<Key> {
+        const ACTION: &str = "enroll the trainer";
+        let (name, all) = (parse_name(name)?, self.nodes.all());
+        if [Role::Owner, Role::Trainer, Role::Conductor].map(shared_name).contains(&name) {
+            return Err(Error::Input(format!(
+                "{name} is the name of a key that every model has: choose another"
+            )));
+        }
+        if self.roster(ACTION, &all, all.len()).await?.get(&name) == Some(&true) {
+            return Err(Error::Conflict(format!(
+                "the key of {name} was revoked for good: enroll another name"
+            )));
+        }
+        self.send_grants(&all, &[(name.clone(), false)].into()).await.require(ACTION, all.len())?;
+        Ok(self.key().derive(&name))
+    }
+
+    /// Ends a key for good: an enrolled trainer's, or `trainer`, the shared one. Its holder still
+    /// knows the permutations until a rotation. If a node is down, the others revoke the key and
+    /// the call fails, to be repeated later.
+    pub async fn revoke(&self, name: &str) -> Result<()> {
+        let (name, all) = (parse_name(name)?, self.nodes.all());
+        if name == shared_name(Role::Conductor) {
+            return Err(Error::Input("to replace the conductor's key, rotate the model".into()));
+        }
+        if !self.keys().await?.contains_key(&name) {
+            return Err(Error::Input(format!("{} has no key named {name}", self.key().model())));
+        }
+        let answers = self.send_grants(&all, &[(name, true)].into()).await;
+        answers.require(
+            "revoke the key everywhere (the other nodes have; repeat this later)",
+            all.len(),
+        )?;
+        Ok(())
+    }
+}

@@ -1,0 +1,211 @@
+//! Bringing stale, damaged and emptied nodes back from the others.
+//!
+//! Matrices never change, so they are copied while training goes on. Only the shares, which must
+//! be of the latest version, are copied under a pause.
+
+use std::collections::BTreeSet;
+
+use pruw_core::{
+    api::{ModelStatus, Part, Pause, Purpose, UploadStatus},
+    matrix,
+    round::Goal,
+    wire,
+};
+use serde::Serialize;
+
+use super::{
+    Finding, Owner,
+    upload::Start,
+    verify::{Diagnosis, contradiction, holders_of_latest, majority, shares_of},
+};
+use crate::{Error, NodeState, Result, read::Point};
+
+const ACTION: &str = "repair the model";
+
+/// The result of [`Owner::repair`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Repaired {
+    /// The version that the nodes now hold.
+    pub version: u64,
+    /// The nodes that were rebuilt, with what was wrong.
+    pub repaired: Vec<Finding>,
+    /// The nodes that are down or refuse, and need another repair when they are back.
+    pub remaining: Vec<Finding>,
+}
+
+impl Owner {
+    /// Verifies the model, and rebuilds every node that is behind, damaged or empty. An interrupted
+    /// repair goes on where it stopped. It also finishes an interrupted switch to this key.
+    pub async fn repair(&self) -> Result<Repaired> {
+        self.finish_switch().await?;
+        let diagnosis = self.examine().await?;
+        let reachable =
+            |finding: &Finding| !matches!(finding.state, NodeState::Down | NodeState::Refusing);
+        let (repaired, remaining): (Vec<_>, Vec<_>) =
+            diagnosis.findings.values().cloned().partition(reachable);
+        let targets: Vec<u32> = repaired.iter().map(|finding| finding.node).collect();
+        let mut version = diagnosis.version;
+        if !targets.is_empty() {
+            let (uploads, ..) = self.begin_repair(&diagnosis, &targets).await?;
+            self.copy_matrices(&diagnosis, &uploads).await?;
+            version =
+                self.while_paused(&diagnosis.loaded, self.copy_state(&diagnosis, &targets)).await?;
+        }
+        // A node may have been down for an enrolment or a revocation.
+        let up: Vec<u32> = self
+            .nodes
+            .all()
+            .into_iter()
+            .filter(|&node| remaining.iter().all(|finding| finding.node != node))
+            .collect();
+        self.send_grants(&up, &self.roster(ACTION, &up, 1).await?)
+            .await
+            .require(ACTION, up.len())?;
+        Ok(Repaired { version, repaired, remaining })
+    }
+
+    /// Starts or resumes the uploads at the latest version. Returns them, that version and the
+    /// nodes that hold it soundly.
+    async fn begin_repair(
+        &self,
+        diagnosis: &Diagnosis,
+        targets: &[u32],
+    ) -> Result<(Vec<(u32, UploadStatus)>, u64, Vec<u32>)> {
+        let statuses = self.settled_statuses(&diagnosis.loaded).await?.ok;
+        if statuses.iter().any(|(_, status)| status.paused == Some(Pause::Rotation)) {
+            return Err(Error::Conflict(
+                "a rotation is under way: finish it, or run `pruw rotate --abort`".into(),
+            ));
+        }
+        let mut sources = holders_of_latest(&statuses);
+        sources.retain(|node| !diagnosis.bad_shares.contains(node));
+        let held =
+            || statuses.iter().filter(|(node, _)| sources.contains(node)).map(|(_, status)| status);
+        let needed = self.key().params().repair_quorum() as usize;
+        // Under training the nodes may be caught between two versions; the pause ends that.
+        let near = |status: &ModelStatus| {
+            held()
+                .any(|latest| status.version + u64::from(status.paused.is_none()) >= latest.version)
+        };
+        let usable = statuses
+            .iter()
+            .filter(|(node, status)| !diagnosis.bad_shares.contains(node) && near(status))
+            .count();
+        let Some(&ModelStatus { version, history, .. }) =
+            held().next().filter(|_| usable >= needed)
+        else {
+            let findings: Vec<_> =
+                diagnosis.findings.values().map(|finding| format!("\n  {finding}")).collect();
+            return Err(Error::Inconsistent(format!(
+                "cannot {ACTION}: it takes {needed} nodes with the latest version, and there are {usable}. Bring more nodes \
+                 up, or restore them from a backup{}",
+                findings.concat()
+            )));
+        };
+        let promised = held().filter_map(|status| status.promised).max();
+        let roster = self.roster(ACTION, &diagnosis.loaded, 1).await?;
+        let start = Start {
+            purpose: Purpose::Repair,
+            point: Point { version, history },
+            promised,
+            roster: &roster,
+        };
+        Ok((self.begin(targets, &start).await?, version, sources))
+    }
+
+    async fn copy_matrices(
+        &self,
+        diagnosis: &Diagnosis,
+        uploads: &[(u32, UploadStatus)],
+    ) -> Result<()> {
+        // A node starts from its own readable chunks, among which may be wrong ones.
+        let wanted = |(node, upload): &(u32, UploadStatus)| {
+            let wrong =
+                diagnosis.bad_matrices.get(node).filter(|_| !upload.ready).into_iter().flatten();
+            (*node, upload.missing.matrices.iter().chain(wrong).copied().collect::<BTreeSet<u32>>())
+        };
+        let (wanted, key) = (uploads.iter().map(wanted).collect::<Vec<_>>(), self.key());
+        let (needed, total) = (key.params().collusion as usize, key.params().matrix_chunks());
+        let lacking = |chunk| {
+            wanted
+                .iter()
+                .filter(|(_, chunks)| chunks.contains(&chunk))
+                .map(|&(node, _)| node)
+                .collect::<Vec<_>>()
+        };
+        let copy = |chunk| async move {
+            let (targets, mut holders) = (lacking(chunk), diagnosis.matrix_holders(chunk));
+            // They were compared a moment ago; one more than is needed still catches a wrong answer.
+            holders.truncate(needed + 1);
+            let held = self
+                .fetch_symbols(&holders, Part::Matrices, chunk, 0)
+                .await
+                .require(ACTION, needed)?
+                .ok;
+            let rebuilt = matrix::rebuild(
+                key.params(),
+                key.permutation(),
+                chunk,
+                &shares_of(&held),
+                &targets,
+            );
+            let chunks = rebuilt.map_err(contradiction(Part::Matrices))?.chunks;
+            let bytes_of = |node| {
+                wire::symbol_bytes(
+                    &chunks[targets.iter().position(|&target| target == node).unwrap_or(0)],
+                )
+            };
+            self.put_chunk(&targets, Part::Matrices, chunk, bytes_of).await
+        };
+        let chunks = (0..total).filter(|&chunk| !lacking(chunk).is_empty()).collect();
+        self.for_chunks("rebuilding matrices", chunks, copy).await.map(drop)
+    }
+
+    /// Copies shares, counts and rounds, and switches the targets over. Returns their version.
+    async fn copy_state(&self, diagnosis: &Diagnosis, targets: &[u32]) -> Result<u64> {
+        // A node that has lost its memory may have voted in the open round, so that round must
+        // be finished or be known to have no decision. One that is loaded keeps its vote.
+        let settled = self.nodes.close(Goal::Settle, None).await;
+        let (uploads, version, sources) = self.begin_repair(diagnosis, targets).await?;
+        if targets.iter().any(|target| !diagnosis.loaded.contains(target)) {
+            settled?;
+        }
+        let (code, sources) = (self.key().params().storage_code(), &sources);
+        let lacking = |part, chunk| {
+            uploads
+                .iter()
+                .filter(|(_, upload)| upload.missing.of(part).contains(&chunk))
+                .map(|&(node, _)| node)
+                .collect::<Vec<_>>()
+        };
+        let copy = |chunk| async move {
+            let held = self
+                .fetch_symbols(sources, Part::Shares, chunk, version)
+                .await
+                .require(ACTION, code.dimension())?
+                .ok;
+            let words = code.reconcile(&shares_of(&held)).map_err(contradiction(Part::Shares))?;
+            self.put_chunk(&lacking(Part::Shares, chunk), Part::Shares, chunk, |node| {
+                wire::symbol_bytes(&words.share(node))
+            })
+            .await?;
+            let counts =
+                self.fetch(sources, Part::Counts, chunk, version).await.require(ACTION, 1)?.ok;
+            let counts = majority(&counts)?;
+            self.put_chunk(&lacking(Part::Counts, chunk), Part::Counts, chunk, |_| counts.to_vec())
+                .await
+        };
+        let unsent = |&chunk: &u32| {
+            [Part::Shares, Part::Counts].into_iter().any(|part| !lacking(part, chunk).is_empty())
+        };
+        self.for_chunks(
+            "rebuilding shares",
+            self.key().params().shares().chunks().filter(unsent).collect(),
+            copy,
+        )
+        .await?;
+        self.finish(targets, version, &self.nodes, sources).await?;
+        self.activate(ACTION, targets).await.map(|()| version)
+    }
+}

@@ -1,0 +1,193 @@
+//! Moving a model to new permutations, new noise and new keys.
+//!
+//! The nodes are paused, the model is read, and the new instance is uploaded beside the old one.
+//! Writing the new owner key is the point of no return: before it the old keys hold, and after it
+//! the new key can finish the switch at any node that has not made it.
+
+use std::{collections::BTreeMap, path::Path};
+
+use pruw_core::{
+    api::{ErrorCode, Pause, Purpose, Role},
+    ids::{InstanceId, Secret},
+    plan::{self, PlanOptions},
+    round::Goal,
+};
+
+use super::{
+    Created, Owner,
+    create::{first_roster, redundancy},
+    keyring,
+    upload::Start,
+};
+use crate::{
+    Error, Key, Result, Warning,
+    key::{Authority, Choices, KeyFile},
+    net::Request,
+    read::Reader,
+    trainer::Stopwatch,
+};
+
+const ACTION: &str = "rotate the model";
+const SWITCH: &str = "switch every node to the new keys (they are written: run the command again)";
+
+/// What a rotation changes besides the permutations.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RotateOptions {
+    /// The scheme, segments and rates; those of [`Owner::plan_options`] if `None`.
+    pub plan: Option<PlanOptions>,
+    /// New ranges, by tensor name or pattern. Widening one rounds its values to the larger step.
+    pub ranges: BTreeMap<String, f64>,
+    /// Whether to go on although the open round holds updates. They are dropped, and return to
+    /// their trainers' residuals.
+    pub drop_staged: bool,
+}
+
+pub(super) fn pause_request(reason: Pause, paused: bool) -> Request {
+    let path = if reason == Pause::Repair { "/pauses/repair" } else { "/pauses/rotation" };
+    if paused { Request::put(path) } else { Request::delete(path) }
+}
+
+impl Owner {
+    /// Draws new permutations and noise, writes new keys into the folder `out`, and switches all
+    /// nodes over. Values, version and history are kept; all old keys end, enrolled ones too.
+    ///
+    /// An interrupted rotation leaves the model readable but paused. Run it again with the same
+    /// `out`, or call [`Owner::abort_rotation`].
+    pub async fn rotate(&self, out: impl AsRef<Path>, options: RotateOptions) -> Result<Created> {
+        let out = out.as_ref();
+        if let Some(done) = self.resume_rotation(out).await? {
+            return Ok(done);
+        }
+        self.finish_switch().await?;
+        let (old, all) = (self.key().file(), self.nodes.all());
+        let choices = options.plan.clone().unwrap_or_else(|| self.plan_options());
+        let plan = plan::choose(old.parameters, old.params.nodes, &choices)?;
+        let key = Key::new(KeyFile {
+            instance: InstanceId(rand::random()),
+            earlier: [&old.earlier[..], &[old.instance]].concat(),
+            params: plan.params,
+            authority: Some(Authority {
+                token_secret: Secret::random(),
+                choices: Choices::of(&choices),
+            }),
+            seed: Some(Secret::random()),
+            layout: Some(self.key().layout().with_ranges(&options.ranges)?),
+            ..old.clone()
+        });
+        keyring::check(out, &key)?;
+        let successor = Self::with_options(&key, self.nodes.options.clone())?;
+        self.nodes.every(ACTION, &all, |link| link.status()).await?;
+        successor.check_room(&self.node_infos(ACTION).await?)?;
+        let prepared = self.prepare(&successor, options.drop_staged).await;
+        let mut warnings = match prepared
+            .and_then(|warnings| keyring::write(out, &successor).map(|()| warnings))
+        {
+            Ok(warnings) => warnings,
+            Err(error) => {
+                self.undo_rotation().await.ok();
+                return Err(error);
+            }
+        };
+        successor.activate(SWITCH, &all).await?;
+        warnings.extend(redundancy(&plan));
+        Ok(Created { owner: successor, plan, warnings })
+    }
+
+    /// Finishes the rotation whose keys are in `out`, if it has passed the point of no return.
+    async fn resume_rotation(&self, out: &Path) -> Result<Option<Created>> {
+        let follows = |key: &Key| {
+            key.role() == Role::Owner
+                && key.file().earlier.last() == Some(&self.key().file().instance)
+        };
+        let Some(key) = Key::load(keyring::path(out, Role::Owner)).ok().filter(follows) else {
+            return Ok(None);
+        };
+        let (owner, all) =
+            (Self::with_options(&key, self.nodes.options.clone())?, self.nodes.all());
+        // Unless a node has switched, the rotation may have been aborted, and starting afresh is safe.
+        if owner.nodes.each(&all, |link| link.status()).await.ok.is_empty() {
+            return Ok(None);
+        }
+        owner.activate(SWITCH, &all).await?;
+        Ok(Some(Created { owner, plan: key.plan(), warnings: Vec::new() }))
+    }
+
+    /// Pauses the model, and leaves `successor`'s instance ready at every node.
+    async fn prepare(&self, successor: &Self, drop_staged: bool) -> Result<Vec<Warning>> {
+        let all = self.nodes.all();
+        self.nodes
+            .every(ACTION, &all, |link| link.status_after(pause_request(Pause::Rotation, true)))
+            .await?;
+        self.nodes.close(Goal::Settle, None).await?;
+        let level = self.nodes.level(all.len()).await?;
+        let statuses = level.current.require(ACTION, all.len())?.ok;
+        let staged = statuses.iter().map(|(_, status)| status.staged).max().unwrap_or(0);
+        if staged > 0 && !drop_staged {
+            return Err(Error::Conflict(format!(
+                "round {} holds {staged} staged update(s), which a rotation would drop: commit first, or use --drop-staged",
+                level.version + 1
+            )));
+        }
+        let mut reading = Reader::full(&self.nodes, &Stopwatch::default()).await?;
+        if (reading.point.version, reading.point.history) != (level.version, statuses[0].1.history)
+        {
+            return Err(Error::Conflict(
+                "the model changed during the rotation: run one owner's command at a time".into(),
+            ));
+        }
+        let (layout, point) = (successor.key().layout(), reading.point);
+        layout.rescale(self.key().layout(), &mut reading.content)?;
+        reading.warnings.extend(layout.range_warnings(&layout.peaks(&reading.content)));
+        successor
+            .begin(
+                &all,
+                &Start { purpose: Purpose::Rotate, point, promised: None, roster: &first_roster() },
+            )
+            .await?;
+        successor.send_matrices().await?;
+        successor.send_shares(&reading.content).await?;
+        successor.finish(&all, point.version, &self.nodes, &all).await?;
+        Ok(reading.warnings)
+    }
+
+    /// Gives up an interrupted rotation, so that the model goes on under its old keys. Once a node
+    /// has switched, only the new key can go on.
+    pub async fn abort_rotation(&self) -> Result<()> {
+        const ACTION: &str = "abort the rotation";
+        let all = self.nodes.all();
+        let mut statuses = self.nodes.each(&all, |link| link.status()).await;
+        statuses.failed.retain(|failure| {
+            !matches!(failure.code(), Some(ErrorCode::ModelNotFound | ErrorCode::Damaged))
+        });
+        if statuses.error(ACTION, 0).any(&[ErrorCode::KeyRotated]) {
+            return Err(Error::Conflict(
+                "a node has switched already: finish with the new owner key and `pruw repair`"
+                    .into(),
+            ));
+        }
+        if !statuses.failed.is_empty() {
+            return Err(statuses.error(ACTION, all.len()).into());
+        }
+        self.undo_rotation().await
+    }
+
+    async fn undo_rotation(&self) -> Result<()> {
+        let all = self.nodes.all();
+        // A node is unpaused only once its upload is gone, so the new instance can never start
+        // from a version that the old one has left behind.
+        let undo = |link: std::sync::Arc<crate::net::Link>| async move {
+            link.clone().bytes(Request::delete("/upload").slow()).await?;
+            link.bytes(pause_request(Pause::Rotation, false)).await
+        };
+        let mut answers = self.nodes.gather(&all, all.len(), undo).await;
+        answers.failed.retain(|failure| {
+            !matches!(failure.code(), Some(ErrorCode::ModelNotFound | ErrorCode::Damaged))
+        });
+        if answers.failed.is_empty() {
+            Ok(())
+        } else {
+            Err(answers.error("abort the rotation", all.len()).into())
+        }
+    }
+}

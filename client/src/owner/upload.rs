@@ -1,0 +1,270 @@
+//! Sending a model to nodes, one chunk at a time, so that no one ever holds all the matrices.
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use pruw_core::{
+    Scheme,
+    api::{Manifest, NodeInfo, Part, Purpose, Rounds, UploadStatus},
+    field::{self, Q, from_signed},
+    matrix,
+    round::Ballot,
+    wire::{self, PermutedIndex},
+};
+
+use super::{Owner, access::Roster};
+use crate::{
+    Cause, Error, Result,
+    net::{Nodes, Request},
+    read::Point,
+};
+
+const ACTION: &str = "upload the model";
+/// Chunks under way at once: one is computed while the others travel.
+const IN_FLIGHT: usize = 3;
+/// Rounds asked for at once when a history is copied.
+const ROUNDS_PAGE: u32 = 500;
+
+/// What an upload starts a node with.
+pub(super) struct Start<'a> {
+    pub purpose: Purpose,
+    pub point: Point,
+    pub promised: Option<Ballot>,
+    pub roster: &'a Roster,
+}
+
+impl Owner {
+    /// Runs `step` for each chunk, a few at a time, and reports progress.
+    pub(super) async fn for_chunks<T, F: Future<Output = Result<T>>>(
+        &self,
+        task: &'static str,
+        chunks: Vec<u32>,
+        step: impl Fn(u32) -> F,
+    ) -> Result<Vec<T>> {
+        let (total, mut done) = (chunks.len(), Vec::new());
+        let mut steps = stream::iter(chunks).map(step).buffered(IN_FLIGHT);
+        while let Some(result) = steps.try_next().await? {
+            done.push(result);
+            self.nodes.options.report(task, done.len(), total);
+        }
+        Ok(done)
+    }
+
+    /// Asks every node who it is, which also tests its admin token, and refuses two that are one.
+    pub(super) async fn node_infos(&self, action: &'static str) -> Result<Vec<(u32, NodeInfo)>> {
+        let infos = self
+            .nodes
+            .every(action, &self.nodes.all(), |link| link.json::<NodeInfo>(Request::node_info()))
+            .await?;
+        for (node, info) in &infos {
+            if let Some((other, _)) =
+                infos.iter().find(|(other, twin)| other < node && twin.id == info.id)
+            {
+                return Err(Error::Input(format!(
+                    "nodes {other} and {node} are the same node: one party would hold two shares"
+                )));
+            }
+        }
+        Ok(infos)
+    }
+
+    /// Refuses a model that some node has no room for.
+    pub(super) fn check_room(&self, infos: &[(u32, NodeInfo)]) -> Result<()> {
+        let needed = self.key().params().node_bytes();
+        for (node, info) in infos {
+            for (what, room) in [
+                ("its max_model_mib allows", info.max_model_bytes),
+                ("its disk has room for", info.free_bytes),
+            ] {
+                if needed > room {
+                    return Err(Error::Input(format!(
+                        "the model needs {} MiB on node {node}, and {what} {} MiB: take more segments or the direct scheme \
+                         (`pruw plan --node-bytes {room}` shows what fits)",
+                        needed.div_ceil(1 << 20),
+                        room >> 20
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn begin(
+        &self,
+        nodes: &[u32],
+        start: &Start<'_>,
+    ) -> Result<Vec<(u32, UploadStatus)>> {
+        let begin = |link: std::sync::Arc<crate::net::Link>| {
+            let manifest = Manifest {
+                purpose: start.purpose,
+                spec: link.spec,
+                earlier: self.key().file().earlier.clone(),
+                version: start.point.version,
+                history: start.point.history,
+                promised: start.promised,
+                grants: self.grants(start.roster, link.node()),
+            };
+            link.json(Request::put("/upload").json(&manifest).slow())
+        };
+        Ok(self.nodes.every(ACTION, nodes, begin).await?)
+    }
+
+    pub(super) async fn put_chunk(
+        &self,
+        nodes: &[u32],
+        part: Part,
+        chunk: u32,
+        bytes_of: impl Fn(u32) -> Vec<u8>,
+    ) -> Result<()> {
+        let request = Request::put(format!("/upload/{part}/{chunk}"));
+        self.nodes
+            .every(ACTION, nodes, |link| {
+                link.clone().bytes(request.clone().binary(bytes_of(link.node())))
+            })
+            .await?;
+        Ok(())
+    }
+
+    /// Sends every node its matrices, under fresh noise that is then forgotten.
+    pub(super) async fn send_matrices(&self) -> Result<()> {
+        let (params, all) = (self.key().params(), &self.nodes.all());
+        let send = |chunk| {
+            let len = Part::Matrices.chunk_bytes(params, chunk).unwrap_or(0) / 4;
+            let noise = field::noise(params.collusion as usize, len, &mut rand::rng());
+            let encode = move |node| {
+                wire::symbol_bytes(&matrix::encode::<Q>(
+                    params,
+                    self.key().permutation(),
+                    chunk,
+                    node,
+                    &noise,
+                ))
+            };
+            self.put_chunk(all, Part::Matrices, chunk, encode)
+        };
+        self.for_chunks("uploading matrices", (0..params.matrix_chunks()).collect(), send)
+            .await
+            .map(drop)
+    }
+
+    /// Sends every node its shares of the flat list `values`, and counts of zero.
+    pub(super) async fn send_shares(&self, values: &[i32]) -> Result<()> {
+        let (params, all) = (self.key().params(), &self.nodes.all());
+        let (code, size, permutation) =
+            (params.storage_code(), params.subpacket_size as usize, self.key().permutation());
+        let send = |chunk| {
+            // Only `direct` stores its shares in permuted order.
+            let real = |stored: usize| match params.scheme {
+                Scheme::Direct => permutation.real(PermutedIndex(stored as u32)).0 as usize,
+                _ => stored,
+            };
+            let starts: Vec<usize> =
+                params.shares().columns(chunk).map(|stored| real(stored) * size).collect();
+            let row = |within| {
+                starts
+                    .iter()
+                    .map(|start| values.get(start + within).map_or(0, |&value| from_signed(value)))
+                    .collect()
+            };
+            let rows: Vec<Vec<u32>> = (0..size).map(row).collect();
+            let noise = field::noise(code.noise_terms(), starts.len(), &mut rand::rng());
+            async move {
+                self.put_chunk(all, Part::Shares, chunk, |node| {
+                    wire::symbol_bytes(&code.encode(node, &rows, &noise))
+                })
+                .await?;
+                self.put_chunk(all, Part::Counts, chunk, |_| vec![0; 2 * rows[0].len()]).await
+            }
+        };
+        self.for_chunks("uploading shares", params.shares().chunks().collect(), send)
+            .await
+            .map(drop)
+    }
+
+    /// Finishes the uploads at `nodes`. Records of rounds up to `version` that they lack are
+    /// copied from `holders`, which `source` reaches.
+    pub(super) async fn finish(
+        &self,
+        nodes: &[u32],
+        version: u64,
+        source: &Nodes,
+        holders: &[u32],
+    ) -> Result<()> {
+        let mut waiting = nodes.to_vec();
+        // A node learns that its own records are of another history only once it has the later ones.
+        for _ in 0..3 {
+            let statuses = self
+                .nodes
+                .every(ACTION, &waiting, |link| {
+                    link.json::<UploadStatus>(Request::post("/upload/finish").slow())
+                })
+                .await?;
+            waiting = statuses
+                .iter()
+                .filter(|(_, status)| !status.ready)
+                .map(|&(node, _)| node)
+                .collect();
+            let Some(first) =
+                statuses.iter().filter_map(|(_, status)| status.missing.rounds_from).min()
+            else {
+                break;
+            };
+            let mut before = version + 1;
+            while before > first.max(1) {
+                let rounds = source
+                    .rounds(
+                        holders,
+                        before,
+                        ROUNDS_PAGE.min((before - first).try_into().unwrap_or(u32::MAX)),
+                    )
+                    .await?;
+                before -= rounds.len() as u64;
+                let request = Request::post("/upload/rounds").json(&Rounds { rounds });
+                self.nodes.every(ACTION, &waiting, |link| link.bytes(request.clone())).await?;
+            }
+        }
+        let lost = |&node: &u32| {
+            self.nodes.link(node).failure(Cause::BadAnswer(
+                "it has lost part of the upload: run the command again".into(),
+            ))
+        };
+        let failures: Vec<_> = waiting.iter().map(lost).collect();
+        if failures.is_empty() {
+            Ok(())
+        } else {
+            Err(crate::NodesError { action: ACTION, needed: nodes.len(), failures }.into())
+        }
+    }
+
+    pub(super) async fn activate(&self, action: &'static str, nodes: &[u32]) -> Result<()> {
+        let request = Request::post("/upload/activate").slow();
+        self.nodes
+            .each(nodes, |link| link.status_after(request.clone()))
+            .await
+            .require(action, nodes.len())?;
+        Ok(())
+    }
+
+    /// Frees the space of uploads that will not be finished, as far as the nodes answer.
+    pub(super) async fn discard_uploads(&self) {
+        self.nodes
+            .gather(&self.nodes.all(), 1, |link| link.bytes(Request::delete("/upload")))
+            .await;
+    }
+
+    /// Activates this key's instance wherever an interrupted create or rotation left it ready.
+    pub(super) async fn finish_switch(&self) -> Result<()> {
+        let all = self.nodes.all();
+        let uploads =
+            self.nodes.each(&all, |link| link.json::<UploadStatus>(Request::get("/upload"))).await;
+        let ready = uploads
+            .ok
+            .iter()
+            .filter(|(_, upload)| upload.ready && upload.purpose != Purpose::Repair);
+        let ready: Vec<u32> = ready.map(|&(node, _)| node).collect();
+        // If only some are ready and none has switched, they may be left from an aborted rotation.
+        let begun = async || !self.nodes.each(&all, |link| link.status()).await.ok.is_empty();
+        if !ready.is_empty() && (ready == all || begun().await) {
+            self.activate("switch to the new keys", &ready).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,250 @@
+//! Reading the model: asking the nodes, combining answers of one version, and decoding.
+
+use pruw_core::{
+    api::{ErrorCode, Read},
+    field::to_signed,
+    ids::Digest,
+    wire::{Answer, AnswerHead, PermutedIndex},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Cause, Error, Key, Result, Warning,
+    net::{Answers, Backoff, Nodes, Request},
+    trainer::Stopwatch,
+};
+
+const ACTION: &str = "read the model";
+/// Tries at one page: to find a version that enough nodes hold, and a node that lists the indices.
+const PAGE_TRIES: usize = 4;
+
+/// A version with its history digest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Point {
+    pub version: u64,
+    pub history: Digest,
+}
+
+/// One decoded page: `rows[i][j]` is value `i` of the subpacket at `indices[j]`.
+pub(crate) struct Page {
+    pub indices: Vec<PermutedIndex>,
+    pub rows: Vec<Vec<u32>>,
+}
+
+impl Page {
+    /// Calls `put` with each value's place in the flat list, padding included.
+    pub fn scatter(&self, key: &Key, mut put: impl FnMut(usize, i32)) {
+        let permutation = key.permutation();
+        for (position, &index) in self.indices.iter().enumerate() {
+            let start = permutation.real(index).0 as usize * self.rows.len();
+            (start..).zip(&self.rows).for_each(|(place, row)| put(place, to_signed(row[position])));
+        }
+    }
+}
+
+/// A finished read.
+pub(crate) struct Reading<T> {
+    pub content: T,
+    pub point: Point,
+    /// The nodes that hold this version.
+    pub holders: Vec<u32>,
+    pub warnings: Vec<Warning>,
+}
+
+/// The head of the latest version that `quorum` answers share.
+fn agreed(answers: &[(u32, Answer)], quorum: usize) -> Option<AnswerHead> {
+    let heads = || answers.iter().map(|(_, answer)| answer.head);
+    let support = |head: &AnswerHead| heads().filter(|other| other == head).count();
+    heads().filter(|head| support(head) >= quorum).max_by_key(|head| (head.version, support(head)))
+}
+
+/// While a round is being applied: the latest version that `quorum` nodes hold or have just left.
+fn common_version(answers: &[(u32, Answer)], quorum: usize) -> Option<u64> {
+    let versions = || answers.iter().map(|(_, answer)| answer.head.version);
+    versions()
+        .filter(|&version| {
+            versions().filter(|other| other.wrapping_sub(version) <= 1).count() >= quorum
+        })
+        .max()
+}
+
+pub(crate) struct Reader<'a> {
+    pub nodes: &'a Nodes,
+    pub read: Read,
+    pub since_history: Option<Digest>,
+    pub work: &'a Stopwatch,
+}
+
+impl Reader<'_> {
+    /// Reads every page of one version into a `T`. If the nodes move on meanwhile, it starts again.
+    pub async fn run<T>(
+        &self,
+        start: impl Fn() -> T,
+        add: impl Fn(&mut T, Page),
+    ) -> Result<Reading<T>> {
+        let mut backoff = Backoff::new(self.nodes.options.patience);
+        loop {
+            match self.pages(&start, &add).await {
+                Ok(reading) => return Ok(reading),
+                Err((error, overtaken)) if !overtaken || !backoff.wait().await => {
+                    return Err(error);
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// The whole flat list of values, without padding.
+    pub async fn full(nodes: &Nodes, work: &Stopwatch) -> Result<Reading<Vec<i32>>> {
+        let put = |values: &mut Vec<i32>, page: Page| {
+            page.scatter(&nodes.key, |place, value| {
+                values.get_mut(place).into_iter().for_each(|slot| *slot = value)
+            });
+        };
+        let reader = Reader { nodes, read: Read::Full, since_history: None, work };
+        reader.run(|| vec![0; nodes.key.layout().parameters()], put).await
+    }
+
+    /// An error comes with whether a commit that overtook the read may have caused it.
+    async fn pages<T>(
+        &self,
+        start: impl Fn() -> T,
+        add: impl Fn(&mut T, Page),
+    ) -> Result<Reading<T>, (Error, bool)> {
+        let params = self.nodes.params();
+        let mut reading: Option<Reading<T>> = None;
+        for page in 0..params.pages() {
+            self.nodes.options.report("reading the model", page as usize, params.pages() as usize);
+            let pinned = reading.as_ref().map(|reading| reading.point);
+            let mut answers = self.page(page, pinned).await?;
+            let _working = self.work.start();
+            let AnswerHead { version, history, .. } = answers.ok[0].1.head;
+            let selection = answers.ok.iter_mut().find_map(|(_, answer)| answer.selection.take());
+            let shares: Vec<_> =
+                answers.ok.iter().map(|(node, answer)| (*node, &answer.symbols[..])).collect();
+            let words = params.answer_code().reconcile(&shares).map_err(|_| {
+                let text = "the nodes' answers contradict each other, and there are too few to tell \
+                    which is wrong: run `pruw verify`";
+                (Error::Inconsistent(text.into()), false)
+            })?;
+            let reading = reading.get_or_insert_with(|| Reading {
+                content: start(),
+                point: Point { version, history },
+                holders: answers.nodes(),
+                warnings: answers.absent().collect(),
+            });
+            for &node in words.wrong() {
+                let warning = Warning::WrongAnswer { node };
+                reading.holders.retain(|&holder| holder != node);
+                reading.warnings.extend((!reading.warnings.contains(&warning)).then_some(warning));
+            }
+            add(
+                &mut reading.content,
+                Page {
+                    indices: selection.expect("one answer lists them").indices,
+                    rows: words.data(),
+                },
+            );
+        }
+        self.nodes.options.report(
+            "reading the model",
+            params.pages() as usize,
+            params.pages() as usize,
+        );
+        Ok(reading.expect("a read has a page"))
+    }
+
+    /// At least a quorum of answers with one head, of which one has the index list.
+    async fn page(
+        &self,
+        page: u32,
+        pinned: Option<Point>,
+    ) -> Result<Answers<Answer>, (Error, bool)> {
+        let quorum = self.nodes.params().quorum() as usize;
+        let (mut version, mut listers, mut tries) =
+            (pinned.map(|point| point.version), self.nodes.all(), 0);
+        loop {
+            let mut answers = self.ask(page, version, self.nodes.pick(&listers)).await;
+            let head = agreed(&answers.ok, quorum)
+                .filter(|head| pinned.is_none_or(|point| point.history == head.history));
+            let common = common_version(&answers.ok, quorum).filter(|_| version.is_none());
+            let overtaken = version.is_some()
+                && answers.error(ACTION, quorum).any(&[ErrorCode::VersionUnavailable]);
+            self.keep_only(&mut answers, head);
+            tries += 1;
+            match (head, common) {
+                (Some(_), _) if answers.ok.iter().any(|(_, answer)| answer.selection.is_some()) => {
+                    return Ok(answers);
+                }
+                (Some(head), _) if tries < PAGE_TRIES => {
+                    (version, listers) = (Some(head.version), answers.nodes())
+                }
+                (None, Some(common)) => version = Some(common),
+                _ => {
+                    // Answers from several versions: a slow one may be from before two commits.
+                    let mixed = tries == 1
+                        && answers
+                            .failed
+                            .iter()
+                            .any(|failure| matches!(failure.cause, Cause::Behind(_)));
+                    if !mixed {
+                        return Err((answers.error(ACTION, quorum).into(), overtaken));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Counts the answers that differ from `head`, or else from the commonest latest one, as failures.
+    fn keep_only(&self, answers: &mut Answers<Answer>, head: Option<AnswerHead>) {
+        let Some(head) = head.or_else(|| agreed(&answers.ok, 1)) else { return };
+        for (node, answer) in answers.ok.extract_if(.., |(_, answer)| answer.head != head) {
+            let cause = match answer.head.version.cmp(&head.version) {
+                std::cmp::Ordering::Less => Cause::Behind(answer.head.version),
+                std::cmp::Ordering::Equal => {
+                    Cause::BadAnswer("its history or indices differ from the others'".into())
+                }
+                // It has applied a round that too few others have yet.
+                std::cmp::Ordering::Greater => continue,
+            };
+            answers.failed.push(self.nodes.link(node).failure(cause));
+        }
+    }
+
+    async fn ask(&self, page: u32, version: Option<u64>, lister: u32) -> Answers<Answer> {
+        let params = self.nodes.params();
+        let mut path = match self.read {
+            Read::Top => format!("/reads/top?page={page}"),
+            Read::Full => format!("/reads/full?page={page}"),
+            Read::Changes(since) => format!("/reads/changes?page={page}&since={since}"),
+        };
+        path.extend(self.since_history.map(|history| format!("&since_history={history}")));
+        path.extend(version.map(|version| format!("&version={version}")));
+        let (range, full, quorum) =
+            (params.page(page), self.read == Read::Full, params.quorum() as usize);
+        // A write quorum always has a node that knows the last finished commit.
+        let enough = |answers: &[(u32, Answer)]| {
+            answers.len() >= params.write_quorum() as usize && agreed(answers, quorum).is_some()
+        };
+        let ask = |link: std::sync::Arc<crate::net::Link>| {
+            let (node, range, work) = (link.node(), range.clone(), self.work.clone());
+            let request = Request::get(format!("{path}&indices={}", node == lister))
+                .limit(Answer::max_len(&range));
+            async move {
+                let (bytes, whole) = (link.bytes(request).await?, range.len());
+                let _working = work.start();
+                let answer = Answer::decode(&bytes, range)
+                    .map_err(|error| Cause::BadAnswer(error.to_string()))?;
+                let fits = answer.node == node
+                    && version.is_none_or(|version| version == answer.head.version)
+                    && (!full || answer.symbols.len() == whole);
+                if fits {
+                    Ok(answer)
+                } else {
+                    Err(Cause::BadAnswer("it is not what was asked for".into()))
+                }
+            }
+        };
+        self.nodes.gather_until(&self.nodes.all(), quorum, enough, ask).await
+    }
+}

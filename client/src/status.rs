@@ -1,0 +1,173 @@
+//! The state of a model across its nodes.
+
+use pruw_core::{
+    api::{ErrorCode, ModelStatus, Pause},
+    ids::Name,
+};
+use serde::Serialize;
+
+use crate::{
+    Cause, Key, NodeFailure, Options, Result,
+    net::{Answers, Nodes, latest},
+};
+
+/// How one node stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It holds the latest version.
+    Current,
+    /// It holds an earlier version, or another history.
+    Behind,
+    /// Its storage is damaged.
+    Damaged,
+    /// It does not hold the model.
+    Empty,
+    /// It refuses the key, or cannot use its disk.
+    Refusing,
+    /// It does not answer.
+    Down,
+}
+
+impl std::fmt::Display for NodeState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// One node's part of a [`Status`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its number, from 1.
+    pub node: u32,
+    /// Its address.
+    pub url: String,
+    /// How it stands.
+    pub state: NodeState,
+    /// Its version, if it told.
+    pub version: Option<u64>,
+    /// The updates in its open round, if it told.
+    pub staged: Option<u32>,
+    /// What is wrong, and what to run.
+    pub detail: Option<String>,
+}
+
+/// The state of a model.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its name.
+    pub model: Name,
+    /// The latest version at any node. The open round is the next number.
+    pub version: u64,
+    /// Updates in the open round: the most that a write quorum of nodes each hold.
+    pub staged: u32,
+    /// Whether the open round is sealed, and waits for a commit to finish.
+    pub sealed: bool,
+    /// Why the model takes no updates for now, if it does not.
+    pub paused: Option<Pause>,
+    /// Whether enough nodes are current for pushes, commits and reads.
+    pub available: bool,
+    /// Each node, in order.
+    pub nodes: Vec<NodeStatus>,
+}
+
+impl Status {
+    /// Asks the nodes, with a key of any role. It fails only if none holds the model for the key.
+    pub async fn of(key: &Key, options: Options) -> Result<Self> {
+        Nodes::new(key, options)?.status().await
+    }
+}
+
+impl NodeStatus {
+    pub(crate) fn of_failure(failure: &NodeFailure) -> Self {
+        let (state, remedy) = match failure.code() {
+            Some(ErrorCode::Damaged) => (NodeState::Damaged, ""),
+            Some(ErrorCode::ModelNotFound) => (NodeState::Empty, ": run `pruw repair`"),
+            None if !matches!(failure.cause, Cause::BadAnswer(_)) => (NodeState::Down, ""),
+            _ => (NodeState::Refusing, ""),
+        };
+        let detail = Some(format!("{}{remedy}", failure.cause));
+        Self {
+            node: failure.node,
+            url: failure.url.clone(),
+            state,
+            version: None,
+            staged: None,
+            detail,
+        }
+    }
+}
+
+impl Nodes {
+    pub async fn status(&self) -> Result<Status> {
+        Ok(self.summarise(&self.statuses(1).await.require("get the model's status", 1)?))
+    }
+
+    pub async fn survey(&self) -> Status {
+        self.summarise(&self.statuses(1).await)
+    }
+
+    pub fn summarise(&self, answers: &Answers<ModelStatus>) -> Status {
+        let version = latest(&answers.ok);
+        let newest = || {
+            answers.ok.iter().map(|(_, status)| status).filter(|status| status.version == version)
+        };
+        let history = newest()
+            .map(|status| status.history)
+            .max_by_key(|&history| newest().filter(|other| other.history == history).count());
+        let describe = |(node, status): &(u32, ModelStatus)| {
+            let (state, detail) = match version - status.version {
+                _ if status.damaged => {
+                    (NodeState::Damaged, Some("its storage is damaged: run `pruw repair`"))
+                }
+                0 if Some(status.history) == history => (NodeState::Current, None),
+                0 => (
+                    NodeState::Behind,
+                    Some("its history differs from the others': run `pruw repair`"),
+                ),
+                1 => (
+                    NodeState::Behind,
+                    Some(
+                        "it missed the last round: run `pruw commit`, and if it stays behind `pruw repair`",
+                    ),
+                ),
+                _ => (NodeState::Behind, Some("it missed several rounds: run `pruw repair`")),
+            };
+            let (url, detail) = (self.link(*node).url.clone(), detail.map(str::to_owned));
+            NodeStatus {
+                node: *node,
+                url,
+                state,
+                version: Some(status.version),
+                staged: Some(status.staged),
+                detail,
+            }
+        };
+        let mut nodes: Vec<_> = answers
+            .ok
+            .iter()
+            .map(describe)
+            .chain(answers.failed.iter().map(NodeStatus::of_failure))
+            .collect();
+        nodes.sort_by_key(|node| node.node);
+        let mut staged: Vec<_> = nodes
+            .iter()
+            .filter(|node| node.state == NodeState::Current)
+            .filter_map(|node| node.staged)
+            .collect();
+        staged.sort_unstable_by(|a, b| b.cmp(a));
+        let quorum = self.params().write_quorum() as usize;
+        Status {
+            model: self.key.model().clone(),
+            version,
+            staged: staged.get(quorum - 1).or(staged.last()).copied().unwrap_or(0),
+            sealed: newest().any(|status| status.sealed),
+            paused: newest().find_map(|status| status.paused),
+            available: staged.len() >= quorum,
+            nodes,
+        }
+    }
+}

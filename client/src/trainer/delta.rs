@@ -1,0 +1,146 @@
+//! Matching a delta to the model's tensors, and refusing one that would do harm.
+
+use pruw_core::ids::Digest;
+
+use super::copy::LocalCopy;
+use crate::{
+    DType, Error, Result, Tensor, Weights,
+    layout::{Coding, Layout, Trained},
+};
+
+/// A weighted delta, by trained tensor. A tensor that it leaves out does not change.
+pub(super) struct Delta<'a> {
+    pub tensors: Vec<Option<&'a Tensor>>,
+    pub weight: f64,
+}
+
+fn unknown(layout: &Layout, name: &str) -> Error {
+    let similar = layout.names().find(|known| known.ends_with(name) || name.ends_with(known));
+    let hint = similar.map(|known| format!(" (the model has {known:?})")).unwrap_or_default();
+    Error::tensor(
+        name,
+        format!("is not in the model: leave it out, or use the model's name for it{hint}"),
+    )
+}
+
+impl<'a> Delta<'a> {
+    /// No change at all, for sending what the residual holds.
+    pub fn none(layout: &Layout, weight: f64) -> Self {
+        Self { tensors: vec![None; layout.trained.len()], weight }
+    }
+
+    pub fn new(layout: &Layout, delta: &'a Weights, weight: f64) -> Result<Self> {
+        if !(weight.is_finite() && weight >= 0.0) {
+            return Err(Error::Input(
+                "the weight must be a finite number, and not negative".into(),
+            ));
+        }
+        if delta.is_empty() {
+            return Err(Error::Input("the delta holds no tensor".into()));
+        }
+        let mut matched = Self::none(layout, weight);
+        for (name, tensor) in delta.iter() {
+            let coding = layout.coding(name).ok_or_else(|| unknown(layout, name))?;
+            let shape = match coding {
+                Coding::Trained(at) => &layout.trained[*at].shape[..],
+                Coding::Frozen(frozen) => frozen.shape(),
+            };
+            if tensor.shape() != shape {
+                return Err(Error::tensor(
+                    name,
+                    format!(
+                        "has shape {:?} in the delta and {shape:?} in the model",
+                        tensor.shape()
+                    ),
+                ));
+            }
+            let &Coding::Trained(at) = coding else {
+                // The difference of two infinities, as in a mask, is NaN.
+                if tensor.to_f64().iter().any(|change| change.abs() > 0.0) {
+                    return Err(Error::tensor(
+                        name,
+                        "is frozen, but the delta changes it: leave it out of the delta",
+                    ));
+                }
+                continue;
+            };
+            if tensor.dtype() == DType::Bool {
+                return Err(Error::tensor(
+                    name,
+                    "is boolean in the delta, and numeric in the model",
+                ));
+            }
+            if matched.tensors[at].replace(tensor).is_some_and(|twin| twin != tensor) {
+                return Err(Error::tensor(
+                    name,
+                    "is tied to another tensor, whose delta differs: give one of them, or equal ones",
+                ));
+            }
+        }
+        Ok(matched)
+    }
+
+    /// Recognises this delta if its submit is repeated.
+    pub fn fingerprint(&self) -> Digest {
+        let sums = self
+            .tensors
+            .iter()
+            .map(|tensor| tensor.map_or(0, |tensor| crc32fast::hash(tensor.bytes())));
+        let sums: Vec<u8> = sums.flat_map(u32::to_le_bytes).collect();
+        Digest::of("pruw/1/delta", [&sums[..], &self.weight.to_le_bytes()])
+    }
+
+    /// Refuses a tensor's delta if it is not finite, or would take the tensor out of bounds.
+    /// `largest` is its largest magnitude as `f32`, or NaN.
+    ///
+    /// A weight below 1 counts as 1: if every trainer's own result is in range, so is their mean.
+    pub fn check(
+        &self,
+        layout: &Layout,
+        at: usize,
+        largest: f32,
+        copy: Option<&LocalCopy>,
+    ) -> Result<()> {
+        let (tensor, scale) = (&layout.trained[at], self.weight.max(1.0));
+        let Some(changes) = self.tensors[at] else { return Ok(()) };
+        let reach = f64::from(largest) * scale * 1.001
+            + copy.map_or(0.0, |copy| f64::from(copy.peaks[at]) * tensor.step());
+        let (least, most) = tensor.bounds();
+        if reach < most.min(-least) {
+            return Ok(());
+        }
+        let held = copy.map(|copy| &copy.values[tensor.span.clone()]);
+        (0..changes.len()).try_for_each(|place| {
+            self.check_value(tensor, changes.value(place) * scale, held.map(|held| held[place]))
+        })
+    }
+
+    fn check_value(&self, tensor: &Trained, change: f64, held: Option<i32>) -> Result<()> {
+        let refuse = |problem| Err(Error::tensor(&tensor.name, problem));
+        if !change.is_finite() {
+            return refuse("has NaN or infinity in the delta: nothing was sent, so skip this step or lower the learning rate".into());
+        }
+        let hint = if self.weight > 1.0 {
+            ". A weight is a share of the round's examples, such as 0.1, not their number"
+        } else {
+            ""
+        };
+        if change.abs() >= tensor.range() {
+            return refuse(format!(
+                "has an update too large for {}{hint}",
+                tensor.limit_text(change)
+            ));
+        }
+        let ((least, most), result) =
+            (tensor.bounds(), held.map(|held| f64::from(held) * tensor.step() + change));
+        match result
+            .filter(|&result| result > most && change > 0.0 || result < least && change < 0.0)
+        {
+            Some(result) => refuse(format!(
+                "would be taken by this update past {}{hint}",
+                tensor.limit_text(result.abs() + tensor.step())
+            )),
+            None => Ok(()),
+        }
+    }
+}

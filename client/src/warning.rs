@@ -1,0 +1,58 @@
+//! What a caller should hear of although the call succeeded.
+
+use std::fmt;
+
+use crate::NodeFailure;
+
+/// Something that needs attention soon.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Warning {
+    /// A tensor has used half its range.
+    #[non_exhaustive]
+    HalfRange { tensor: String, range: f64 },
+    /// A tensor's fixed-point step is large beside its values.
+    #[non_exhaustive]
+    Coarse { tensor: String, step: f64 },
+    /// A node's answer was wrong, and the others corrected it.
+    #[non_exhaustive]
+    WrongAnswer { node: u32 },
+    /// A spare node took no part.
+    Absent(NodeFailure),
+    /// The model could not be rebuilt if one node lost its disk.
+    NoRedundancy,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::HalfRange { tensor, range } => write!(
+                f,
+                "tensor {tensor:?} has used over half of its range of ±{range}: {}",
+                widen(tensor, *range)
+            ),
+            Self::Coarse { tensor, step } => write!(
+                f,
+                "tensor {tensor:?} is held in steps of {step:.1e}, which is coarse for its values: \
+                 set its range (--range), or mark it as not trained (--frozen)"
+            ),
+            Self::WrongAnswer { node } => {
+                write!(
+                    f,
+                    "node {node} gave a wrong answer, which the others corrected: run `pruw repair`"
+                )
+            }
+            Self::Absent(failure) => write!(f, "going on without {failure}"),
+            Self::NoRedundancy => f.write_str(
+                "if one node loses its disk, this model cannot be rebuilt: use --spare 1, or keep \
+                 a copy with `pruw pull`",
+            ),
+        }
+    }
+}
+
+/// The remedy for a range that is too small.
+pub(crate) fn widen(tensor: &str, range: f64) -> String {
+    format!("the owner can widen it with `pruw rotate --range '{tensor}={}'`", 16.0 * range)
+}
