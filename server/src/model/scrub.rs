@@ -18,8 +18,8 @@ impl Model {
     pub fn scrub(&self) -> Result<Scrubbed, Problem> {
         let _upkeep = self.upkeep.lock();
         let state = self.state.lock();
-        let mut found = Scrubbed::default();
-        found.state = !is_sound(self.store.reopen().and_then(|()| self.matches_disk(&state)))?;
+        let sound = is_sound(self.store.reopen().and_then(|()| self.matches_disk(&state)))?;
+        let mut found = Scrubbed { state: !sound, ..Scrubbed::default() };
         // Nothing more may be promised from a store that has lost something.
         self.damaged.fetch_or(found.state, SeqCst);
         let current = state.head.current;
