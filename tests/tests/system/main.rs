@@ -1,3 +1,4 @@
 //! Whole-system tests, in one binary so that it is linked once.
 
+mod cli;
 mod rounds;
