@@ -2,6 +2,7 @@
 
 mod digits;
 mod mlp;
+pub(crate) mod sample;
 
 use std::fmt::Write;
 

@@ -29,6 +29,8 @@ struct Cli {
 enum Command {
     /// Train a digit classifier through real nodes, and show what they saw
     Demo(demo::DemoArgs),
+    /// Write a small model and two updates, to try the other commands on
+    Sample(demo::sample::SampleArgs),
     /// Compare the schemes' costs and leakage for a model
     Plan(plan::PlanArgs),
     /// Set up or run several nodes on this machine
@@ -89,6 +91,7 @@ pub fn run(args: impl IntoIterator<Item = OsString>, program: Program) -> u8 {
 async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => demo::run(args, program).await,
+        Command::Sample(args) => demo::sample::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Cluster(command) => cluster::run(command, program).await,
         Command::Node(command) => cluster::init_node(command),

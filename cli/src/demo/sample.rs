@@ -1,0 +1,33 @@
+//! `pruw sample`: checkpoint files to try the other commands on.
+
+use std::{fs, path::PathBuf};
+
+use anyhow::{Context, ensure};
+use rand::{SeedableRng, rngs::StdRng};
+
+use super::{digits, mlp::Mlp};
+use crate::output::print;
+
+const FILES: [&str; 3] = ["model.safetensors", "delta-1.safetensors", "delta-2.safetensors"];
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct SampleArgs {
+    /// The folder to write into
+    dir: PathBuf,
+}
+
+pub(crate) fn run(SampleArgs { dir }: SampleArgs) -> anyhow::Result<()> {
+    let paths = FILES.map(|name| dir.join(name));
+    for path in &paths {
+        ensure!(!path.exists(), "{} exists: choose another folder", path.display());
+    }
+    fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
+    let mut rng = StdRng::seed_from_u64(1);
+    let ((_, shards), model) = (digits::split(2, &mut rng), Mlp::random(&mut rng));
+    let weights = model.to_weights();
+    weights.save(&paths[0])?;
+    for (images, path) in shards.iter().zip(&paths[1..]) {
+        model.trained(images, &mut rng).to_weights().minus(&weights)?.save(path)?;
+    }
+    print(false, &(), format_args!("wrote {} to {}", FILES.join(", "), dir.display()))
+}
