@@ -1,4 +1,5 @@
 //! Whole-system tests, in one binary so that it is linked once.
 
 mod cli;
+mod readme;
 mod rounds;
