@@ -72,6 +72,11 @@ enum Command {
 /// Runs the command line `args` and returns its exit code. `program` starts this command again,
 /// for the nodes of a local cluster.
 pub fn run(args: impl IntoIterator<Item = OsString>, program: Program) -> u8 {
+    run_line(args.into_iter().collect(), program)
+}
+
+/// Not generic, or every caller's crate would compile all the commands again.
+fn run_line(args: Vec<OsString>, program: Program) -> u8 {
     let command = match Cli::try_parse_from(args) {
         Ok(cli) => cli.command,
         Err(error) => {

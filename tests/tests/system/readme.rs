@@ -53,6 +53,9 @@ fn the_walk_through_works_as_it_is_written() {
             (terminal, starts) = (Some(Terminal::start(folder, line)), starts + 1);
         } else if line.starts_with("cluster init") {
             pruw_in(folder, &format!("{line} --base-port {port}")).ok();
+        } else if line.starts_with("create") {
+            // The default fills 128 MiB on each node, which is slow without optimisation.
+            pruw_in(folder, &format!("{line} --segments 74")).ok();
         } else {
             pruw_in(folder, line).ok();
         }
