@@ -10,7 +10,7 @@ use axum::{
     response::IntoResponse,
 };
 use prometheus_client::{encoding::text::encode, registry::Registry};
-use pruw_core::api::{ErrorCode, Problem, Role};
+use pruw_core::api::{ErrorCode, Role};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tower_http::{
@@ -20,11 +20,8 @@ use tower_http::{
     trace::TraceLayer,
 };
 use utoipa::{
-    PartialSchema, ToSchema,
-    openapi::{
-        Components, ContentBuilder, HeaderBuilder, OpenApi, Ref, RefOr, ResponseBuilder, path,
-        security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
-    },
+    ToSchema,
+    openapi::{OpenApi, Ref},
 };
 use utoipa_axum::{
     router::{OpenApiRouter, UtoipaMethodRouter},
@@ -33,9 +30,9 @@ use utoipa_axum::{
 use utoipa_swagger_ui::{Config, SwaggerUi};
 
 use crate::{
-    Json,
+    Json, document,
     extract::BodyBudget,
-    failure::{PROBLEM_JSON, explain},
+    failure::explain,
     metrics::{HttpMetrics, log_answer, measure, request_span},
 };
 
@@ -74,13 +71,7 @@ pub struct Api<S> {
 impl<S: Clone + Send + Sync + 'static> Api<S> {
     /// A service with `/health`, `/metrics`, `/openapi.json` and `/docs/`.
     pub fn new(mut document: OpenApi) -> Self {
-        document.info.license = None;
-        let components = document.components.get_or_insert_with(Components::new);
-        components
-            .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
-        let mut schemas = vec![(Problem::name().into(), Problem::schema())];
-        Problem::schemas(&mut schemas);
-        components.schemas.extend(schemas);
+        document::add_conventions(&mut document);
         Self { router: OpenApiRouter::with_openapi(document), examples: BTreeMap::new() }
             .example(&Health::default())
             .route(routes!(health), &[], &[])
@@ -97,9 +88,7 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
         errors: &[ErrorCode],
     ) -> Self {
         let (schemas, mut paths, handler) = operation;
-        for operation in paths.paths.values_mut().flat_map(operations) {
-            describe(operation, roles, errors);
-        }
+        document::describe(&mut paths, roles, errors);
         let handler = handler.route_layer(Extension(Allowed(roles)));
         self.router = self.router.routes((schemas, paths, handler));
         self
@@ -114,17 +103,7 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
     /// The OpenAPI document, as it is served and as it is kept in `openapi/`.
     pub fn document(&self) -> String {
         let mut document = self.router.get_openapi().clone();
-        for operation in document.paths.paths.values_mut().flat_map(operations) {
-            let body = operation.request_body.iter_mut().filter_map(inline);
-            let answers = operation.responses.responses.values_mut().filter_map(inline);
-            let contents = (body.flat_map(|body| body.content.values_mut()))
-                .chain(answers.flat_map(|answer| answer.content.values_mut()));
-            for content in contents.filter_map(inline).filter(|content| content.example.is_none()) {
-                if let Some(RefOr::Ref(schema)) = &content.schema {
-                    content.example = self.examples.get(&schema.ref_location).cloned();
-                }
-            }
-        }
+        document::add_examples(&mut document, &self.examples);
         document.to_pretty_json().expect("the document is plain JSON") + "\n"
     }
 
@@ -159,58 +138,6 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
                 trace,
             ))
             .with_state(state)
-    }
-}
-
-fn inline<T>(item: &mut RefOr<T>) -> Option<&mut T> {
-    match item {
-        RefOr::T(item) => Some(item),
-        RefOr::Ref(_) => None,
-    }
-}
-
-fn operations(item: &mut path::PathItem) -> impl Iterator<Item = &mut path::Operation> {
-    [&mut item.get, &mut item.put, &mut item.post, &mut item.delete].into_iter().flatten()
-}
-
-/// Writes an operation's roles and error answers into its description.
-fn describe(operation: &mut path::Operation, roles: &[Role], errors: &[ErrorCode]) {
-    let names: Vec<String> = roles.iter().map(Role::to_string).collect();
-    let callers = if roles.is_empty() { "anyone, with no token".into() } else { names.join(", ") };
-    let text = operation.description.take().map(|text| text + "\n\n").unwrap_or_default();
-    operation.description = Some(format!("{text}Role: {callers}."));
-    operation.extensions.get_or_insert_default().insert("x-roles".into(), json!(names));
-    let token = (!roles.is_empty()).then(|| SecurityRequirement::new("token", [""; 0]));
-    operation.security = Some(token.into_iter().collect());
-
-    let mut codes = vec![ErrorCode::RequestTimeout, ErrorCode::Internal, ErrorCode::Busy];
-    codes.extend((!roles.is_empty()).then_some(ErrorCode::Unauthorized));
-    if operation.parameters.is_some() || operation.request_body.is_some() {
-        codes.extend([ErrorCode::BadRequest, ErrorCode::NotFound]);
-    }
-    if operation.request_body.is_some() {
-        codes.extend([ErrorCode::TooLarge, ErrorCode::UnsupportedMediaType]);
-    }
-    let mut by_status = BTreeMap::<u16, Vec<ErrorCode>>::new();
-    for &code in errors.iter().chain(&codes) {
-        let listed = by_status.entry(code.status()).or_default();
-        listed.extend((!listed.contains(&code)).then_some(code));
-    }
-    for (status, codes) in by_status {
-        let line = |code: &ErrorCode| {
-            format!("- `{}`: {}.", json!(code).as_str().unwrap_or(""), code.title())
-        };
-        let content = ContentBuilder::new()
-            .schema(Some(Ref::from_schema_name(Problem::name())))
-            .example(Some(json!(codes[0].because("What went wrong, and what to do about it."))));
-        let mut answer = ResponseBuilder::new()
-            .description(codes.iter().map(line).collect::<Vec<_>>().join("\n"))
-            .content(PROBLEM_JSON, content.build());
-        if codes.contains(&ErrorCode::Busy) {
-            let wait = HeaderBuilder::new().description(Some("Seconds to wait, when `busy`."));
-            answer = answer.header("Retry-After", wait.build());
-        }
-        operation.responses.responses.insert(status.to_string(), answer.build().into());
     }
 }
 

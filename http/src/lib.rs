@@ -3,6 +3,7 @@
 #![warn(missing_docs)]
 
 mod api;
+mod document;
 mod extract;
 mod failure;
 mod listener;

@@ -100,7 +100,7 @@ pub(crate) fn request_span(request: &Request) -> Span {
 
 pub(crate) fn log_answer(response: &Response, latency: std::time::Duration, _: &Span) {
     let (status, latency_ms) = (response.status().as_u16(), latency.as_secs_f64() * 1e3);
-    let code = response.extensions().get::<ErrorCode>().map(tracing::field::debug);
+    let code = response.extensions().get::<ErrorCode>().map(|code| code.name());
     if response.status().is_server_error() {
         tracing::warn!(status, code, latency_ms, "answered");
     } else {

@@ -73,6 +73,16 @@ error_codes! {
 }
 
 impl ErrorCode {
+    /// The code as it is spelt in JSON.
+    pub fn name(self) -> String {
+        let mut name = String::new();
+        for letter in format!("{self:?}").chars() {
+            name.extend((letter.is_ascii_uppercase() && !name.is_empty()).then_some('_'));
+            name.push(letter.to_ascii_lowercase());
+        }
+        name
+    }
+
     /// A problem with this code.
     pub fn because(self, detail: impl ToString) -> Problem {
         let (title, status) = (self.title().to_owned(), self.status());

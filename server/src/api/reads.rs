@@ -51,6 +51,15 @@ pub(super) struct SinceQuery {
     since_history: Option<Digest>,
 }
 
+#[derive(IntoParams)]
+#[into_params(parameter_in = Header)]
+#[expect(dead_code, reason = "it only documents the header")]
+struct CacheHeader {
+    /// The `ETag` of an answer that the reader holds.
+    #[param(rename = "if-none-match", nullable = false)]
+    tag: Option<String>,
+}
+
 #[derive(IntoResponses)]
 #[expect(dead_code, reason = "it only documents answers")]
 enum Answers {
@@ -129,7 +138,7 @@ async fn answer(
     get,
     path = "/v1/models/{model}/reads/top",
     tag = "reads",
-    params(ModelPath, ReadQuery, InstanceHeader),
+    params(ModelPath, ReadQuery, InstanceHeader, CacheHeader),
     responses(BothForms)
 )]
 pub(super) async fn read_top(
@@ -145,7 +154,7 @@ pub(super) async fn read_top(
     get,
     path = "/v1/models/{model}/reads/changes",
     tag = "reads",
-    params(ModelPath, SinceQuery, ReadQuery, InstanceHeader),
+    params(ModelPath, SinceQuery, ReadQuery, InstanceHeader, CacheHeader),
     responses(BothForms)
 )]
 pub(super) async fn read_changes(
@@ -162,7 +171,7 @@ pub(super) async fn read_changes(
     get,
     path = "/v1/models/{model}/reads/full",
     tag = "reads",
-    params(ModelPath, ReadQuery, InstanceHeader),
+    params(ModelPath, ReadQuery, InstanceHeader, CacheHeader),
     responses(BothForms)
 )]
 pub(super) async fn read_full(

@@ -69,6 +69,7 @@ pub(super) async fn stage_update(
 #[into_params(parameter_in = Path)]
 pub(super) struct UpdatePath {
     /// The update's id.
+    #[param(example = "1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a1a")]
     id: UpdateId,
 }
 
