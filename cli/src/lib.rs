@@ -2,6 +2,7 @@
 
 mod bench;
 mod cluster;
+mod conduct;
 mod demo;
 pub mod local;
 mod output;
@@ -47,6 +48,8 @@ enum Command {
     Push(train::PushArgs),
     /// Close the open round
     Commit(train::CommitArgs),
+    /// Run the REST service with which a platform closes rounds
+    Conduct(conduct::ConductArgs),
     /// Write the whole model to a file
     Pull(train::PullArgs),
     /// Show the model's version and each node's state
@@ -104,6 +107,7 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Create(args) => owner::create(args).await,
         Command::Push(args) => train::push(args).await,
         Command::Commit(args) => train::commit(args).await,
+        Command::Conduct(args) => conduct::run(args).await,
         Command::Pull(args) => train::pull(args).await,
         Command::Status(args) => train::status(args).await,
         Command::Verify(args) => owner::verify(args).await,

@@ -4,7 +4,8 @@ use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause},
     ids::Name,
 };
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::{
     Cause, Key, NodeFailure, Options, Result,
@@ -12,7 +13,7 @@ use crate::{
 };
 
 /// How one node stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum NodeState {
@@ -36,8 +37,8 @@ impl std::fmt::Display for NodeState {
     }
 }
 
-/// One node's part of a [`Status`].
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+/// One node's part of a model's status.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct NodeStatus {
     /// Its number, from 1.
@@ -55,7 +56,7 @@ pub struct NodeStatus {
 }
 
 /// The state of a model.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Status {
     /// Its name.

@@ -1,1 +1,17 @@
-//! The REST service that closes pruw rounds for a platform.
+//! The REST service with which a platform closes a model's rounds.
+//!
+//! It holds the conductor's key and nothing else that matters. Every fact comes from the nodes, so
+//! the service may be killed at any moment, or run twice.
+#![warn(missing_docs)]
+
+mod api;
+mod closer;
+mod metrics;
+mod page;
+mod schedule;
+mod service;
+mod survey;
+
+pub use api::openapi;
+pub use schedule::Schedule;
+pub use service::{Error, Server, service_token};

@@ -1,5 +1,7 @@
 //! Whole-system tests, in one binary so that it is linked once.
 
 mod cli;
+mod conductor;
+mod openapi;
 mod readme;
 mod rounds;
