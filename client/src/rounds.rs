@@ -4,8 +4,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause, RoundRecord, Rounds},
+    field::fresh_rng,
     round::{Attempt, Ballot, Decision, Goal, Next, Reopening, Sealed, Shortfall},
 };
+use rand::Rng;
 
 use crate::{
     Cause, Committed, Error, NodesError, Result,
@@ -145,7 +147,7 @@ impl Nodes {
         let mut attempt = Attempt {
             params,
             goal,
-            ballot: Ballot { number: 0, proposer: rand::random::<u64>() >> 11 },
+            ballot: Ballot { number: 0, proposer: fresh_rng().next_u64() >> 11 },
         };
         let quorum = attempt.quorum();
         let Level { version, current, was_unfinished } = self.level(quorum).await?;

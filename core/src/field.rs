@@ -1,6 +1,9 @@
 //! Prime fields. Production uses GF(2^31 - 1); tests use a tiny one to enumerate all noise.
 
-use rand::{CryptoRng, Rng, RngExt};
+use rand::{
+    CryptoRng, Rng, RngExt, SeedableRng,
+    rngs::{StdRng, SysRng},
+};
 
 use crate::kernel;
 
@@ -91,6 +94,14 @@ pub(crate) fn uniform(len: usize, rng: &mut impl Rng) -> Vec<u32> {
         symbols.extend(uniform(len - symbols.len(), rng));
     }
     symbols
+}
+
+/// A generator for one use, seeded by the operating system just now.
+///
+/// Take every secret from one of these, never from `rand::rng()`: that one is copied by a fork, so
+/// two worker processes would hide their updates under the same noise.
+pub fn fresh_rng() -> impl CryptoRng + Send {
+    StdRng::try_from_rng(&mut SysRng).expect("the operating system gives no random bytes")
 }
 
 /// `rows` vectors of `len` uniform symbols. All the noise in pruw comes from here.

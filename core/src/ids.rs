@@ -2,6 +2,7 @@
 
 use std::{borrow::Cow, fmt, str::FromStr};
 
+use rand::RngExt;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 use sha2::{Digest as _, Sha256};
 use subtle::ConstantTimeEq;
@@ -10,6 +11,8 @@ use utoipa::{
     openapi::{ObjectBuilder, RefOr, Schema, Type},
 };
 use zeroize::Zeroizing;
+
+use crate::field::fresh_rng;
 
 /// Text that is not the hexadecimal form of an identifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -87,6 +90,13 @@ hex_id!(Salt, 32, "Random bytes that keep a commitment from revealing its shares
 hex_id!(InstanceId, 16, "Names one set of permutations of a model; a rotation changes it.");
 hex_id!(NodeId, 16, "Names a node, whatever address it is reached at.");
 
+impl InstanceId {
+    /// A fresh one.
+    pub fn random() -> Self {
+        Self(fresh_rng().random())
+    }
+}
+
 impl Digest {
     /// The hash of a label that says what is hashed, followed by the parts.
     pub fn of<'a>(label: &str, parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
@@ -108,7 +118,7 @@ pub struct Secret(Zeroizing<[u8; 32]>);
 impl Secret {
     /// A fresh secret from a generator seeded by the operating system.
     pub fn random() -> Self {
-        Self::new(rand::random())
+        Self::new(fresh_rng().random())
     }
 
     /// Takes charge of these bytes.

@@ -9,8 +9,12 @@ use std::{
     path::Path,
 };
 
-use pruw_core::ids::{NodeId, Secret, Token};
+use pruw_core::{
+    field::fresh_rng,
+    ids::{NodeId, Secret, Token},
+};
 use pruw_migrations::folder::sync_tree;
+use rand::RngExt;
 
 use crate::{Error, Limits, config};
 
@@ -75,7 +79,7 @@ fn write_new(path: &Path, text: &str) -> io::Result<()> {
 }
 
 fn settings(options: &InitOptions, admin_token: &Token) -> String {
-    let (id, listen, hash) = (NodeId(rand::random()), options.listen, admin_token.hash());
+    let (id, listen, hash) = (NodeId(fresh_rng().random()), options.listen, admin_token.hash());
     let mut text =
         format!("id = \"{id}\"\nlisten = \"{listen}\"\nadmin_token_sha256 = \"{hash}\"\n");
     if options.allow_plain_http {

@@ -62,7 +62,7 @@ impl Owner {
         let plan =
             plan::choose(values.len() as u64, cluster.endpoints.len() as u32, &options.plan)?;
         warnings.extend(redundancy(&plan));
-        let instance = InstanceId(rand::random());
+        let instance = InstanceId::random();
         let key = Key::new(KeyFile {
             format: KEY.current(),
             role: Role::Owner,

@@ -64,7 +64,7 @@ impl Owner {
         let choices = options.plan.clone().unwrap_or_else(|| self.plan_options());
         let plan = plan::choose(old.parameters, old.params.nodes, &choices)?;
         let key = Key::new(KeyFile {
-            instance: InstanceId(rand::random()),
+            instance: InstanceId::random(),
             earlier: [&old.earlier[..], &[old.instance]].concat(),
             params: plan.params,
             authority: Some(Authority {

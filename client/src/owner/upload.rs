@@ -128,7 +128,7 @@ impl Owner {
         let (params, all) = (self.key().params(), &self.nodes.all());
         let send = |chunk| {
             let len = Part::Matrices.chunk_bytes(params, chunk).unwrap_or(0) / 4;
-            let noise = field::noise(params.collusion as usize, len, &mut rand::rng());
+            let noise = field::noise(params.collusion as usize, len, &mut field::fresh_rng());
             let encode = move |node| {
                 wire::symbol_bytes(&matrix::encode::<Q>(
                     params,
@@ -165,7 +165,7 @@ impl Owner {
                     .collect()
             };
             let rows: Vec<Vec<u32>> = (0..size).map(row).collect();
-            let noise = field::noise(code.noise_terms(), starts.len(), &mut rand::rng());
+            let noise = field::noise(code.noise_terms(), starts.len(), &mut field::fresh_rng());
             async move {
                 self.put_chunk(all, Part::Shares, chunk, |node| {
                     wire::symbol_bytes(&code.encode(node, &rows, &noise))

@@ -2,6 +2,7 @@
 
 use pruw_core::{
     api::{ErrorCode, Outcome, Pause, Role, Staged},
+    field::fresh_rng,
     round::DropReason,
     wire::Destination,
 };
@@ -191,7 +192,7 @@ impl Trainer {
 
     /// Moves the largest subpackets from `delta` and the residual into a new update in flight.
     fn launch(&mut self, delta: &Delta<'_>, round: u64) -> Result<Receipt> {
-        let (_working, mut rng) = (self.work.start(), rand::rng());
+        let (_working, mut rng) = (self.work.start(), fresh_rng());
         let (key, state) = (&self.nodes.key, &mut self.state);
         if state.residual.is_empty() {
             state.residual = vec![0.0; key.layout().parameters()];
