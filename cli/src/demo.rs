@@ -22,8 +22,7 @@ const TRAINERS: usize = 10;
 /// Just under 5%, so that rounding to whole subpackets stays within it.
 const WRITE_RATE: f64 = 0.049;
 const READ_RATE: f64 = 0.1;
-/// Fixes the data split and the training. The protocol's own randomness is never seeded.
-const SEED: u64 = 1;
+const SEGMENTS: u32 = 37;
 const REPORT_EVERY: u32 = 10;
 const SHOWN: usize = 4;
 
@@ -35,6 +34,18 @@ pub(crate) struct DemoArgs {
     /// Rounds to train
     #[arg(long, value_name = "R", default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
+    /// The number of segments (37, or 1 for direct)
+    #[arg(long, value_name = "B")]
+    segments: Option<u32>,
+    /// The fraction of the model in every update
+    #[arg(long, value_name = "RATE", default_value_t = WRITE_RATE)]
+    write_rate: f64,
+    /// Write the same number of subpackets in every segment, so that their counts leak nothing
+    #[arg(long)]
+    balanced: bool,
+    /// Fixes the data split and the training, never the protocol's own randomness
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
     /// Print one JSON value
     #[arg(long)]
     json: bool,
@@ -72,8 +83,8 @@ fn dense_round(model: &Mlp, shards: &[(Vec<Image>, f64)], rng: &mut StdRng) -> M
 }
 
 async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
-    let DemoArgs { scheme, rounds, json } = args;
-    let mut rng = StdRng::seed_from_u64(SEED);
+    let DemoArgs { scheme, rounds, segments, write_rate, balanced, seed, json } = args;
+    let mut rng = StdRng::seed_from_u64(seed);
     let (test, shards) = digits::split(TRAINERS, &mut rng);
     let examples: usize = shards.iter().map(Vec::len).sum();
     let shards: Vec<_> = shards
@@ -83,13 +94,15 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
         .collect();
     let mut dense = Mlp::random(&mut rng);
     // Both runs see the same images in the same order.
-    let [mut private_rng, mut dense_rng] = [SEED; 2].map(StdRng::seed_from_u64);
+    let [mut private_rng, mut dense_rng] = [seed; 2].map(StdRng::seed_from_u64);
 
     let nodes = scheme.quorum(1, 1).max(3) as u32;
     let mut options = CreateOptions::default();
     options.plan.scheme = Some(scheme);
-    (options.plan.settings.write_rate, options.plan.settings.read_rate) = (WRITE_RATE, READ_RATE);
-    options.plan.segments = (scheme != Scheme::Direct).then_some(37);
+    let settings = &mut options.plan.settings;
+    (settings.write_rate, settings.read_rate, settings.balanced) =
+        (write_rate, READ_RATE, balanced);
+    options.plan.segments = segments.or((scheme != Scheme::Direct).then_some(SEGMENTS));
     let mut run = Simulation::start(program, nodes, false, &dense.to_weights(), options).await?;
     let (mut trainers, mut examiner) =
         (run.trainers(TRAINERS).await?, run.trainers(1).await?.remove(0));
