@@ -121,8 +121,8 @@ pub(crate) fn init_node(
         "--host takes a bare name or address, with no scheme or port"
     );
     let mut options = InitOptions::new(listen);
-    (options.tls_host, options.allow_plain_http) =
-        ((!plain_http).then(|| host.clone()), plain_http);
+    options.tls_host = (!plain_http).then(|| host.clone());
+    options.allow_plain_http = plain_http && !listen.ip().to_canonical().is_loopback();
     let contact = pruw_server::init(&dir, &options)?;
     let (scheme, host) =
         (if plain_http { "http" } else { "https" }, if is_v6 { format!("[{host}]") } else { host });

@@ -77,7 +77,8 @@ pub(crate) fn check(endpoints: &mut [Endpoint], allow_plain_http: bool) -> Resul
         if url.scheme() == "http" && !is_loopback(&url) && !allow_plain_http {
             return Err(at_node(format!(
                 "refusing plain HTTP to {}, which is not loopback: whoever hears the links learns \
-                 everything. Use https, or set allow_plain_http if something else encrypts them",
+                 everything. Use https, or if something else encrypts them, put \
+                 `allow_plain_http = true` at the top of the cluster file",
                 endpoint.url
             )));
         }

@@ -6,6 +6,8 @@ use std::{
     path::Path,
 };
 
+use zeroize::Zeroize;
+
 /// Writes `path` durably through a temporary file beside it, readable by its owner alone.
 pub(crate) fn replace(
     path: &Path,
@@ -16,7 +18,8 @@ pub(crate) fn replace(
     let mut writer = BufWriter::new(temporary.as_file());
     write(&mut writer)?;
     writer.flush()?;
-    drop(writer);
+    // The buffer has held a key or a trainer's state.
+    writer.into_parts().1.iter_mut().for_each(Zeroize::zeroize);
     temporary.as_file().sync_all()?;
     temporary.persist(path)?;
     File::open(folder)?.sync_all()

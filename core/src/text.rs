@@ -18,7 +18,11 @@ pub enum TextError {
 pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, TextError> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units = bytes.as_chunks().0.iter().map(|&pair| unit(pair));
-        char::decode_utf16(units).collect::<Result<_, _>>().or(Err(TextError::Encoding { line: 1 }))
+        let mut text = String::with_capacity(2 * bytes.len());
+        for character in char::decode_utf16(units) {
+            text.push(character.or(Err(TextError::Encoding { line: 1 }))?);
+        }
+        Ok(text)
     };
     let text: Zeroizing<String> = Zeroizing::new(match bytes {
         [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
@@ -27,8 +31,12 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, TextError> {
             .map_err(|error| TextError::Encoding { line: line_at(bytes, error.valid_up_to()) })?
             .to_owned(),
     });
-    let unix = Zeroizing::new(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n"));
-    Ok(Zeroizing::new(unix.replace('\r', "\n")))
+    // A string that grew would leave unwiped copies behind.
+    let mut unix = Zeroizing::new(String::with_capacity(text.len()));
+    let mut lines = text.trim_start_matches('\u{FEFF}').split('\r');
+    unix.extend(lines.next());
+    unix.extend(lines.flat_map(|line| ["\n", line.strip_prefix('\n').unwrap_or(line)]));
+    Ok(unix)
 }
 
 fn line_at(bytes: &[u8], offset: usize) -> usize {
@@ -46,10 +54,12 @@ pub fn toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, TextError> {
 
 /// A parser's message without its long runs of letters and digits, any of which may be a secret.
 pub fn redact(message: &str) -> String {
+    // A misspelt setting must be named, also if it is as long as the shortest token.
+    let long = if message.starts_with("unknown field") { 32 } else { 16 };
     let pieces = message.split_inclusive(|c: char| !c.is_ascii_alphanumeric());
     let shown = |piece: &str| {
         let end = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric());
-        if piece.len() - end.len() >= 16 { format!("…{end}") } else { piece.to_owned() }
+        if piece.len() - end.len() >= long { format!("…{end}") } else { piece.to_owned() }
     };
     pieces.map(shown).collect()
 }

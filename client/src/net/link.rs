@@ -2,6 +2,7 @@
 
 use std::{
     error::Error as _,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -42,6 +43,11 @@ const SLOW: Duration = Duration::from_secs(900);
 /// The most requests left hanging at a suspect node.
 const HANGING: usize = 16;
 const MAX_DETAIL: usize = 400;
+/// Port 0 stands for the URL's.
+const LOCALHOST: [SocketAddr; 2] = [
+    SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0),
+    SocketAddr::new(IpAddr::V6(Ipv6Addr::LOCALHOST), 0),
+];
 
 /// What a request's path is under, and whether it is only for the key's instance.
 #[derive(Clone, Copy, PartialEq)]
@@ -152,10 +158,13 @@ impl Link {
         if url.scheme() == "http" || is_loopback(&url) {
             builder = builder.no_proxy();
         }
-        let header =
-            |text: &str| HeaderValue::from_str(text).expect("tokens and ids are visible ASCII");
-        let mut authorization =
-            header(&Zeroizing::new(format!("Bearer {}", endpoint.token.expose())));
+        // Plain HTTP to this name is allowed, so no resolver may send it elsewhere.
+        let builder = builder.resolve_to_addrs("localhost", &LOCALHOST);
+        let header = |text: String| {
+            HeaderValue::from_maybe_shared(Bytes::from_owner(Zeroizing::new(text.into_bytes())))
+                .expect("tokens and ids are visible ASCII")
+        };
+        let mut authorization = header(["Bearer ", endpoint.token.expose()].concat());
         authorization.set_sensitive(true);
         Ok(Self {
             spec: Spec { instance: key.instance, node, params: key.params },
@@ -163,7 +172,7 @@ impl Link {
             model_url: format!("{}/v1/models/{}", endpoint.url, key.model),
             client: builder.build().map_err(|error| unusable(&error))?,
             authorization,
-            instance: header(&key.instance.to_string()),
+            instance: header(key.instance.to_string()),
             timeout,
             suspect: Mutex::new(None),
             hanging: Semaphore::new(HANGING),
