@@ -4,7 +4,7 @@
 //! Writing the new owner key is the point of no return: before it the old keys hold, and after it
 //! the new key can finish the switch at any node that has not made it.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use pruw_core::{
     api::{ErrorCode, Pause, Purpose, Role},
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     Error, Key, Result, Warning,
     key::{Authority, Choices, KeyFile},
-    net::Request,
+    net::{Link, Request},
     read::Reader,
     trainer::Stopwatch,
 };
@@ -85,7 +85,10 @@ impl Owner {
         {
             Ok(warnings) => warnings,
             Err(error) => {
-                self.undo_rotation().await.ok();
+                // Once a node has switched, the uploads at the others are the model.
+                if !error.nodes().is_some_and(|nodes| nodes.any(&[ErrorCode::KeyRotated])) {
+                    self.undo_rotation().await.ok();
+                }
                 return Err(error);
             }
         };
@@ -105,8 +108,8 @@ impl Owner {
         };
         let (owner, all) =
             (Self::with_options(&key, self.nodes.options.clone())?, self.nodes.all());
-        // Unless a node has switched, the rotation may have been aborted, and starting afresh is safe.
-        if owner.nodes.each(&all, |link| link.status()).await.ok.is_empty() {
+        // Starting afresh would replace uploads that a node's switch, still under way, relies on.
+        if owner.left_to_switch().await.is_none() {
             return Ok(None);
         }
         owner.activate(SWITCH, &all).await?;
@@ -156,13 +159,19 @@ impl Owner {
     pub async fn abort_rotation(&self) -> Result<()> {
         const ACTION: &str = "abort the rotation";
         let all = self.nodes.all();
-        let mut statuses = self.nodes.each(&all, |link| link.status()).await;
+        // Renewing a pause waits for a switch that is under way, which a status does not.
+        let settled = async |link: Arc<Link>| match link.clone().status().await? {
+            status if status.paused != Some(Pause::Rotation) => Ok(status),
+            _ => link.status_after(pause_request(Pause::Rotation, true).slow()).await,
+        };
+        let mut statuses = self.nodes.each(&all, settled).await;
         statuses.failed.retain(|failure| {
             !matches!(failure.code(), Some(ErrorCode::ModelNotFound | ErrorCode::Damaged))
         });
-        if statuses.error(ACTION, 0).any(&[ErrorCode::KeyRotated]) {
+        if statuses.error(ACTION, 0).any(&[ErrorCode::KeyRotated, ErrorCode::WrongModel]) {
             return Err(Error::Conflict(
-                "a node has switched already: finish with the new owner key and `pruw repair`"
+                "a rotation is aborted with the old key, and only before any node has switched: \
+                 finish it with the new owner key and `pruw repair`"
                     .into(),
             ));
         }
@@ -176,7 +185,7 @@ impl Owner {
         let all = self.nodes.all();
         // A node is unpaused only once its upload is gone, so the new instance can never start
         // from a version that the old one has left behind.
-        let undo = |link: std::sync::Arc<crate::net::Link>| async move {
+        let undo = |link: Arc<Link>| async move {
             link.clone().bytes(Request::delete("/upload").slow()).await?;
             link.bytes(pause_request(Pause::Rotation, false)).await
         };

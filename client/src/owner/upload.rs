@@ -6,6 +6,7 @@ use pruw_core::{
     api::{Manifest, NodeInfo, Part, Purpose, Rounds, UploadStatus},
     field::{self, Q, from_signed},
     matrix,
+    plan::{self, Plan},
     round::Ballot,
     wire::{self, PermutedIndex},
 };
@@ -76,15 +77,37 @@ impl Owner {
             ] {
                 if needed > room {
                     return Err(Error::Input(format!(
-                        "the model needs {} MiB on node {node}, and {what} {} MiB: take more segments or the direct scheme \
-                         (`pruw plan --node-bytes {room}` shows what fits)",
+                        "the model needs {} MiB on node {node}, and {what} {} MiB; {}",
                         needed.div_ceil(1 << 20),
-                        room >> 20
+                        room >> 20,
+                        self.what_fits(infos)
                     )));
                 }
             }
         }
         Ok(())
+    }
+
+    /// The plans that every node has room for, as advice.
+    fn what_fits(&self, infos: &[(u32, NodeInfo)]) -> String {
+        let room = infos.iter().map(|(_, info)| info.max_model_bytes.min(info.free_bytes)).min();
+        let (mut options, file) = (self.plan_options(), self.key().file());
+        (options.scheme, options.segments, options.leakage_bits) = (None, None, None);
+        options.node_bytes = room;
+        let flags = |plan: Plan| match plan.scheme {
+            Scheme::Direct => "--scheme direct".to_owned(),
+            scheme => format!(
+                "--scheme {scheme} --segments {} (leaks {} bits)",
+                plan.segments,
+                plan.leakage_text()
+            ),
+        };
+        let plans = plan::compare(file.parameters, file.params.nodes, &options);
+        let fits: Vec<_> = plans.into_iter().filter_map(|(_, plan)| plan.ok()).map(flags).collect();
+        if fits.is_empty() {
+            return "no scheme fits: the node's operator must make room".into();
+        }
+        format!("what would fit: {}", fits.join(", or "))
     }
 
     pub(super) async fn begin(
@@ -252,6 +275,14 @@ impl Owner {
 
     /// Activates this key's instance wherever an interrupted create or rotation left it ready.
     pub(super) async fn finish_switch(&self) -> Result<()> {
+        if let Some(ready) = self.left_to_switch().await {
+            self.activate("switch to the new keys", &ready).await?;
+        }
+        Ok(())
+    }
+
+    /// The nodes that are ready to switch to this key's instance, if that switch must be made.
+    pub(super) async fn left_to_switch(&self) -> Option<Vec<u32>> {
         let all = self.nodes.all();
         let uploads =
             self.nodes.each(&all, |link| link.json::<UploadStatus>(Request::get("/upload"))).await;
@@ -262,9 +293,6 @@ impl Owner {
         let ready: Vec<u32> = ready.map(|&(node, _)| node).collect();
         // If only some are ready and none has switched, they may be left from an aborted rotation.
         let begun = async || !self.nodes.each(&all, |link| link.status()).await.ok.is_empty();
-        if !ready.is_empty() && (ready == all || begun().await) {
-            self.activate("switch to the new keys", &ready).await?;
-        }
-        Ok(())
+        (ready == all || begun().await).then_some(ready)
     }
 }
