@@ -66,6 +66,8 @@ enum Command {
     Revoke(owner::RevokeArgs),
     /// List the model's keys
     Keys(output::KeyArgs),
+    /// Write the model's keys again, also for nodes that have moved
+    Reissue(owner::ReissueArgs),
     /// Remove the model from every node
     Delete(output::KeyArgs),
     /// Time whole rounds on real nodes
@@ -116,6 +118,7 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Enroll(args) => owner::enroll(args).await,
         Command::Revoke(args) => owner::revoke(args).await,
         Command::Keys(args) => owner::keys(args).await,
+        Command::Reissue(args) => owner::reissue(args).await,
         Command::Delete(args) => owner::delete(args).await,
         Command::Bench(args) => bench::run(args, program).await,
     }

@@ -119,7 +119,10 @@ pub(crate) async fn rotate(args: RotateArgs) -> anyhow::Result<()> {
         (Some(args.shape.model.apply(owner.plan_options())), args.drop_staged);
     options.ranges.extend(args.shape.range);
     let created = owner.rotate(&out, options).await?;
-    note("All earlier keys have ended. Hand out the new ones, and enroll trainers again.");
+    note(
+        "Hand out the new keys, and enroll trainers again. Earlier keys have ended, but an old \
+         owner.key still holds the nodes' admin tokens: keep it secret.",
+    );
     announce(&args.key.client, "rotated", &created, &out)
 }
 
@@ -214,6 +217,32 @@ pub(crate) async fn keys(args: KeyArgs) -> anyhow::Result<()> {
     let value: Vec<_> =
         keys.iter().map(|(name, revoked)| json!({ "name": name, "revoked": revoked })).collect();
     args.client.print(&value, lines.join("\n"))
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct ReissueArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The folder for owner.key, trainer.key and conductor.key
+    #[arg(long, value_name = "KEYS")]
+    out: PathBuf,
+    /// A cluster.toml with the nodes' new addresses, certificates or admin tokens
+    #[arg(long, value_name = "FILE")]
+    cluster: Option<PathBuf>,
+}
+
+pub(crate) async fn reissue(args: ReissueArgs) -> anyhow::Result<()> {
+    let cluster = args.cluster.map(Cluster::load).transpose()?;
+    let key = args.key.open(Owner::with_options)?.reissue(&args.out, cluster.as_ref()).await?;
+    if cluster.is_some() {
+        note(
+            "Hand out these keys; `pruw enroll` writes an enrolled trainer's again. If a node has a \
+             new operator, run `pruw repair` and then `pruw rotate`.",
+        );
+    }
+    let model = key.model();
+    let text = format!("wrote the keys of {model}: {}", args.out.display());
+    args.key.client.print(&json!({ "reissued": model }), text)
 }
 
 pub(crate) async fn delete(args: KeyArgs) -> anyhow::Result<()> {

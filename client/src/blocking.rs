@@ -110,6 +110,7 @@ blocking!(Owner {
     fn abort_rotation(; &self) -> Result<()>;
     fn enroll(; &self, name: &str) -> Result<Key>;
     fn revoke(; &self, name: &str) -> Result<()>;
+    fn reissue(; &self, out: impl AsRef<Path>, cluster: Option<&Cluster>) -> Result<Key>;
     fn keys(; &self) -> Result<BTreeMap<Name, bool>>;
     fn delete(; &self) -> Result<()>;
     fn status(; &self) -> Result<Status>;

@@ -1,15 +1,15 @@
-//! Giving trainers keys of their own, and ending keys.
+//! Giving trainers keys of their own, writing keys again, and ending keys.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::Path};
 
 use pruw_core::{
-    api::{Grants, Role},
+    api::{ErrorCode, Grants, Role},
     ids::Name,
 };
 
-use super::Owner;
+use super::{Owner, keyring};
 use crate::{
-    Error, Key, Result,
+    Cluster, Error, Key, Result,
     key::shared_name,
     net::{Answers, Request},
 };
@@ -77,6 +77,40 @@ impl Owner {
         }
         self.send_grants(&all, &[(name.clone(), false)].into()).await.require(ACTION, all.len())?;
         Ok(self.key().derive(&name))
+    }
+
+    /// Writes the model's three keys into the folder `out` again, and returns the owner's.
+    ///
+    /// With a `cluster`, the keys get its addresses, certificates and admin tokens, in place of
+    /// those that have changed. It must list the nodes in the same order, and all must answer.
+    pub async fn reissue(&self, out: impl AsRef<Path>, cluster: Option<&Cluster>) -> Result<Key> {
+        const ACTION: &str = "check the keys against the nodes";
+        let mut file = self.key().file().clone();
+        if let Some(Cluster { endpoints, allow_plain_http }) = cluster {
+            if endpoints.len() != file.nodes.len() {
+                return Err(Error::Input(format!(
+                    "the cluster lists {} nodes, and {} is on {}",
+                    endpoints.len(),
+                    file.model,
+                    file.nodes.len()
+                )));
+            }
+            (file.nodes, file.allow_plain_http) = (endpoints.clone(), *allow_plain_http);
+        }
+        let owner = Self::with_options(&Key::new(file), self.nodes.options.clone())?;
+        keyring::check(out.as_ref(), owner.key())?;
+        owner.node_infos(ACTION).await?;
+        let all = owner.nodes.all();
+        let mut statuses = owner.nodes.each(&all, |link| link.status()).await;
+        // A new or damaged node is what a repair with these keys is for.
+        let held = !statuses.ok.is_empty();
+        statuses.failed.retain(|failure| {
+            !held || !matches!(failure.code(), Some(ErrorCode::ModelNotFound | ErrorCode::Damaged))
+        });
+        if !statuses.failed.is_empty() {
+            return Err(statuses.error(ACTION, all.len()).into());
+        }
+        keyring::write(out.as_ref(), &owner).map(|()| owner.key().clone())
     }
 
     /// Ends a key for good: an enrolled trainer's, or `trainer`, the shared one. Its holder still

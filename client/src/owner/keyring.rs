@@ -22,9 +22,14 @@ pub(super) fn path(folder: &Path, role: Role) -> PathBuf {
 /// same name on the same nodes are about to be void, whatever instance they are of.
 pub(super) fn check(folder: &Path, new: &Key) -> Result<()> {
     let urls = |key: &Key| key.file().nodes.iter().map(|node| node.url.clone()).collect::<Vec<_>>();
+    let same_model = |old: Key| {
+        let (file, instance) = (new.file(), old.file().instance);
+        instance == file.instance
+            || file.earlier.contains(&instance)
+            || old.model() == new.model() && urls(&old) == urls(new)
+    };
     for path in ROLES.map(|role| path(folder, role)).into_iter().filter(|path| path.exists()) {
-        if !Key::load(&path).is_ok_and(|old| old.model() == new.model() && urls(&old) == urls(new))
-        {
+        if !Key::load(&path).is_ok_and(same_model) {
             let text = format!(
                 "{} exists and is not a key of this model: choose another folder for the keys",
                 path.display()
