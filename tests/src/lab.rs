@@ -40,7 +40,12 @@ impl Lab {
     /// A cluster whose `cluster.toml`, and so every key, leads through a proxy to each node.
     /// The proxies live as long as the current runtime; use a multi-threaded one with [`Lab::run`].
     pub async fn proxied(nodes: u32) -> Self {
-        let lab = Self::new(nodes);
+        Self::new(nodes).behind_proxies().await
+    }
+
+    /// Puts such proxies in front of this cluster's nodes.
+    pub async fn behind_proxies(self) -> Self {
+        let lab = self;
         let mut text = fs::read_to_string(lab.cluster_file()).unwrap();
         for node in lab.nodes() {
             let url = proxy::start(node, lab.url(node), lab.hook.clone()).await;

@@ -3,5 +3,6 @@
 mod cli;
 mod conductor;
 mod openapi;
+mod privacy;
 mod readme;
 mod rounds;
