@@ -13,8 +13,27 @@ pub(crate) fn replace(
     path: &Path,
     write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>,
 ) -> io::Result<()> {
-    let folder = folder_of(path);
-    let temporary = tempfile::Builder::new().prefix(".pruw-").tempfile_in(folder)?;
+    let temporary = tempfile::Builder::new().prefix(".pruw-").tempfile_in(folder_of(path))?;
+    replace_through(temporary, path, write)
+}
+
+/// The same under a lock. The temporary file has a fixed name, so crashes leave at most one.
+pub(crate) fn replace_locked(
+    path: &Path,
+    write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>,
+) -> io::Result<()> {
+    let fixed = path.with_added_extension("pruw-new");
+    let _ = std::fs::remove_file(&fixed);
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(fixed.file_name().unwrap_or_default()).rand_bytes(0);
+    replace_through(builder.tempfile_in(folder_of(path))?, path, write)
+}
+
+fn replace_through(
+    temporary: tempfile::NamedTempFile,
+    path: &Path,
+    write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>,
+) -> io::Result<()> {
     let mut writer = BufWriter::new(temporary.as_file());
     write(&mut writer)?;
     writer.flush()?;
@@ -22,7 +41,7 @@ pub(crate) fn replace(
     writer.into_parts().1.iter_mut().for_each(Zeroize::zeroize);
     temporary.as_file().sync_all()?;
     temporary.persist(path)?;
-    File::open(folder)?.sync_all()
+    File::open(folder_of(path))?.sync_all()
 }
 
 /// The folder that holds `path`.

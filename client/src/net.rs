@@ -179,11 +179,16 @@ impl Nodes {
 
     /// Every node's status, once `needed` sound ones are at the latest version or one before it.
     pub async fn statuses(&self, needed: usize) -> Answers<ModelStatus> {
+        self.statuses_within(1, needed).await
+    }
+
+    /// Every node's status, once `needed` sound ones are at most `lag` versions behind the latest.
+    pub async fn statuses_within(&self, lag: u64, needed: usize) -> Answers<ModelStatus> {
         let enough = |statuses: &[(u32, ModelStatus)]| {
             let latest = latest(statuses);
             statuses
                 .iter()
-                .filter(|(_, status)| !status.damaged && status.version + 1 >= latest)
+                .filter(|(_, status)| !status.damaged && status.version + lag >= latest)
                 .count()
                 >= needed
         };

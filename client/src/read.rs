@@ -163,6 +163,7 @@ impl Reader<'_> {
         let quorum = self.nodes.params().quorum() as usize;
         let (mut version, mut listers, mut tries) =
             (pinned.map(|point| point.version), self.nodes.all(), 0);
+        let mut newest = None;
         loop {
             let mut answers = self.ask(page, version, self.nodes.pick(&listers)).await;
             let head = agreed(&answers.ok, quorum)
@@ -170,6 +171,10 @@ impl Reader<'_> {
             let common = common_version(&answers.ok, quorum).filter(|_| version.is_none());
             let overtaken = version.is_some()
                 && answers.error(ACTION, quorum).any(&[ErrorCode::VersionUnavailable]);
+            let before = std::mem::replace(
+                &mut newest,
+                answers.ok.iter().map(|(_, answer)| answer.head.version).max(),
+            );
             self.keep_only(&mut answers, head);
             tries += 1;
             match (head, common) {
@@ -182,13 +187,13 @@ impl Reader<'_> {
                 (None, Some(common)) => version = Some(common),
                 _ => {
                     // Answers from several versions: a slow one may be from before two commits.
-                    let mixed = tries == 1
+                    let mixed = newest != before
                         && answers
                             .failed
                             .iter()
                             .any(|failure| matches!(failure.cause, Cause::Behind(_)));
-                    if !mixed {
-                        return Err((answers.error(ACTION, quorum).into(), overtaken));
+                    if !mixed || tries >= PAGE_TRIES {
+                        return Err((answers.error(ACTION, quorum).into(), overtaken || mixed));
                     }
                 }
             }

@@ -15,6 +15,8 @@ use crate::{
 };
 
 const ACTION: &str = "close the round";
+/// How far an owner's ballot leaps, to pass those that only a node with a lost disk had promised.
+const SETTLE_LEAP: u32 = 1 << 10;
 
 /// The nodes after those one round behind were given that round.
 pub(crate) struct Level {
@@ -71,8 +73,23 @@ impl Nodes {
 
     /// Asks for every status, and finishes the last round wherever that is still to do.
     pub async fn level(&self, quorum: usize) -> Result<Level, NodesError> {
+        let level = self.level_within(1, quorum).await?;
+        let failed_as = |cause: fn(&Cause) -> bool| {
+            level.current.failed.iter().any(|failure| cause(&failure.cause))
+        };
+        // A node that was counted on could not follow, so a slow one is needed after all.
+        if level.current.ok.len() < quorum
+            && failed_as(|cause| matches!(cause, Cause::Behind(_)))
+            && failed_as(|cause| *cause == Cause::TimedOut)
+        {
+            return self.level_within(0, quorum).await;
+        }
+        Ok(level)
+    }
+
+    async fn level_within(&self, lag: u64, quorum: usize) -> Result<Level, NodesError> {
         let mut current = self
-            .statuses(quorum)
+            .statuses_within(lag, quorum)
             .await
             .require(ACTION, 1)
             .map_err(|error| NodesError { needed: quorum, ..error })?;
@@ -172,18 +189,14 @@ impl Nodes {
         }
         let (needed, staged) =
             (params.min_updates, statuses().map(|status| status.staged).max().unwrap_or(0));
-        if statuses().all(|status| !status.sealed && status.version == version) {
+        let untouched = statuses().all(|status| !status.sealed && status.version == version);
+        if goal == Goal::Close && untouched && staged < needed {
             // No vote has been cast, and sealing would only disturb the trainers.
-            match goal {
-                Goal::Settle => return Ok(None),
-                Goal::Close if staged < needed => {
-                    return Err(Error::TooFewUpdates { round, needed, staged, usable: staged });
-                }
-                Goal::Close => {}
-            }
+            return Err(Error::TooFewUpdates { round, needed, staged, usable: staged });
         }
+        let leap = if goal == Goal::Settle { SETTLE_LEAP } else { 1 };
         let promised = statuses().filter_map(|status| status.promised).max();
-        attempt.ballot.number = promised.map_or(1, |ballot| ballot.number.saturating_add(1));
+        attempt.ballot.number = promised.map_or(0, |ballot| ballot.number).saturating_add(leap);
         self.run(attempt, round, &current).await
     }
 

@@ -8,7 +8,7 @@ mod sparsify;
 mod state;
 mod usage;
 
-use std::{fmt, path::Path, time::Duration};
+use std::{fmt, path::Path};
 
 use pruw_core::{
     api::{ErrorCode, Outcome, Read, Role},
@@ -25,7 +25,7 @@ use self::{
 };
 use crate::{
     Error, Key, Options, Result, Status, Warning, Weights,
-    net::{Backoff, Nodes},
+    net::Nodes,
     read::{Page, Reader, Reading},
 };
 
@@ -249,17 +249,6 @@ impl Trainer {
     /// The updates whose rounds were open when the trainer last looked.
     pub fn in_flight(&self) -> Vec<Receipt> {
         self.state.flights.iter().map(|flight| flight.receipt).collect()
-    }
-
-    /// Waits until the round of an update is closed, for however long that takes.
-    pub async fn wait(&mut self, receipt: &Receipt) -> Result<Outcome> {
-        let mut backoff = Backoff::new(Duration::MAX);
-        loop {
-            match self.outcome(receipt).await? {
-                Outcome::Pending => drop(backoff.wait().await),
-                outcome => return Ok(outcome),
-            }
-        }
     }
 
     /// The state of the model at each node.

@@ -6,7 +6,7 @@
 use std::{
     fs::{self, File},
     io,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 /// Makes or replaces the folder at `path` with what `fill` writes into an empty one.
@@ -29,11 +29,18 @@ pub fn replace<E: From<io::Error>>(
     Ok(recover(path)?)
 }
 
+/// Where the content that counts is, also after an interrupted [`replace`].
+pub(crate) fn whole(path: &Path) -> Option<PathBuf> {
+    let (new, old) = (path.with_extension("new"), path.with_extension("old"));
+    let committed = old.exists().then(|| if new.exists() { new } else { old });
+    path.exists().then(|| path.to_owned()).or(committed)
+}
+
 /// Finishes or undoes an interrupted [`replace`].
 pub fn recover(path: &Path) -> io::Result<()> {
     let (new, old) = (path.with_extension("new"), path.with_extension("old"));
-    if !path.exists() && old.exists() {
-        rename(if new.exists() { &new } else { &old }, path)?;
+    if let Some(whole) = whole(path).filter(|whole| whole != path) {
+        rename(&whole, path)?;
     }
     [new, old].iter().filter(|left| left.exists()).try_for_each(fs::remove_dir_all)
 }

@@ -82,8 +82,8 @@ impl Format<FolderStep> {
     /// Brings a folder, if there is one, to the current format. The caller holds its lock.
     /// After an interruption the folder has one whole version, and the next call goes on.
     pub fn upgrade(&self, path: &Path) -> Result<(), Error> {
-        if path.exists() {
-            self.steps_from(self.version_of(path)?)?;
+        if let Some(whole) = folder::whole(path) {
+            self.steps_from(self.version_of(&whole)?)?;
         }
         folder::recover(path)?;
         if !path.exists() {

@@ -161,13 +161,15 @@ impl Catalog {
         let switch = |legacy| {
             let model = upload.promote(legacy)?;
             let slot = Slot::holding(upload.folder.clone(), &self.shared, model.clone());
-            // Whether a failed rename took effect is unknown, so neither side may go on serving.
-            if let Err(error) = upload.folder.mark_live() {
-                tracing::error!(%error, "cannot switch to an upload; exiting to read the disk afresh");
-                std::process::exit(1);
-            }
+            // Whether a failed switch took effect is unknown. Then the old model serves no more,
+            // and the new one only once a later load has finished the switch.
+            let marked = upload.folder.mark_live().map_err(io_problem);
+            let marked = marked.inspect_err(|why| model.store().close(why.clone()));
             self.uploads.write().remove(name);
-            Ok((model, self.models.write().insert(name.clone(), slot)))
+            let old = self.models.write().insert(name.clone(), slot);
+            // A request that already holds the old slot must not load it again.
+            old.iter().for_each(|old| old.retire());
+            marked.map(|()| (model, old))
         };
         let (model, old) = match &replaced {
             Some(replaced) => replaced.hand_over(&manifest, |legacy| switch(Some(legacy)))?,

@@ -126,15 +126,19 @@ impl Content for Model {
             spec,
             generation,
             access: RwLock::new(Access::load(&store, identity)?),
+            damaged: AtomicBool::new(store.is_rolled_back()),
             store,
             shared: shared.clone(),
             state: Mutex::new(state),
             view: Mutex::new(view),
             upkeep: Mutex::new(()),
-            damaged: AtomicBool::new(false),
         };
         model.publish(&model.state.lock(), |_| {});
         Ok(model)
+    }
+
+    fn claim(folder: &Folder) -> std::io::Result<()> {
+        folder.mark_live()
     }
 
     fn store(&self) -> &Store {
@@ -184,7 +188,7 @@ impl Model {
     fn lock_sound(&self) -> Result<parking_lot::MutexGuard<'_, State>, Problem> {
         let state = self.state.lock();
         if self.damaged.load(SeqCst) {
-            return Err(damaged("an earlier read failed its check"));
+            return Err(damaged("something that it stored is lost"));
         }
         self.store.check_open().map(|()| state)
     }

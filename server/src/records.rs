@@ -21,6 +21,8 @@ pub(crate) const ROUND: Key = Key(Table::Meta, 2);
 pub(crate) const ROTATING: Key = Key(Table::Meta, 3);
 /// The [`UploadState`] that the store began with.
 pub(crate) const UPLOAD: Key = Key(Table::Meta, 4);
+/// How many commits the store has had.
+pub(crate) const COMMITS: Key = Key(Table::Meta, 5);
 
 /// Every item of a table.
 pub(crate) const ALL: Range<u64> = 0..u64::MAX;

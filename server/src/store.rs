@@ -2,6 +2,7 @@
 
 mod engine;
 mod page;
+mod tally;
 
 use std::{
     fs::{self, File},
@@ -20,12 +21,12 @@ use pruw_core::api::{ErrorCode, Problem};
 use pruw_migrations::folder::sync_tree;
 use serde::{Serialize, de::DeserializeOwned};
 
-use self::{engine::guarded, page::PageKey};
+use self::{engine::guarded, page::PageKey, tally::Tally};
 pub(crate) use self::{
     engine::{damaged, io_problem},
     page::{Key, Table},
 };
-use crate::node::Shared;
+use crate::{node::Shared, records::COMMITS};
 
 /// The most that decoding one record may allocate.
 const RECORD_LIMIT: usize = 64 << 20;
@@ -80,19 +81,32 @@ pub(crate) struct Store {
     written: AtomicU64,
     /// The log file, and how many batches are durable.
     durable: Mutex<(File, u64)>,
+    tally: Mutex<Tally>,
 }
 
 impl Store {
     pub fn open(folder: &Path, shared: &Arc<Shared>) -> Result<Self, Problem> {
+        let tally = Tally::open(folder).map_err(io_problem)?;
         let (db, log) = engine::open(folder)?;
-        Ok(Self {
+        let store = Self {
             folder: folder.to_owned(),
             shared: shared.clone(),
+            tally: Mutex::new(tally),
             db: Mutex::new(Ok(db)),
             closed: AtomicBool::new(false),
             written: AtomicU64::new(0),
             durable: Mutex::new((log, 0)),
-        })
+        };
+        match store.get(COMMITS) {
+            Err(why) if why.code != ErrorCode::Damaged => return Err(why),
+            stored => store.tally.lock().compare(stored.ok().flatten().unwrap_or(0)),
+        }
+        Ok(store)
+    }
+
+    /// Whether damage has made the store lose a commit. What it holds is an earlier state.
+    pub fn is_rolled_back(&self) -> bool {
+        self.tally.lock().is_rolled_back()
     }
 
     pub fn is_closed(&self) -> bool {
@@ -260,7 +274,9 @@ impl Store {
 
     /// [`Store::write`], then [`Store::sync`].
     pub fn commit(&self, batch: Batch) -> Result<(), Problem> {
-        self.write(batch).and_then(|()| self.sync())
+        let mut tally = self.tally.lock();
+        self.write(batch.put(COMMITS, &tally.next()))?;
+        self.sync().map(|()| tally.advance())
     }
 }
 

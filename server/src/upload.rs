@@ -22,7 +22,7 @@ use crate::{
         ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, UPLOAD, UploadState, chunk_key,
         grant_key,
     },
-    store::{Batch, Key, Store, Table},
+    store::{Batch, Key, Store, Table, damaged},
 };
 
 /// The most rotations that a manifest may list.
@@ -63,6 +63,9 @@ pub(crate) struct Upload {
 
 impl Content for Upload {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem> {
+        if store.is_rolled_back() {
+            return Err(damaged("part of an upload is lost"));
+        }
         let state: UploadState = store.need(UPLOAD)?;
         let (folder, spec, shared) = (folder.clone(), state.manifest.spec, shared.clone());
         Ok(Self { folder, spec, store, shared, state: RwLock::new(state) })
@@ -145,13 +148,25 @@ impl Upload {
         self.store.write(batch(&state.manifest)?)
     }
 
-    pub fn put_chunk(&self, part: Part, chunk: u32, bytes: &[u8]) -> Result<(), Problem> {
+    /// Shares and counts that say what `version` they are of must be of the upload's.
+    pub fn put_chunk(
+        &self,
+        part: Part,
+        chunk: u32,
+        version: Option<u64>,
+        bytes: &[u8],
+    ) -> Result<(), Problem> {
         let len = model::chunk_bytes(&self.spec.params, part, chunk)?;
         let symbols = match part {
             Part::Counts => wire::counts(bytes, len / 2).map(|_| Vec::new())?,
             _ => wire::symbols(bytes, len / 4)?,
         };
         self.add(|manifest| {
+            if part != Part::Matrices && version.is_some_and(|version| version != manifest.version)
+            {
+                let detail = format!("the upload is of version {} now", manifest.version);
+                return Err(ErrorCode::Conflict.because(detail));
+            }
             Ok(Batch::default().put_bytes(chunk_key(part, manifest.version, chunk), bytes))
         })?;
         if part == Part::Matrices {

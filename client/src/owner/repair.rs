@@ -39,6 +39,12 @@ impl Owner {
     /// repair goes on where it stopped. It also finishes an interrupted switch to this key.
     pub async fn repair(&self) -> Result<Repaired> {
         self.finish_switch().await?;
+        // A vote that an earlier repair did not hear of can name updates that the rebuilt node
+        // lacks. No conductor can finish that round, and the nodes that cannot follow show only
+        // once it is finished. Whatever stops this shows in the examination.
+        if self.nodes.survey().await.sealed {
+            let _ = self.nodes.close(Goal::Settle, None).await;
+        }
         let diagnosis = self.examine().await?;
         let reachable =
             |finding: &Finding| !matches!(finding.state, NodeState::Down | NodeState::Refusing);
@@ -166,9 +172,12 @@ impl Owner {
     async fn copy_state(&self, diagnosis: &Diagnosis, targets: &[u32]) -> Result<u64> {
         // A node that has lost its memory may have voted in the open round, so that round must
         // be finished or be known to have no decision. One that is loaded keeps its vote.
-        let settled = self.nodes.close(Goal::Settle, None).await;
+        let mut settled = self.nodes.close(Goal::Settle, None).await;
+        if matches!(settled, Ok(Some(_))) {
+            settled = self.nodes.close(Goal::Settle, None).await;
+        }
         let (uploads, version, sources) = self.begin_repair(diagnosis, targets).await?;
-        if targets.iter().any(|target| !diagnosis.loaded.contains(target)) {
+        if self.nodes.each(targets, |link| link.status()).await.ok.len() < targets.len() {
             settled?;
         }
         let (code, sources) = (self.key().params().storage_code(), &sources);
@@ -186,14 +195,16 @@ impl Owner {
                 .require(ACTION, code.dimension())?
                 .ok;
             let words = code.reconcile(&shares_of(&held)).map_err(contradiction(Part::Shares))?;
-            self.put_chunk(&lacking(Part::Shares, chunk), Part::Shares, chunk, |node| {
+            // With the version, a chunk that arrives late cannot pass for one of a later repair.
+            let path = |part| format!("/upload/{part}/{chunk}?version={version}");
+            self.put_bytes(&lacking(Part::Shares, chunk), path(Part::Shares), |node| {
                 wire::symbol_bytes(&words.share(node))
             })
             .await?;
             let counts =
                 self.fetch(sources, Part::Counts, chunk, version).await.require(ACTION, 1)?.ok;
             let counts = majority(&counts)?;
-            self.put_chunk(&lacking(Part::Counts, chunk), Part::Counts, chunk, |_| counts.to_vec())
+            self.put_bytes(&lacking(Part::Counts, chunk), path(Part::Counts), |_| counts.to_vec())
                 .await
         };
         let unsent = |&chunk: &u32| {

@@ -137,7 +137,16 @@ impl Owner {
         chunk: u32,
         bytes_of: impl Fn(u32) -> Vec<u8>,
     ) -> Result<()> {
-        let request = Request::put(format!("/upload/{part}/{chunk}"));
+        self.put_bytes(nodes, format!("/upload/{part}/{chunk}"), bytes_of).await
+    }
+
+    pub(super) async fn put_bytes(
+        &self,
+        nodes: &[u32],
+        path: String,
+        bytes_of: impl Fn(u32) -> Vec<u8>,
+    ) -> Result<()> {
+        let request = Request::put(path);
         self.nodes
             .every(ACTION, nodes, |link| {
                 link.clone().bytes(request.clone().binary(bytes_of(link.node())))

@@ -1,5 +1,7 @@
 //! Submitting an update, and following it until it is included or back in the residual.
 
+use std::time::{Duration, Instant};
+
 use pruw_core::{
     api::{ErrorCode, Outcome, Pause, Role, Staged},
     field::fresh_rng,
@@ -19,6 +21,8 @@ use crate::{
 };
 
 const ACTION: &str = "submit the update";
+/// The longest that a waiting trainer goes without looking whether the nodes hold its update.
+const LONGEST_LOOK: Duration = Duration::from_secs(300);
 
 impl Trainer {
     /// Adds `weight * delta` to the residual, and sends its largest subpackets to the open round.
@@ -51,6 +55,33 @@ impl Trainer {
     pub async fn resume(&mut self) -> Result<Vec<(Receipt, Outcome)>> {
         self.resend().await?;
         Ok(std::mem::take(&mut self.settled))
+    }
+
+    /// Waits until the round of an update is closed, for however long that takes. If a node seems
+    /// to lack the update, as it does after a repair, it is sent again.
+    pub async fn wait(&mut self, receipt: &Receipt) -> Result<Outcome> {
+        let (mut backoff, start) = (Backoff::new(Duration::MAX), Instant::now());
+        let mut next_look = self.nodes.options.grace;
+        loop {
+            match self.outcome(receipt).await? {
+                Outcome::Pending => drop(backoff.wait().await),
+                outcome => return Ok(outcome),
+            }
+            if start.elapsed() >= next_look {
+                next_look = start.elapsed() + start.elapsed().min(LONGEST_LOOK);
+                if self.is_uneven(receipt.round).await {
+                    let _ = self.stage(receipt).await;
+                }
+            }
+        }
+    }
+
+    /// Whether the nodes at which `round` is open hold different numbers of updates.
+    async fn is_uneven(&self, round: u64) -> bool {
+        let statuses = self.nodes.statuses(1).await.ok;
+        let open = statuses.iter().filter(|(_, status)| status.version + 1 == round);
+        let staged = open.map(|(_, status)| status.staged);
+        staged.clone().min() != staged.max()
     }
 
     async fn resend(&mut self) -> Result<()> {
@@ -110,8 +141,20 @@ impl Trainer {
             }
         };
         let unfinished = self.state.unfinished.take();
-        self.save().inspect_err(|_| self.state.unfinished = unfinished)?;
+        // A save can fail after it has replaced the file. The submit is then done, and an error
+        // would invite a repeat that counts as a new one.
+        if let Err(error) = self.save()
+            && !self.is_saved()
+        {
+            self.state.unfinished = unfinished;
+            return Err(error);
+        }
         Ok(Submitted { receipt, settled: std::mem::take(&mut self.settled), warnings })
+    }
+
+    fn is_saved(&self) -> bool {
+        let stored = self.file.as_ref().and_then(|file| file.read().ok()?);
+        stored.is_some_and(|bytes| bytes == self.export_state())
     }
 
     /// Whether waiting can help: enough nodes are up, and no rotation has stopped the model.

@@ -134,7 +134,7 @@ impl State {
     }
 
     pub fn read(bytes: &[u8], key: &Key) -> Result<Self, String> {
-        const DAMAGED: &str = "the trainer state is damaged or cut short: restore it, or remove it and lose what was unsent";
+        const DAMAGED: &str = "the trainer state is damaged or cut short: remove it, which loses only what was unsent";
         let version = bytes
             .strip_prefix(MAGIC)
             .and_then(<[u8]>::first_chunk)
@@ -208,7 +208,7 @@ impl State {
 /// A state file that this process alone uses.
 pub(super) struct StateFile {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl StateFile {
@@ -222,7 +222,7 @@ impl StateFile {
             )),
             TryLockError::Error(cause) => Error::io(path)(cause),
         })?;
-        Ok(Self { path: path.to_owned(), _lock: lock })
+        Ok(Self { path: path.to_owned(), lock })
     }
 
     /// An empty file, as `mktemp` makes, counts as none.
@@ -236,6 +236,13 @@ impl StateFile {
     }
 
     pub fn save(&self, state: &State) -> Result<()> {
-        files::replace(&self.path, |out| state.write(out)).map_err(Error::io(&self.path))
+        files::replace_locked(&self.path, |out| state.write(out)).map_err(Error::io(&self.path))
+    }
+}
+
+impl Drop for StateFile {
+    /// Closing is not enough while a forked child holds a copy of the descriptor.
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
     }
 }

@@ -112,8 +112,9 @@ impl Attempt {
         let unheard = self.params.nodes as usize - nodes.len();
         let hopeless = |held: &BTreeMap<u32, CheckValues>| {
             let shares: Vec<_> = held.iter().map(|(&node, checks)| (node, &checks[..])).collect();
-            held.len() + unheard < self.quorum()
-                || held.len() >= self.quorum() && !self.is_sound(&shares)
+            // A node that was not heard may have accepted the update, from a conductor who did not
+            // hear the node with the bad shares. Discarding it would then wedge the round.
+            held.len() + unheard < self.quorum() || unheard == 0 && !self.is_sound(&shares)
         };
         let unusable = holders.iter().filter(|(_, held)| hopeless(held)).map(|(&id, _)| id);
         Err(Shortfall::Updates { staged: holders.len(), usable, unusable: unusable.collect() })

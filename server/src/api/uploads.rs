@@ -7,7 +7,9 @@ use pruw_core::{
     api::{Manifest, ModelStatus, Problem, Rounds, UploadStatus},
     params::CHUNK_SYMBOLS,
 };
-use pruw_http::{Failure, Json, Path, read_body};
+use pruw_http::{Failure, Json, Path, Query, read_body};
+use serde::Deserialize;
+use utoipa::IntoParams;
 
 use super::{
     auth::{InstanceHeader, ModelPath, Named},
@@ -50,18 +52,27 @@ pub(super) async fn abort_upload(named: Named) -> Result<StatusCode, Failure> {
     blocking(move || named.node.catalog.abort(&named.name).map(|()| StatusCode::NO_CONTENT)).await
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct ChunkQuery {
+    /// For shares and counts: the version that they are of. An upload of another refuses them.
+    #[param(nullable = false)]
+    version: Option<u64>,
+}
+
 /// Send one chunk
-#[utoipa::path(put, path = "/v1/models/{model}/upload/{part}/{chunk}", tag = "uploads", params(ModelPath, ChunkPath, InstanceHeader),
+#[utoipa::path(put, path = "/v1/models/{model}/upload/{part}/{chunk}", tag = "uploads", params(ModelPath, ChunkPath, ChunkQuery, InstanceHeader),
     request_body(content = Binary, content_type = "application/octet-stream"),
     responses((status = 204, description = "The chunk is stored. It is durable once the upload is finished.")))]
 pub(super) async fn put_chunk(
     named: Named,
     Path(ChunkPath { part, chunk }): Path<ChunkPath>,
+    Query(ChunkQuery { version }): Query<ChunkQuery>,
     request: Request,
 ) -> Result<StatusCode, Failure> {
     let bytes = read_body(request, 4 * CHUNK_SYMBOLS).await?;
     with_upload(named, move |upload| {
-        upload.put_chunk(part, chunk, &bytes).map(|()| StatusCode::NO_CONTENT)
+        upload.put_chunk(part, chunk, version, &bytes).map(|()| StatusCode::NO_CONTENT)
     })
     .await
 }

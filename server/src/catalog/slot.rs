@@ -1,6 +1,7 @@
 //! Keeping a folder's content loaded, and loading it again after its store failed.
 
 use std::{
+    io,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -21,6 +22,11 @@ const RETRY: Duration = Duration::from_millis(250);
 pub(crate) trait Content: Sized {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem>;
     fn store(&self) -> &Store;
+
+    /// Makes sure, before a load, that the folder will hold this kind of content after a crash.
+    fn claim(_: &Folder) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 enum State<T> {
@@ -68,7 +74,9 @@ impl<T: Content> Slot<T> {
             State::Removed => return Err(removed()),
             _ => *state = State::Unloaded,
         }
-        let loaded = Store::open(&self.folder.path, &self.shared)
+        let loaded = T::claim(&self.folder)
+            .map_err(io_problem)
+            .and_then(|()| Store::open(&self.folder.path, &self.shared))
             .and_then(|store| T::load(&self.folder, Arc::new(store), &self.shared))
             .map(Arc::new);
         *state = match &loaded {
@@ -92,12 +100,17 @@ impl<T: Content> Slot<T> {
         }
     }
 
-    /// Closes the content and removes its files.
-    pub fn remove(&self) -> Result<(), Problem> {
+    /// Closes the content for good.
+    pub fn retire(&self) {
         if let State::Loaded(content) = std::mem::replace(&mut *self.state.lock(), State::Removed) {
             content.store().close(removed());
         }
         self.shared.matrices.forget(self.folder.generation);
+    }
+
+    /// Closes the content and removes its files.
+    pub fn remove(&self) -> Result<(), Problem> {
+        self.retire();
         self.folder.remove().map_err(io_problem)
     }
 }

@@ -72,13 +72,14 @@ impl Model {
         }
     }
 
-    /// Calls `switch`, and if that succeeds takes no further step.
+    /// Calls `switch`, which closes this model, while no step is under way.
     pub fn hand_over<T>(
         &self,
         manifest: &Manifest,
         switch: impl FnOnce(Legacy) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
         let state = self.state.lock();
+        self.store.check_open()?;
         self.check_successor(&state, manifest)?;
         let mut legacy =
             Legacy { retired: self.access.read().identity.retired.clone(), ..Legacy::default() };
@@ -94,8 +95,6 @@ impl Model {
                     state.staging.iter().filter_map(|staged| readable(staged.key)).collect();
             }
         }
-        let switched = switch(legacy)?;
-        self.store.close(ErrorCode::Busy.because("the model was just replaced: ask again"));
-        Ok(switched)
+        switch(legacy)
     }
 }

@@ -101,7 +101,9 @@ impl Model {
 
     /// Adds a chosen decision's updates to the model. The same decision again changes nothing.
     pub fn apply(&self, caller: &Caller, round: u64, decision: Decision) -> Result<(), Problem> {
-        let mut state = self.lock_sound()?;
+        // This promises nothing, so a damaged node follows if it can, and can then help a repair.
+        let mut state = self.state.lock();
+        self.store.check_open()?;
         if let Some(closed) = self.round(round)?
             && closed.decision.included == decision.included
         {

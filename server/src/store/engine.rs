@@ -27,7 +27,9 @@ pub(crate) fn disk_full() -> Problem {
 }
 
 pub(crate) fn io_problem(error: io::Error) -> Problem {
-    // sled passes some errors on as text only.
+    // sled passes some errors on as text only, in their `Debug` or their `Display` form.
+    let code = |text: String| text.split_once("Os { code: ")?.1.split_once(',')?.0.parse().ok();
+    let error = code(error.to_string()).map_or(error, io::Error::from_raw_os_error);
     let says =
         |code: rustix::io::Errno| error.to_string().contains(&io::Error::from(code).to_string());
     match error.kind() {
