@@ -19,6 +19,7 @@ use crate::{Exchange, Hook, Model, Ran, Reply, program, proxy, pruw_in};
 pub fn quick() -> Options {
     let mut options = Options::default();
     (options.timeout, options.patience) = (Duration::from_secs(10), Duration::from_secs(2));
+    options.grace = Duration::from_secs(5);
     options
 }
 

@@ -2,6 +2,7 @@
 
 mod cli;
 mod conductor;
+mod faults;
 mod openapi;
 mod privacy;
 mod readme;

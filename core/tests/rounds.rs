@@ -1,0 +1,343 @@
+//! Model checking of the real `Round`, `Attempt` and `Decision::check` with stateright.
+//!
+//! Any request that a conductor has sent may arrive at any later time, any number of times or
+//! never, and its answer may be lost. A conductor dies by never moving again. A node's crash is a
+//! lost request or answer, since each of its steps is durable before it is answered.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pruw_core::{
+    Params, Scheme, Settings,
+    ids::UpdateId,
+    round::{Attempt, Ballot, Decision, Goal, Held, Next, Proposal, Round, Sealed, Shortfall},
+    wire::CheckValues,
+};
+use stateright::{Checker, HasDiscoveries, Model, Property};
+
+const AGREEMENT: &str = "every chosen decision is the same";
+const SOUND: &str = "what the nodes apply is a codeword";
+const UNWEDGED: &str = "one more conductor can close the round";
+
+/// A step that a variant gets wrong.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Flaw {
+    IgnoresVotes,
+    SkipsAccept,
+    ForgetsPromises,
+    DiscardsEagerly,
+}
+
+#[derive(Clone, Debug, Default, Hash, PartialEq)]
+struct Node {
+    round: Round,
+    held: BTreeSet<u8>,
+    applied: Option<Vec<UpdateId>>,
+}
+
+#[derive(Clone, Debug, Hash, PartialEq)]
+enum Phase {
+    Sealing(BTreeMap<u32, Sealed>),
+    Reopening(Vec<UpdateId>),
+    Accepting(Proposal, BTreeSet<u32>),
+    Chosen(Proposal),
+}
+
+#[derive(Clone, Debug, Hash, PartialEq)]
+struct State {
+    nodes: Vec<Node>,
+    conductors: Vec<Phase>,
+}
+
+/// Conductors count from 0 and nodes from 1.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Action {
+    Stage {
+        update: u8,
+        node: u32,
+    },
+    Seal {
+        conductor: usize,
+        node: u32,
+    },
+    Decide {
+        conductor: usize,
+    },
+    /// The accept or the reopening.
+    Follow {
+        conductor: usize,
+        node: u32,
+    },
+    Apply {
+        conductor: usize,
+        node: u32,
+    },
+}
+
+#[derive(Clone)]
+struct System {
+    params: Params,
+    goals: Vec<Goal>,
+    /// The updates that each node starts with.
+    held: Vec<Vec<u8>>,
+    /// The updates that may still arrive, each with its node.
+    arriving: Vec<(u8, u32)>,
+    flaw: Option<Flaw>,
+}
+
+/// The update whose shares are wrong at the last node.
+const SPOILED: u8 = 9;
+
+impl System {
+    fn new(scheme: Scheme, held: &[&[u8]], arriving: &[(u8, u32)], goals: &[Goal]) -> Self {
+        let mut settings = Settings::default();
+        settings.min_updates = 1;
+        let nodes = held.len() as u32;
+        let params = Params::new(scheme, 4, nodes, 1, &settings).unwrap();
+        Self {
+            params: Params { subpacket_size: 1, ..params },
+            goals: goals.to_vec(),
+            held: held.iter().map(|updates| updates.to_vec()).collect(),
+            arriving: arriving.to_vec(),
+            flaw: None,
+        }
+    }
+
+    fn checks(&self, update: u8, node: u32) -> CheckValues {
+        let wrong = update == SPOILED && node == self.params.nodes;
+        let shares = self.params.update_code().encode(node, &[vec![update.into()]], &[vec![7]]);
+        [shares[0] ^ u32::from(wrong); 4]
+    }
+
+    fn attempt(&self, conductor: usize) -> Attempt {
+        let goal = self.goals.get(conductor).copied().unwrap_or(Goal::Close);
+        Attempt {
+            params: self.params,
+            goal,
+            ballot: Ballot { number: conductor as u32, proposer: 0 },
+        }
+    }
+
+    fn may_apply(&self, at: &Node, node: u32, decision: &Decision) -> bool {
+        let held = |id: &UpdateId| at.held.contains(&id.0[0]).then(|| self.checks(id.0[0], node));
+        decision.check(&self.params, node, held).is_ok()
+    }
+
+    fn seal(&self, at: &mut Node, node: u32, ballot: Ballot) -> Option<Sealed> {
+        at.round.seal(ballot).ok()?;
+        let held =
+            |&update: &u8| Held { id: UpdateId([update; 32]), checks: self.checks(update, node) };
+        let accepted = at.round.accepted.clone().filter(|_| self.flaw != Some(Flaw::IgnoresVotes));
+        Some(Sealed { updates: at.held.iter().map(held).collect(), accepted })
+    }
+
+    fn decide(&self, attempt: Attempt, answers: &BTreeMap<u32, Sealed>) -> Phase {
+        let sealed: Vec<_> = answers.clone().into_iter().collect();
+        match attempt.after_seal(&sealed, attempt.ballot.number.into()) {
+            Next::Accept(proposal) if self.flaw == Some(Flaw::SkipsAccept) => {
+                Phase::Chosen(proposal)
+            }
+            Next::Accept(proposal) => Phase::Accepting(proposal, BTreeSet::new()),
+            Next::Reopen(Shortfall::Updates { .. }) if self.flaw == Some(Flaw::DiscardsEagerly) => {
+                Phase::Reopening(vec![UpdateId([SPOILED; 32])])
+            }
+            Next::Reopen(Shortfall::Updates { unusable, .. }) => Phase::Reopening(unusable),
+            Next::Reopen(_) => Phase::Reopening(Vec::new()),
+        }
+    }
+
+    fn follow(&self, phase: &mut Phase, attempt: Attempt, at: &mut Node, node: u32) -> Option<()> {
+        match phase {
+            Phase::Sealing(_) => return None,
+            Phase::Reopening(unusable) => {
+                at.round.reopen(attempt.ballot).ok()?;
+                let voted = at.round.accepted.is_some();
+                at.held.retain(|&update| voted || !unusable.contains(&UpdateId([update; 32])));
+            }
+            Phase::Accepting(proposal, _) | Phase::Chosen(proposal) => {
+                self.may_apply(at, node, &proposal.decision).then_some(())?;
+                at.round.accept(proposal.clone()).ok()?;
+            }
+        }
+        if let Phase::Accepting(proposal, votes) = phase {
+            votes.insert(node);
+            if attempt.is_chosen(votes.len()) {
+                *phase = Phase::Chosen(proposal.clone());
+            }
+        }
+        Some(())
+    }
+
+    /// `None` if the step is refused.
+    fn take(&self, State { nodes, conductors }: &mut State, action: Action) -> Option<()> {
+        let node = match action {
+            Action::Decide { conductor } => {
+                let Phase::Sealing(answers) = &conductors[conductor] else { return None };
+                conductors[conductor] = self.decide(self.attempt(conductor), answers);
+                return Some(());
+            }
+            Action::Stage { node, .. }
+            | Action::Seal { node, .. }
+            | Action::Follow { node, .. }
+            | Action::Apply { node, .. } => node,
+        };
+        let at = Some(&mut nodes[node as usize - 1]).filter(|at| at.applied.is_none())?;
+        if self.flaw == Some(Flaw::ForgetsPromises) {
+            at.round.promised = None;
+        }
+        match action {
+            Action::Stage { update, .. } => {
+                at.round.admit().ok().map(|()| _ = at.held.insert(update))
+            }
+            Action::Seal { conductor, .. } => {
+                let answer = self.seal(at, node, self.attempt(conductor).ballot)?;
+                if let Phase::Sealing(answers) = &mut conductors[conductor] {
+                    answers.insert(node, answer);
+                }
+                Some(())
+            }
+            Action::Follow { conductor, .. } => {
+                self.follow(&mut conductors[conductor], self.attempt(conductor), at, node)
+            }
+            Action::Apply { conductor, .. } => {
+                let Phase::Chosen(Proposal { decision, .. }) = &conductors[conductor] else {
+                    return None;
+                };
+                let applied = Some(decision.included.clone());
+                self.may_apply(at, node, decision)
+                    .then(|| *at = Node { applied, ..Node::default() })
+            }
+            Action::Decide { .. } => None,
+        }
+    }
+
+    /// Whether a conductor that hears all nodes closes the round, if need be with a new update.
+    fn can_close(&self, state: &State) -> bool {
+        let (mut state, all) = (state.clone(), || 1..=self.params.nodes);
+        if let Some(chosen) = state.chosen().next().filter(|_| state.applied().next().is_some()) {
+            let follows = |node: &u32| {
+                let at = &state.nodes[*node as usize - 1];
+                at.applied.is_some() || self.may_apply(at, *node, chosen)
+            };
+            return all().filter(follows).count() >= self.params.repair_quorum() as usize;
+        }
+        (0..2).any(|_| {
+            let conductor = state.conductors.len();
+            state.conductors.push(Phase::Sealing(BTreeMap::new()));
+            let steps = (all().map(|node| Action::Stage { update: 0, node }))
+                .chain(all().map(|node| Action::Seal { conductor, node }))
+                .chain([Action::Decide { conductor }])
+                .chain(all().map(|node| Action::Follow { conductor, node }));
+            steps.for_each(|step| _ = self.take(&mut state, step));
+            matches!(state.conductors[conductor], Phase::Chosen(_))
+        })
+    }
+
+    fn applies_codewords(&self, state: &State) -> bool {
+        let included = state.applied().flat_map(|(_, ids)| ids);
+        included.map(|id| id.0[0]).all(|update| {
+            let checks: Vec<_> =
+                state.applied().map(|(node, _)| (node, self.checks(update, node))).collect();
+            let shares: Vec<_> = checks.iter().map(|(node, checks)| (*node, &checks[..])).collect();
+            shares.len() < 3 || self.params.update_code().is_codeword(&shares)
+        })
+    }
+}
+
+impl State {
+    fn chosen(&self) -> impl Iterator<Item = &Decision> {
+        self.conductors.iter().filter_map(|phase| match phase {
+            Phase::Chosen(proposal) => Some(&proposal.decision),
+            _ => None,
+        })
+    }
+
+    fn applied(&self) -> impl Iterator<Item = (u32, &Vec<UpdateId>)> {
+        (1..).zip(&self.nodes).filter_map(|(node, at)| Some((node, at.applied.as_ref()?)))
+    }
+}
+
+impl Model for System {
+    type State = State;
+    type Action = Action;
+
+    fn init_states(&self) -> Vec<State> {
+        let node =
+            |held: &Vec<u8>| Node { held: held.iter().copied().collect(), ..Node::default() };
+        let conductors = vec![Phase::Sealing(BTreeMap::new()); self.goals.len()];
+        vec![State { nodes: self.held.iter().map(node).collect(), conductors }]
+    }
+
+    fn actions(&self, _: &State, actions: &mut Vec<Action>) {
+        actions.extend(self.arriving.iter().map(|&(update, node)| Action::Stage { update, node }));
+        for conductor in 0..self.goals.len() {
+            actions.push(Action::Decide { conductor });
+            for node in 1..=self.params.nodes {
+                actions.extend([
+                    Action::Seal { conductor, node },
+                    Action::Follow { conductor, node },
+                    Action::Apply { conductor, node },
+                ]);
+            }
+        }
+    }
+
+    fn next_state(&self, state: &State, action: Action) -> Option<State> {
+        let mut next = state.clone();
+        self.take(&mut next, action).map(|()| next).filter(|next| next != state)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        vec![
+            Property::always(AGREEMENT, |_, state: &State| {
+                state.chosen().min() == state.chosen().max()
+            }),
+            Property::always(SOUND, Self::applies_codewords),
+            Property::always(UNWEDGED, Self::can_close),
+            Property::sometimes("two conductors finish", |_, state: &State| {
+                state.chosen().count() > 1
+            }),
+            Property::sometimes("a quorum applies", |system: &Self, state: &State| {
+                state.applied().count() >= system.params.write_quorum() as usize
+            }),
+        ]
+    }
+}
+
+/// Three nodes with one spare, while updates still arrive.
+fn racing() -> System {
+    System::new(Scheme::Direct, &[&[1], &[1, 2], &[]], &[(1, 3), (2, 3)], &[Goal::Close; 2])
+}
+
+/// Four nodes with one spare, of which one was sent wrong shares.
+fn spoiled() -> System {
+    System::new(Scheme::Direct, &[&[SPOILED][..]; 4], &[], &[Goal::Close; 2])
+}
+
+/// Case 1 with no spare, where an owner settles with fewer nodes than a conductor needs.
+fn settling() -> System {
+    System::new(Scheme::Case1, &[&[1], &[1], &[1], &[]], &[(1, 4)], &[Goal::Close, Goal::Settle])
+}
+
+#[test]
+fn a_round_is_decided_once_and_never_wedges() {
+    for (name, system) in [("racing", racing()), ("spoiled", spoiled()), ("settling", settling())] {
+        let checked = system.checker().threads(2).spawn_bfs().join();
+        checked.assert_properties();
+        println!("{name}: {} states", checked.unique_state_count());
+    }
+}
+
+#[test]
+fn the_checker_catches_each_broken_variant() {
+    for (system, flaw, broken) in [
+        (racing(), Flaw::IgnoresVotes, AGREEMENT),
+        (racing(), Flaw::SkipsAccept, AGREEMENT),
+        (racing(), Flaw::ForgetsPromises, AGREEMENT),
+        (spoiled(), Flaw::DiscardsEagerly, UNWEDGED),
+    ] {
+        let checker = System { flaw: Some(flaw), ..system }.checker();
+        let checked =
+            checker.finish_when(HasDiscoveries::AnyOf([broken].into())).spawn_bfs().join();
+        assert!(checked.discovery(broken).is_some(), "{flaw:?} was not caught");
+    }
+}

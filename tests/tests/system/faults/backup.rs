@@ -1,0 +1,90 @@
+//! The commands of docs/backup.md, run as they stand.
+
+use std::{fs, path::Path, process::Command};
+
+use pruw_client::{Key, NodeState, Owner, Scheme};
+use pruw_tests::{Lab, Model, program, random_weights, scheme_options};
+
+use super::{LEN, findings, mend, spike, step};
+
+/// Runs the shell block under `heading` in the lab's folder, with `$NODE` set to `node`'s folder.
+fn follow(lab: &Lab, heading: &str, node: u32) {
+    let page =
+        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/backup.md")).unwrap();
+    let section = page.split_once(&format!("## {heading}\n")).unwrap().1;
+    let block = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
+    let binary = program().command();
+    let folder = Path::new(binary.get_program()).parent().unwrap().display();
+    let mut shell = Command::new("sh");
+    shell.args(["-ec", block]).current_dir(lab.dir()).env("NODE", format!("node-{node}"));
+    let ran =
+        shell.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap())).output().unwrap();
+    assert!(ran.status.success(), "{block}{}", String::from_utf8_lossy(&ran.stderr));
+}
+
+/// Does what the section `heading` says at one node, which is stopped meanwhile.
+fn at_node(lab: &mut Lab, heading: &str, node: u32) {
+    lab.kill(node);
+    follow(lab, heading, node);
+    lab.restart(node).unwrap();
+}
+
+async fn trained(lab: &Lab) -> Model {
+    let (cluster, weights) = (lab.cluster().unwrap(), random_weights(LEN, 1));
+    let created =
+        Owner::create(&cluster, "m", &weights, lab.path("keys"), scheme_options(Scheme::Case1, 0));
+    let mut model = Model::new(created.await.unwrap().owner, &weights);
+    model.round(1).await;
+    model
+}
+
+#[tokio::test]
+async fn a_cluster_comes_back_from_its_nodes_backups() {
+    let mut lab = Lab::new(4);
+    let mut model = trained(&lab).await;
+    let (saved, mut trainer) = (model.clear.clone(), model.trainer());
+    lab.nodes().for_each(|node| at_node(&mut lab, "Back up the nodes", node));
+    model.round(2).await;
+    trainer.sync().await.unwrap();
+
+    lab.stop();
+    lab.nodes().for_each(|node| fs::remove_dir_all(lab.node_dir(node)).unwrap());
+    lab.nodes().for_each(|node| at_node(&mut lab, "Restore the nodes", node));
+    follow(&lab, "After a restore", 0);
+    model.clear = saved;
+    assert_eq!(model.check().await, 1);
+
+    // This trainer's copy is of a version 2 that no longer exists.
+    model.round(3).await;
+    trainer.sync().await.unwrap();
+    assert_eq!(trainer.fixed_point().unwrap(), model.clear);
+    trainer.submit(&spike(LEN, 0, step(&model)), 1.0).await.unwrap();
+    model.add(&[(0, 1)]);
+    model.round(4).await;
+    assert_eq!(model.check().await, 3);
+}
+
+#[tokio::test]
+async fn one_node_is_replaced_from_the_others() {
+    let mut lab = Lab::new(4);
+    let mut model = trained(&lab).await;
+    at_node(&mut lab, "Back up the nodes", 2);
+    model.round(2).await;
+    fs::remove_dir_all(lab.node_dir(2)).unwrap();
+    at_node(&mut lab, "Replace one node", 2);
+    assert_eq!(findings(&model).await, [(2, NodeState::Empty)]);
+    follow(&lab, "After a restore", 0);
+    assert_eq!(mend(&model).await, [0; 0]);
+    assert_eq!(model.check().await, 2);
+}
+
+#[tokio::test]
+async fn a_pulled_copy_starts_the_model_anew() {
+    let mut lab = Lab::new(4);
+    let mut model = trained(&lab).await;
+    follow(&lab, "Back up the values", 0);
+    lab.nodes().for_each(|node| super::wipe(&mut lab, node));
+    follow(&lab, "Restore the values", 0);
+    model.owner = Owner::new(&Key::load(lab.path("new-keys/owner.key")).unwrap()).unwrap();
+    assert_eq!(model.check().await, 0);
+}

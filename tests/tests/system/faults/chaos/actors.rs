@@ -1,0 +1,174 @@
+//! The trainers, conductors, readers and owner of the fault test.
+
+use std::{
+    io::Read,
+    process::Stdio,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use pruw_client::{ErrorKind, NodeState, Scheme};
+use pruw_tests::{Ran, program, vector};
+use rand::{RngExt, rngs::StdRng};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::{
+    super::{spike, step, wipe},
+    PARAMETERS, TRAINERS, World,
+    ledger::slot,
+    pause,
+};
+
+const COMMIT: &str = "commit --key m/conductor.key --json";
+const REPAIR: &str = "repair --key m/owner.key";
+/// The most that a command lives on once the test is over.
+const LAST_WORDS: Duration = Duration::from_millis(300);
+
+fn push(trainer: u64) -> String {
+    format!("push --key m/trainer.key --delta {trainer}.npz --state {trainer}.state")
+}
+
+impl World {
+    /// Runs a command, and now and then stops or kills it. One that was killed has no exit code.
+    fn command(&self, line: &str, rng: &mut StdRng) -> Ran {
+        let mut command = program().command();
+        command.current_dir(&self.dir).args(line.split(' ')).args(["--timeout", "6"]);
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (fate, pid, mut over) = (rng.random_range(0..100), Pid::from_child(&child), None);
+        if fate < 25 {
+            pause(rng, 150);
+            kill_process(pid, if fate < 20 { Signal::KILL } else { Signal::STOP }).unwrap();
+        }
+        if (20..25).contains(&fate) {
+            pause(rng, 1000);
+            kill_process(pid, Signal::CONT).unwrap();
+            self.counts.add("client stops");
+        }
+        let status = loop {
+            match child.try_wait().unwrap() {
+                Some(status) => break status,
+                None if self.is_over()
+                    && over.get_or_insert_with(Instant::now).elapsed() > LAST_WORDS =>
+                {
+                    child.kill().unwrap()
+                }
+                None => {}
+            }
+            sleep(Duration::from_millis(5));
+        };
+        let (mut stdout, mut stderr) = (String::new(), String::new());
+        child.stdout.unwrap().read_to_string(&mut stdout).unwrap();
+        child.stderr.unwrap().read_to_string(&mut stderr).unwrap();
+        match status.code() {
+            None => self.counts.add("client kills"),
+            Some(0) => {}
+            Some(1) => self.ledger.complain(line, &stderr),
+            Some(_) => panic!("{line}: {stderr}"),
+        }
+        // No fault of this test may lead to any of these.
+        for sign in ["contradict", "damaged", "wrong answer", "differ"] {
+            assert!(!stderr.contains(sign), "{line}: {stderr}");
+        }
+        Ran { code: status.code(), stdout, stderr }
+    }
+
+    /// Pushes one delta after another. It repeats a push that failed, and not one that was killed.
+    pub fn train(&self, id: u64, mut rng: StdRng) {
+        while !self.is_over() {
+            let delta = self.ledger.begin_delta();
+            let (place, steps) = slot(delta);
+            let weights = spike(PARAMETERS, place, steps as f32 * step(&self.model));
+            weights.save(self.dir.join(format!("{id}.npz"))).unwrap();
+            while !self.is_over() {
+                let code = self.command(&push(id), &mut rng).code;
+                pause(&mut rng, 200);
+                match code {
+                    Some(0) => self.ledger.acknowledge(delta),
+                    Some(_) => continue,
+                    None => {}
+                }
+                break;
+            }
+        }
+    }
+
+    fn note_commit(&self, ran: &Ran) {
+        if ran.code == Some(0) {
+            let round: Value = serde_json::from_str(&ran.stdout).unwrap();
+            let included = serde_json::from_value(round["included_updates"].clone()).unwrap();
+            self.ledger.report(round["version"].as_u64().unwrap(), included);
+        }
+    }
+
+    pub fn conduct(&self, _: u64, mut rng: StdRng) {
+        while !self.is_over() {
+            self.note_commit(&self.command(COMMIT, &mut rng));
+            pause(&mut rng, 300);
+        }
+    }
+
+    /// Reader 0 follows the changes, and any other reads in full.
+    pub fn read(&self, id: u64, mut rng: StdRng) {
+        let mut reader = self.model.trainer();
+        while !self.is_over() {
+            match self.runtime.block_on(reader.sync()) {
+                Ok(synced) => self.ledger.saw(synced.version, reader.fixed_point().unwrap()),
+                Err(error) => assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}"),
+            }
+            if id > 0 {
+                reader = self.model.trainer();
+            }
+            pause(&mut rng, 200);
+        }
+    }
+
+    /// Repairs when a node stays behind. Where a scheme can afford it, it also takes a disk away.
+    pub fn repair(&self, _: u64, mut rng: StdRng) {
+        let (conductor, params) = (self.model.conductor(), self.model.owner.key().params());
+        let needs_repair = || {
+            let status = self.runtime.block_on(conductor.survey());
+            let lacking = [NodeState::Behind, NodeState::Empty];
+            status.paused.is_some() || status.nodes.iter().any(|node| lacking.contains(&node.state))
+        };
+        // Whether every node has had the model at some time since the last disk was taken.
+        let mut whole = true;
+        while !self.is_over() {
+            pause(&mut rng, 300);
+            if whole && params.scheme != Scheme::Direct && rng.random_bool(0.02) {
+                wipe(&mut self.lab.lock(), rng.random_range(1..=params.nodes));
+                self.counts.add("disks lost");
+                whole = false;
+            }
+            if (!whole || needs_repair() && needs_repair())
+                && self.command(REPAIR, &mut rng).code == Some(0)
+            {
+                self.counts.add("repairs");
+                whole = true;
+            }
+        }
+    }
+
+    /// With the faults over, lets every trainer send all that its state still holds.
+    pub fn drain(&self) {
+        let lab = self.lab.lock();
+        lab.run(REPAIR).ok();
+        self.note_commit(&lab.run(COMMIT));
+        let mut rounds = 0..10;
+        loop {
+            for id in 0..TRAINERS {
+                vector(&[0.0; PARAMETERS]).save(lab.path(&format!("{id}.npz"))).unwrap();
+                lab.run(&push(id)).ok();
+            }
+            let committed = lab.run(COMMIT).ok();
+            self.note_commit(&committed);
+            // The first round may drop updates from before, which the second then carries.
+            if rounds.next().expect("updates are dropped with no fault") > 0
+                && committed.json()["dropped"] == 0
+            {
+                lab.run(REPAIR).ok();
+                return;
+            }
+        }
+    }
+}

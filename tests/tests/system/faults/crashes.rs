@@ -1,0 +1,217 @@
+//! A kill, a full disk and an I/O error at each call that changes the disk, one after the other.
+
+use std::{fs, time::Duration};
+
+use pruw_client::{Error, Owner, Scheme};
+use pruw_tests::{Lab, Model, random_weights, scheme_options};
+
+use super::{
+    LEN,
+    disk::{Armed, Fault, faulty_lab, on_faulty_disk},
+    findings, lose, mend, setting, small, spike, step, wipe,
+};
+
+impl Armed {
+    /// [`Armed::clear`] for node 1. It is started again only after a kill, and must then serve by itself.
+    async fn recover(&self, lab: &mut Lab, error: Option<&Error>) -> bool {
+        let struck = self.clear();
+        let cause = match self.fault {
+            Fault::Kill => "node 1",
+            Fault::Full => "disk is full",
+            Fault::Broken => "disk failed (Input/output error",
+        };
+        let text = error.map(Error::to_string);
+        assert!(
+            text.as_ref().is_none_or(|text| struck && text.contains(cause)),
+            "{:?} after {}: {text:?}",
+            self.fault,
+            self.spared
+        );
+        if self.fault == Fault::Kill {
+            lab.restart(1).unwrap();
+        }
+        for _ in 0..1000 {
+            let ready = pruw_tests::http_client().get(format!("{}/ready", lab.url(1))).send().await;
+            if ready.unwrap().status().is_success() {
+                return struck;
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        panic!("{:?} after {} calls: the node does not come back", self.fault, self.spared);
+    }
+}
+
+/// The long sweeps try every fifth call, unless `PRUW_STRIDE` says otherwise.
+fn stride() -> u8 {
+    setting("PRUW_STRIDE", 5) as u8
+}
+
+/// Runs `attempt` with the fault ever later, until that no longer strikes. An I/O error and a full
+/// disk take the same path, so they take turns.
+async fn at_every_call(least: u8, stride: u8, mut attempt: impl AsyncFnMut(Fault, u8) -> bool) {
+    for faults in [[Fault::Kill; 2], [Fault::Full, Fault::Broken]] {
+        let mut spared = 0;
+        while attempt(faults[usize::from(spared % 2)], spared).await {
+            spared += stride;
+        }
+        println!("{faults:?}: no longer strikes after {spared} calls");
+        assert!(spared >= least, "{faults:?} struck only up to call {spared}");
+    }
+}
+
+#[tokio::test]
+async fn during_the_first_start() {
+    let mut lab = faulty_lab(2);
+    at_every_call(5, 1, async |fault, spared| {
+        lab.kill(1);
+        fs::remove_dir_all(lab.node_dir(1).join("data")).unwrap();
+        let armed = Armed::new(&lab.node_dir(1), fault, spared);
+        let started = lab.restart(1);
+        let struck = armed.clear();
+        assert_eq!(started.is_err(), struck);
+        lab.restart(1).unwrap();
+        small(&lab, Scheme::Direct, 0).await.owner.delete().await.unwrap();
+        struck
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn during_a_later_start() {
+    let mut lab = faulty_lab(2);
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    at_every_call(8, 1, async |fault, spared| {
+        model.round(spared.into()).await;
+        lab.kill(1);
+        let armed = Armed::new(&lab.node_dir(1), fault, spared);
+        let error = match lab.restart(1) {
+            Ok(()) => model.trainer().sync().await.err(),
+            Err(_) => None,
+        };
+        // A node that cannot even open its folder says so and ends, for its supervisor to retry.
+        if error.is_none() && fault != Fault::Kill {
+            let struck = armed.clear();
+            lab.restart(1).unwrap();
+            return struck;
+        }
+        let struck = armed.recover(&mut lab, error.as_ref()).await;
+        model.check().await;
+        struck
+    })
+    .await;
+    assert_eq!(findings(&model).await, []);
+}
+
+#[tokio::test]
+async fn during_a_create() {
+    let (mut lab, weights) = (faulty_lab(4), random_weights(LEN, 1));
+    let (cluster, keys) = (lab.cluster().unwrap(), lab.path("keys"));
+    let create = || Owner::create(&cluster, "m", &weights, &keys, scheme_options(Scheme::Case1, 0));
+    at_every_call(20, stride(), async |fault, spared| {
+        let armed = Armed::new(&lab.node_dir(1), fault, spared);
+        let first = create().await;
+        let struck = armed.recover(&mut lab, first.as_ref().err()).await;
+        let owner = match first {
+            Ok(created) => created.owner,
+            Err(_) => match create().await {
+                Ok(created) => created.owner,
+                // Only the last answer was lost: the model is whole, and its keys are written.
+                Err(error) => {
+                    assert!(error.to_string().contains("already exists"), "{error}");
+                    Owner::new(&pruw_client::Key::load(keys.join("owner.key")).unwrap()).unwrap()
+                }
+            },
+        };
+        let model = Model::new(owner, &weights);
+        model.check().await;
+        model.owner.delete().await.unwrap();
+        assert_eq!(fs::read_dir(lab.node_dir(1).join("data/store")).unwrap().count(), 1);
+        struck
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn during_a_round() {
+    let mut lab = faulty_lab(4);
+    let mut options = scheme_options(Scheme::Case1, 0);
+    // Updates this large make the node write a new image after every round.
+    (options.plan.settings.min_updates, options.plan.settings.write_rate) = (1, 1.0);
+    let mut model = lab.create("m", &random_weights(LEN, 1), options).await;
+    let (mut trainer, mut round) = (model.trainer(), model.round(0).await.version);
+    at_every_call(12, stride(), async |fault, spared| {
+        round += 1;
+        let delta = spike(LEN, round as usize % LEN, step(&model));
+        let armed = Armed::new(&lab.node_dir(1), fault, spared);
+        let submitted = trainer.submit(&delta, 1.0).await;
+        let unsent = submitted.is_err();
+        let committed = match submitted {
+            Ok(_) => model.conductor().commit().await,
+            Err(error) => Err(error),
+        };
+        // This waits for the image.
+        let _ = model.owner.verify().await.is_ok();
+        let struck = armed.recover(&mut lab, committed.as_ref().err()).await;
+        if unsent {
+            trainer.submit(&delta, 1.0).await.unwrap();
+        }
+        model.conductor().commit_round(round).await.unwrap();
+        model.add(&[(round as usize % LEN, 1)]);
+        assert_eq!(model.check().await, round);
+        struck
+    })
+    .await;
+    assert_eq!(findings(&model).await, []);
+}
+
+#[tokio::test]
+async fn during_a_repair() {
+    let mut lab = faulty_lab(3).behind_proxies().await;
+    let mut model = small(&lab, Scheme::Direct, 1).await;
+    at_every_call(20, stride(), async |fault, spared| {
+        lose(&lab, |request| request.node == 1);
+        model.round(spared.into()).await;
+        lab.stop_intercepting();
+        if [5, 15].contains(&spared) {
+            wipe(&mut lab, 1);
+        }
+        let armed = Armed::new(&lab.node_dir(1), fault, spared);
+        let _ = model.owner.repair().await;
+        let struck = armed.recover(&mut lab, None).await;
+        mend(&model).await;
+        struck
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn during_a_push_that_keeps_its_state() {
+    let lab = Lab::new(2);
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    spike(LEN, 0, step(&model)).save(lab.path("one.npz")).unwrap();
+    let push = || {
+        let line = "push --key direct/trainer.key --delta one.npz --state state";
+        on_faulty_disk().command().current_dir(lab.dir()).args(line.split(' ')).output().unwrap()
+    };
+    let (mut twice, mut last_kill) = (Vec::new(), 0);
+    at_every_call(6, 1, async |fault, spared| {
+        let armed = Armed::new(&lab.path("state"), fault, spared);
+        let first = push();
+        let struck = armed.clear();
+        assert!(first.status.success() || struck && push().status.success());
+        let included = model.round(1).await.included.len() as i32 - 2;
+        model.add(&[(0, included)]);
+        if included != 1 {
+            assert_eq!((fault, included), (Fault::Kill, 2), "after {spared} calls");
+            twice.push(spared);
+        }
+        last_kill = if fault == Fault::Kill && struck { spared } else { last_kill };
+        model.check().await;
+        struck
+    })
+    .await;
+    // A push that is killed in its last sync is done, and the same push again is a new one.
+    assert_eq!(twice, [last_kill]);
+    let names = fs::read_dir(lab.dir()).unwrap().map(|entry| entry.unwrap().file_name());
+    assert_eq!(names.filter(|name| name.to_string_lossy().contains("pruw-")).count(), 0);
+}

@@ -1,0 +1,96 @@
+//! Bytes that change on a node's disk.
+
+use std::{collections::BTreeMap, fs, os::unix::fs::FileExt};
+
+use pruw_client::{NodeState, Scheme};
+use pruw_tests::{Lab, Model};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use super::{findings, mend, setting, sled_of, small, store_of};
+
+/// With no spare, a read rests on every node and has nothing to check their answers with.
+async fn assert_exact_or_refused(model: &Model, history: &BTreeMap<u64, Vec<i32>>) {
+    let mut reader = model.trainer();
+    match reader.sync().await {
+        Ok(synced) => assert_eq!(reader.fixed_point().unwrap(), history[&synced.version]),
+        Err(error) => assert!(error.to_string().contains("pruw repair"), "{error}"),
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_page_of_any_table_is_never_served_and_is_repaired() {
+    let mut lab = Lab::new(4);
+    let mut model = small(&lab, Scheme::Case1, 0).await;
+    for table in 0..8u8 {
+        let version = model.round(table.into()).await.version;
+        lab.kill(2);
+        // Through sled, so that its own checksums are good and only the page's can tell.
+        let db = sled_of(&lab, 2);
+        let (key, page) = db.scan_prefix([table]).next().unwrap().unwrap();
+        db.insert(key, [&[page[0] ^ 1], &page[1..]].concat()).unwrap();
+        db.flush().unwrap();
+        drop(db);
+        lab.restart(2).unwrap();
+        assert_exact_or_refused(&model, &[(version, model.clear.clone())].into()).await;
+        assert_eq!(findings(&model).await, [(2, NodeState::Damaged)], "table {table}");
+        assert_eq!(mend(&model).await, [2]);
+    }
+}
+
+/// Flips a bit of a node's log. `choose` gets the length of the part that is written.
+fn flip(lab: &Lab, node: u32, choose: impl FnOnce(usize) -> usize) {
+    let path = store_of(lab, node).join("db");
+    let log = fs::read(&path).unwrap();
+    let at = choose(log.iter().rposition(|&byte| byte != 0).unwrap() + 1);
+    fs::File::options()
+        .write(true)
+        .open(path)
+        .unwrap()
+        .write_all_at(&[log[at] ^ 4], at as u64)
+        .unwrap();
+}
+
+#[tokio::test]
+async fn a_flipped_bit_anywhere_in_the_log_never_gives_a_wrong_model() {
+    let mut lab = Lab::new(4);
+    let mut model = small(&lab, Scheme::Case1, 0).await;
+    let mut history = BTreeMap::from([(0, model.clear.clone())]);
+    let (mut rng, mut rebuilt) = (StdRng::seed_from_u64(setting("PRUW_SEED", 1)), 0);
+    for turn in 0..setting("PRUW_FLIPS", 12) {
+        history.insert(model.round(turn).await.version, model.clear.clone());
+        flip(&lab, 3, |len| rng.random_range(0..len));
+        if turn % 2 == 0 {
+            lab.restart(3).unwrap();
+        }
+        assert_exact_or_refused(&model, &history).await;
+        rebuilt += mend(&model).await.len();
+    }
+    assert!(rebuilt > 0);
+}
+
+#[tokio::test]
+async fn a_node_that_damage_took_back_in_time_says_so_and_casts_no_vote() {
+    let mut lab = Lab::new(2);
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    model.round(1).await;
+    lab.kill(1);
+    flip(&lab, 1, |len| len - 8);
+    for _ in 0..2 {
+        lab.restart(1).unwrap();
+        let status = &model.conductor().status().await.unwrap().nodes[0];
+        assert_eq!((status.state, status.version), (NodeState::Damaged, Some(0)));
+    }
+    assert!(model.conductor().commit().await.unwrap_err().to_string().contains("damaged"));
+    // It still has the round's updates, so even `direct` with no spare comes back.
+    assert_eq!(mend(&model).await, [1]);
+    assert_eq!(model.check().await, 1);
+}
+
+#[tokio::test]
+async fn a_second_process_on_a_folder_is_refused() {
+    let lab = Lab::new(2);
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    lab.run("serve node-1").fails(&["another process is already serving node-1"]);
+    model.round(1).await;
+    assert_eq!(findings(&model).await, []);
+}

@@ -1,0 +1,127 @@
+//! What a node needs after many rounds. `PRUW_ROUNDS` sets how many.
+
+use std::{fs, path::Path, time::Instant};
+
+use pruw_client::Scheme;
+use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
+
+use super::{setting, sled_of};
+
+const MB: u64 = 1_000_000;
+const PARAMETERS: usize = 20_000;
+
+/// A number from one of a node's files in /proc.
+fn counter(lab: &Lab, node: u32, file: &str, name: &str) -> u64 {
+    let text = fs::read_to_string(format!("/proc/{}/{file}", lab.pid(node).unwrap())).unwrap();
+    let line = text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    line.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+fn bytes_under(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|entry| bytes_under(&entry.unwrap().path())).sum(),
+        Err(_) => path.metadata().map_or(0, |file| file.len()),
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Needs {
+    memory: u64,
+    disk: u64,
+    /// What a restart reads, which unlike its time does not depend on the machine's load.
+    restart_bytes: u64,
+}
+
+/// Measures node 1, which is never restarted, and the first restart of the node `fresh`.
+async fn measure(lab: &mut Lab, model: &Model, fresh: u32) -> Needs {
+    let (memory, disk) =
+        (1024 * counter(lab, 1, "status", "VmRSS:"), bytes_under(&lab.node_dir(1)));
+    lab.kill(fresh);
+    let start = Instant::now();
+    lab.restart(fresh).unwrap();
+    let ready = http_client().get(format!("{}/ready", lab.url(fresh))).send().await.unwrap();
+    assert!(ready.status().is_success());
+    let (took, restart_bytes) = (start.elapsed(), counter(lab, fresh, "io", "rchar:"));
+    let [memory_mb, disk_mb, read_mb] =
+        [memory, disk, restart_bytes].map(|bytes| bytes as f64 / 1e6);
+    println!(
+        "{}, round {}: memory {memory_mb:.1} MB, disk {disk_mb:.1} MB, restart {took:.0?} and {read_mb:.1} MB read",
+        model.owner.key().params().scheme,
+        model.check().await
+    );
+    Needs { memory, disk, restart_bytes }
+}
+
+async fn stays_flat(scheme: Scheme, nodes: u32, rounds: u64) {
+    let (mut lab, mut options) = (Lab::new(nodes), scheme_options(scheme, 0));
+    options.plan.segments = options.plan.segments.map(|_| 400);
+    options.plan.settings.write_rate = 0.05;
+    let mut model = lab.create("m", &random_weights(PARAMETERS, 1), options).await;
+    let live = model.owner.key().params().node_bytes();
+    println!("{scheme}: {:.2} MB of shares and matrices", live as f64 / 1e6);
+    let (mut trainer, conductor, mut needs) = (model.trainer(), model.conductor(), Vec::new());
+    let deltas = [2, 3, 4].map(|seed| random_weights(PARAMETERS, seed));
+    for round in 1..=rounds {
+        for delta in &deltas {
+            let receipt = trainer.submit(delta, 0.001).await.unwrap().receipt;
+            model.add(&trainer.sent(&receipt).unwrap());
+        }
+        conductor.commit().await.unwrap();
+        trainer.sync_top().await.unwrap();
+        assert!(bytes_under(&lab.node_dir(1)) < 3 * live + 64 * MB, "round {round}");
+        if let Some(at) = [rounds / 4, rounds / 2, rounds].iter().position(|&at| at == round) {
+            needs.push(measure(&mut lab, &model, 2 + at as u32).await);
+        }
+    }
+    let (early, late) = (needs[1], needs[2]);
+    assert!(late.memory < early.memory + 16 * MB);
+    assert!(late.disk < early.disk + 16 * MB);
+    assert!(late.restart_bytes < early.restart_bytes + 32 * MB);
+
+    lab.stop();
+    let db = sled_of(&lab, 1);
+    let first_pages = |table: u8| {
+        db.scan_prefix([table])
+            .keys()
+            .filter(|key| key.as_ref().unwrap().ends_with(&[0; 4]))
+            .count()
+    };
+    let [updates, changes, images] = [3, 4, 5].map(first_pages);
+    assert!(
+        updates <= 18 * deltas.len() && changes <= 64 && images <= 2,
+        "{updates} {changes} {images}"
+    );
+}
+
+#[tokio::test]
+async fn memory_disk_and_restarts_stay_flat() {
+    stays_flat(Scheme::Case1, 4, setting("PRUW_ROUNDS", 80)).await;
+    if let rounds @ 1.. = setting("PRUW_ROUNDS", 0) {
+        stays_flat(Scheme::Case2, 6, rounds).await;
+        stays_flat(Scheme::Direct, 4, rounds).await;
+    }
+}
+
+#[tokio::test]
+async fn a_trainer_learns_its_outcome_after_the_history_is_pruned() {
+    let lab = Lab::new(2);
+    let mut options = scheme_options(Scheme::Direct, 0);
+    options.plan.settings.min_updates = 1;
+    let mut model = lab.create("m", &random_weights(8, 1), options).await;
+    let (mut away, mut busy, conductor) = (model.trainer(), model.trainer(), model.conductor());
+    away.sync().await.unwrap();
+    let receipt = away.submit(&random_weights(8, 2), 1.0).await.unwrap().receipt;
+    model.add(&away.sent(&receipt).unwrap());
+    for seed in 0..260 {
+        let receipt = busy.submit(&random_weights(8, seed), 0.1).await.unwrap().receipt;
+        model.add(&busy.sent(&receipt).unwrap());
+        conductor.commit().await.unwrap();
+    }
+    assert_eq!(away.sync().await.unwrap().settled, [(receipt, pruw_client::Outcome::Included)]);
+    assert_eq!(away.fixed_point().unwrap(), model.clear);
+    let unknown = pruw_client::Receipt::new(1, pruw_client::UpdateId([0; 32]));
+    assert_eq!(
+        away.outcome(&unknown).await.unwrap(),
+        pruw_client::Outcome::Dropped { reason: None }
+    );
+}

@@ -1,0 +1,65 @@
+//! Nothing is acknowledged before a real sync, as a node's system calls show.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    fs,
+};
+
+use pruw::local::{LocalCluster, Program};
+use pruw_client::Scheme;
+use pruw_tests::{Lab, program};
+
+use super::small;
+
+const TRACED: &str = "exec strace -D -f -y -s 80 -o \"$4/trace\" -e \
+    trace=pwrite64,fsync,fdatasync,rename,renameat,renameat2,recvfrom,read,write,writev,sendto \"$0\" \"$@\"";
+
+/// The calls in a trace. One that another thread interrupted stands where it ended, except for an
+/// answer, which stands where it began.
+fn calls(trace: &str) -> Vec<String> {
+    let (mut calls, mut begun) = (Vec::new(), HashMap::new());
+    for (thread, call) in trace.lines().filter_map(|line| line.split_once(' ')) {
+        let call = call.trim_start();
+        if call.ends_with("<unfinished ...>") && !call.contains("\"HTTP/1.1") {
+            begun.insert(thread, call);
+        } else {
+            calls.push(format!("{}{call}", begun.remove(thread).unwrap_or_default()));
+        }
+    }
+    calls
+}
+
+#[tokio::test]
+async fn every_promise_is_answered_after_its_write_is_synced() {
+    let args = ["-c".into(), TRACED.into(), program().command().get_program().into()];
+    let mut lab = Lab::around(LocalCluster::temporary(2, false, Program::new("sh", args)).unwrap());
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    model.round(1).await;
+    model.owner.enroll("someone").await.unwrap();
+    lab.stop();
+
+    let (mut request, mut acknowledged) = (None, BTreeSet::new());
+    let (mut wrote, mut log_unsynced, mut folder_unsynced) = (false, false, false);
+    for call in calls(&fs::read_to_string(lab.node_dir(1).join("trace")).unwrap()) {
+        let synced =
+            (call.starts_with("fsync(") || call.starts_with("fdatasync(")) && call.ends_with("= 0");
+        if let Some((_, line)) = call.split_once("\"POST ") {
+            request = line.split(' ').next().unwrap().rsplit('/').next().map(str::to_owned);
+            wrote = false;
+        } else if call.starts_with("pwrite64(") && call.contains("/db>") {
+            (wrote, log_unsynced) = (true, true);
+        } else if call.starts_with("rename") && call.contains("/LIVE") {
+            folder_unsynced = true;
+        } else if synced {
+            log_unsynced &= !call.contains("/db>");
+            folder_unsynced &= !call.contains("/direct.1>");
+        } else if call.contains("\"HTTP/1.1 20")
+            && let Some(step) = request.take()
+        {
+            assert_eq!((wrote, log_unsynced, folder_unsynced), (true, false, false), "{step}");
+            acknowledged.insert(step);
+        }
+    }
+    let steps = ["accept", "activate", "apply", "finish", "grants", "seal", "updates"];
+    assert_eq!(Vec::from_iter(acknowledged), steps);
+}
