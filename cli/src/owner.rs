@@ -56,6 +56,9 @@ pub(crate) struct CreateArgs {
     /// A tensor that shares its values with another. Repeatable
     #[arg(long, value_name = "TENSOR=OTHER", value_parser = parse_tie)]
     tie: Vec<(String, String)>,
+    /// A tensor whose changes go into every update, as BatchNorm's statistics do. Repeatable
+    #[arg(long, value_name = "TENSOR")]
+    always: Vec<String>,
     #[command(flatten)]
     client: ClientArgs,
 }
@@ -81,7 +84,7 @@ pub(crate) async fn create(args: CreateArgs) -> anyhow::Result<()> {
     let mut options = CreateOptions::default();
     (options.plan, options.client) =
         (args.shape.model.apply(PlanOptions::default()), args.client.options());
-    options.tensors.frozen = args.frozen;
+    (options.tensors.frozen, options.tensors.always) = (args.frozen, args.always);
     options.tensors.ranges.extend(args.shape.range);
     options.tensors.tied.extend(args.tie);
     let created = Owner::create(&cluster, &args.name, &weights, &args.out, options).await?;

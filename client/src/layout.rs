@@ -3,6 +3,7 @@
 //! A trained tensor with `scale_bits` b holds `round(value * 2^b)`. Its range is 2^29 steps, and a
 //! symbol holds twice that, so a round whose updates together overshoot is still seen for what it is.
 
+mod always;
 mod choose;
 
 use std::{
@@ -42,9 +43,11 @@ pub struct TensorInfo {
     pub step: Option<f64>,
     /// The tensor that it always equals, if any.
     pub tied_to: Option<String>,
+    /// Whether its changes go into every update: see [`TensorOptions::always`].
+    pub always: bool,
 }
 
-/// A tensor as a key file lists it: with exactly one of the last three fields.
+/// A tensor as a key file lists it: with exactly one of `scale_bits`, `tied_to` and `frozen`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Listed {
@@ -58,6 +61,8 @@ struct Listed {
     /// Its little-endian bytes, in base64.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     frozen: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    always: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -76,6 +81,7 @@ pub(crate) struct Trained {
     /// Its place in the flat list.
     pub span: Range<usize>,
     pub scale_bits: i32,
+    pub always: bool,
 }
 
 impl Trained {
@@ -161,7 +167,7 @@ impl TryFrom<Listing> for Layout {
     fn try_from(Listing { tensors, metadata }: Listing) -> Result<Self, &'static str> {
         const BAD: &str = "a tensor's description is not valid";
         let (mut trained, mut positions, mut end) = (Vec::new(), HashMap::new(), 0usize);
-        for Listed { name, dtype, shape, scale_bits, .. } in &tensors {
+        for Listed { name, dtype, shape, scale_bits, always, .. } in &tensors {
             let Some(scale_bits) = *scale_bits else { continue };
             let len = element_count(shape)
                 .filter(|_| SCALE_BITS.contains(&scale_bits) && *dtype != DType::Bool);
@@ -174,6 +180,7 @@ impl TryFrom<Listing> for Layout {
                 shape: shape.clone(),
                 span,
                 scale_bits,
+                always: *always,
             });
         }
         let entry = |listed: Listed| {
@@ -213,6 +220,7 @@ impl From<Layout> for Listing {
                 scale_bits,
                 tied_to: info.tied_to,
                 frozen,
+                always: info.always,
             }
         };
         let tensors = layout.describe().into_iter().zip(&layout.entries).map(listed).collect();
@@ -259,6 +267,7 @@ impl Layout {
                 range: own.map(Trained::range),
                 step: own.map(Trained::step),
                 tied_to,
+                always: own.is_some_and(|own| own.always),
             }
         };
         self.entries.iter().map(info).collect()

@@ -4,6 +4,10 @@ use std::fmt;
 
 use crate::NodeFailure;
 
+/// The remedy for a count that was given as a weight.
+pub(crate) const SHARE: &str =
+    "A weight is a share of the round's examples, such as 0.1, not their number";
+
 /// Something that needs attention soon.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -15,6 +19,14 @@ pub enum Warning {
     /// A tensor's fixed-point step is large beside its values.
     #[non_exhaustive]
     Coarse { tensor: String, step: f64 },
+    /// Two tensors of a new model are equal, and may be meant to be tied.
+    #[non_exhaustive]
+    Twin { tensor: String, other: String },
+    /// An update is too small for the tensors that should be in every one.
+    #[non_exhaustive]
+    NoRoom { tensor: String },
+    /// An update's weight is above 1, and may be a count of examples.
+    LargeWeight,
     /// A node's answer was wrong, and the others corrected it.
     #[non_exhaustive]
     WrongAnswer { node: u32 },
@@ -37,6 +49,18 @@ impl fmt::Display for Warning {
                 "tensor {tensor:?} is held in steps of {step:.1e}, which is coarse for its values: \
                  set its range (--range), or mark it as not trained (--frozen)"
             ),
+            Self::Twin { tensor, other } => write!(
+                f,
+                "tensor {tensor:?} equals {other:?} and is trained apart from it: if they are one \
+                 parameter, create the model with --tie '{tensor}={other}', or the option `tied`"
+            ),
+            Self::NoRoom { tensor } => write!(
+                f,
+                "tensor {tensor:?} should be in every update, but such tensors would fill over half \
+                 of one, or of its part in a balanced segment; they wait like the others, so running \
+                 statistics can overshoot: raise the write rate, or mark them as frozen"
+            ),
+            Self::LargeWeight => write!(f, "the delta was multiplied by more than 1. {SHARE}"),
             Self::WrongAnswer { node } => {
                 write!(
                     f,

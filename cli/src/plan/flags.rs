@@ -4,7 +4,8 @@ use bytesize::ByteSize;
 use pruw_core::{Scheme, plan::PlanOptions};
 
 /// What an owner chooses about a model. Every flag is optional.
-#[derive(Clone, Debug, Default, clap::Args)]
+#[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ModelFlags {
     /// How positions are hidden: case1, case2 or direct
     #[arg(long, value_name = "S")]

@@ -1,10 +1,13 @@
 //! Choosing each tensor's scale, for a new model and at a rotation.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-use super::{Layout, Listed, Listing, RANGE_BITS, RANGE_STEPS, SCALE_BITS, Trained, peak};
+use super::{
+    Layout, Listed, Listing, RANGE_BITS, RANGE_STEPS, SCALE_BITS, Trained, always::is_statistic,
+    peak,
+};
 use crate::{DType, Error, Result, Tensor, Warning, Weights};
 
 const DEFAULT_RANGE: f64 = 256.0;
@@ -16,10 +19,10 @@ const INTEGER_BITS: i32 = 6;
 /// Steps above this are too coarse for most floating-point values.
 const COARSE_STEP: f64 = 1.0 / 128.0;
 const BLOCK: usize = 4096;
-const FREEZE: &str = "if it is not trained, such as a mask, mark it as frozen (--frozen NAME) and it comes back unchanged";
+const FREEZE: &str = "if it is not trained, such as a mask, mark it as frozen (--frozen NAME, or the option `frozen`) and it comes back unchanged";
 
-/// What the owner says about single tensors. In `frozen` and `ranges`, a name that no tensor has
-/// is a pattern in which `*` stands for any text.
+/// What the owner says about single tensors. In `frozen`, `ranges` and `always`, a name that no
+/// tensor has is a pattern in which `*` stands for any text.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct TensorOptions {
@@ -30,6 +33,9 @@ pub struct TensorOptions {
     pub ranges: BTreeMap<String, f64>,
     /// Tensors that share their values with another: from the second name to the first.
     pub tied: BTreeMap<String, String>,
+    /// Tensors whose changes go into every update, however small. Running statistics need this,
+    /// and those that PyTorch and Keras name as BatchNorm's always have it.
+    pub always: Vec<String>,
 }
 
 fn is_match(pattern: &str, name: &str) -> bool {
@@ -56,6 +62,27 @@ fn matching<'a>(pattern: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
     } else {
         Ok(found)
     }
+}
+
+fn matching_any<'a>(patterns: &[String], names: &[&'a str]) -> Result<Vec<&'a str>> {
+    let found = patterns.iter().map(|pattern| matching(pattern, names));
+    Ok(found.collect::<Result<Vec<_>>>()?.concat())
+}
+
+/// The first matrix that equals an earlier one, which is how a file shows tied weights.
+fn first_twin(weights: &Weights, names: &[&str]) -> Option<Warning> {
+    let mut seen = HashMap::new();
+    names.iter().find_map(|&name| {
+        let tensor = weights.get(name)?;
+        let (bytes, size) = (tensor.bytes(), tensor.dtype().size());
+        if !tensor.dtype().is_float() || tensor.shape().len() < 2 || tensor.is_empty() {
+            return None;
+        }
+        let constant = bytes[size..] == bytes[..bytes.len() - size];
+        let other = seen.insert((tensor.shape(), crc32fast::hash(bytes)), name)?;
+        (!constant && weights.get(other) == Some(tensor))
+            .then(|| Warning::Twin { tensor: name.to_owned(), other: other.to_owned() })
+    })
 }
 
 /// The scale that each named range asks for. An exact name goes before a pattern.
@@ -104,7 +131,7 @@ fn check_scale(name: &str, dtype: DType, largest: f64, scale_bits: i32) -> Resul
         Err(Error::tensor(
             name,
             format!(
-                "has values outside the range it can be given: set a wider one (--range); {FREEZE}"
+                "has values outside the range it can be given: set a wider one (--range, or the option `ranges`); {FREEZE}"
             ),
         ))
     } else {
@@ -150,12 +177,7 @@ impl Layout {
         warnings: &mut Vec<Warning>,
     ) -> Result<(Self, Vec<i32>)> {
         let names: Vec<&str> = weights.iter().map(|(name, _)| name).collect();
-        let frozen = options
-            .frozen
-            .iter()
-            .map(|pattern| matching(pattern, &names))
-            .collect::<Result<Vec<_>>>()?
-            .concat();
+        let frozen = matching_any(&options.frozen, &names)?;
         let is_frozen = |name: &str| {
             frozen.contains(&name)
                 || weights.get(name).is_some_and(|tensor| tensor.dtype() == DType::Bool)
@@ -183,6 +205,8 @@ impl Layout {
             .filter(|name| !frozen.contains(&root(name)) && root(name) == *name)
             .collect();
         let asked = asked_scales(&options.ranges, &own)?;
+        let always = matching_any(&options.always, &own)?;
+        warnings.extend(first_twin(weights, &own));
         let mut tensors = Vec::new();
         for (name, tensor) in weights.iter() {
             let mut listed = Listed {
@@ -192,12 +216,14 @@ impl Layout {
                 scale_bits: None,
                 tied_to: None,
                 frozen: None,
+                always: false,
             };
             if frozen.contains(&root(name)) {
                 listed.frozen = Some(STANDARD.encode(tensor.bytes()));
             } else if let Some(target) = options.tied.get(name) {
                 listed.tied_to = Some(target.clone());
             } else {
+                listed.always = always.contains(&name) || is_statistic(name);
                 listed.scale_bits =
                     Some(choose_scale(name, tensor, asked.get(name).copied(), warnings)?);
             }

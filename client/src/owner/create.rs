@@ -62,6 +62,7 @@ impl Owner {
         let plan =
             plan::choose(values.len() as u64, cluster.endpoints.len() as u32, &options.plan)?;
         warnings.extend(redundancy(&plan));
+        warnings.extend(layout.always_written(&plan.params).err());
         let instance = InstanceId::random();
         let key = Key::new(KeyFile {
             format: KEY.current(),

@@ -94,6 +94,7 @@ impl Owner {
         };
         successor.activate(SWITCH, &all).await?;
         warnings.extend(redundancy(&plan));
+        warnings.extend(successor.key().layout().always_written(&plan.params).err());
         Ok(Created { owner: successor, plan, warnings })
     }
 

@@ -4,8 +4,9 @@ use pruw_core::ids::Digest;
 
 use super::copy::LocalCopy;
 use crate::{
-    DType, Error, Result, Tensor, Weights,
+    DType, Error, Result, Tensor, Warning, Weights,
     layout::{Coding, Layout, Trained},
+    warning::SHARE,
 };
 
 /// A weighted delta, by trained tensor. A tensor that it leaves out does not change.
@@ -49,7 +50,7 @@ impl<'a> Delta<'a> {
                 return Err(Error::tensor(
                     name,
                     format!(
-                        "has shape {:?} in the delta and {shape:?} in the model",
+                        "has shape {:?} in the delta and {shape:?} in the model: train from the model's own weights",
                         tensor.shape()
                     ),
                 ));
@@ -67,17 +68,31 @@ impl<'a> Delta<'a> {
             if tensor.dtype() == DType::Bool {
                 return Err(Error::tensor(
                     name,
-                    "is boolean in the delta, and numeric in the model",
+                    "is boolean in the delta, and numeric in the model: give its change as numbers",
                 ));
             }
             if matched.tensors[at].replace(tensor).is_some_and(|twin| twin != tensor) {
+                let root = &layout.trained[at].name;
+                let is_twin = |other: &&str| {
+                    *other != root
+                        && matches!(layout.coding(other), Some(Coding::Trained(to)) if *to == at)
+                };
+                let twin = Some(name)
+                    .filter(is_twin)
+                    .or_else(|| delta.iter().map(|(name, _)| name).find(is_twin));
                 return Err(Error::tensor(
-                    name,
-                    "is tied to another tensor, whose delta differs: give one of them, or equal ones",
+                    twin.unwrap_or(name),
+                    format!(
+                        "is tied to {root:?}, but their deltas differ: give only one of them, or equal ones"
+                    ),
                 ));
             }
         }
         Ok(matched)
+    }
+
+    pub fn warning(&self) -> Option<Warning> {
+        (self.weight > 1.0).then_some(Warning::LargeWeight)
     }
 
     /// Recognises this delta if its submit is repeated.
@@ -120,11 +135,7 @@ impl<'a> Delta<'a> {
         if !change.is_finite() {
             return refuse("has NaN or infinity in the delta: nothing was sent, so skip this step or lower the learning rate".into());
         }
-        let hint = if self.weight > 1.0 {
-            ". A weight is a share of the round's examples, such as 0.1, not their number"
-        } else {
-            ""
-        };
+        let hint = if self.weight > 1.0 { format!(". {SHARE}") } else { String::new() };
         if change.abs() >= tensor.range() {
             return refuse(format!(
                 "has an update too large for {}{hint}",

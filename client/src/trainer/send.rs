@@ -47,7 +47,10 @@ impl Trainer {
             let receipt = Some(self.launch(&delta, round)?);
             self.state.unfinished = Some(Unfinished { fingerprint, receipt });
         }
-        self.finish(weight, &mut backoff).await.map_err(|error| Error::Unsent(error.into()))
+        let finished = self.finish(weight, &mut backoff).await;
+        let mut submitted = finished.map_err(|error| Error::Unsent(error.into()))?;
+        submitted.warnings.extend(delta.warning());
+        Ok(submitted)
     }
 
     /// Sends the updates in flight again, for nodes that missed them, and learns the outcomes of

@@ -89,6 +89,11 @@ fn score(key: &Key, delta: &Delta<'_>, residual: &[f32]) -> (Vec<f32>, Vec<f32>)
         }
     }
     scores.resize(subpackets, 0.0);
+    for subpacket in layout.always_written(key.params()).unwrap_or_default() {
+        if scores[subpacket] > 0.0 {
+            scores[subpacket] = f32::MAX;
+        }
+    }
     (scores, largest)
 }
 
