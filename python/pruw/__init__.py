@@ -1,0 +1,87 @@
+"""Private federated learning with sparse updates.
+
+An `Owner` creates a model on a cluster of nodes and hands out `Key`s. A `Trainer` reads the model
+and submits updates, and a `Conductor` closes rounds. `pruw.flower` runs the last two on Flower.
+"""
+
+from ._conductor import Conductor
+from ._errors import (
+    AccessError,
+    CheckpointError,
+    ClusterError,
+    ConflictError,
+    FileError,
+    InconsistentError,
+    InputError,
+    PlanError,
+    PruwError,
+    PruwWarning,
+    TensorError,
+    TooFewUpdatesError,
+    UnavailableError,
+)
+from ._key import Key
+from ._local import LocalCluster
+from ._native import VERSION
+from ._owner import Owner
+from ._plan import Plan, PlanOptions, plan
+from ._results import (
+    Committed,
+    Finding,
+    NodeStatus,
+    Outcome,
+    Receipt,
+    Repaired,
+    Status,
+    Synced,
+    TensorInfo,
+    Usage,
+    Verified,
+)
+from ._tensors import Weights, delta, load, save
+from ._trainer import Trainer
+
+__version__ = VERSION
+
+__all__ = [
+    "AccessError",
+    "CheckpointError",
+    "ClusterError",
+    "Committed",
+    "Conductor",
+    "ConflictError",
+    "FileError",
+    "Finding",
+    "InconsistentError",
+    "InputError",
+    "Key",
+    "LocalCluster",
+    "NodeStatus",
+    "Outcome",
+    "Owner",
+    "Plan",
+    "PlanError",
+    "PlanOptions",
+    "PruwError",
+    "PruwWarning",
+    "Receipt",
+    "Repaired",
+    "Status",
+    "Synced",
+    "TensorError",
+    "TensorInfo",
+    "TooFewUpdatesError",
+    "Trainer",
+    "UnavailableError",
+    "Usage",
+    "Verified",
+    "Weights",
+    "delta",
+    "load",
+    "plan",
+    "save",
+]
+
+# So that tracebacks, `help` and pickles show the public names.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

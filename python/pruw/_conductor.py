@@ -1,0 +1,43 @@
+"""The conductor."""
+
+import json
+from typing import Any
+
+from . import _native
+from ._errors import warn
+from ._key import Key, StrPath, as_key
+from ._results import Committed, Status, build, parse_status
+
+
+def _committed(data: dict[str, Any]) -> Committed:
+    dropped = {update["id"]: update["reason"] for update in data["dropped"]}
+    return build(Committed, data, dropped=dropped)
+
+
+class Conductor:
+    """Closes rounds, and never sees the model. It may die at any step or run twice at once."""
+
+    def __init__(self, key: Key | StrPath, *, timeout: float = 30) -> None:
+        """Take a conductor's or an owner's key. No node is contacted yet."""
+        self.key = as_key(key)
+        self._native = _native.Conductor(self.key._native, timeout)
+
+    def commit(self, round: int | None = None) -> Committed:
+        """Close the open round, or finish one that was left half closed.
+
+        With `round`, close that one or return its result, which is safe to repeat.
+        """
+        data = json.loads(self._native.commit(round))
+        warn(data["warnings"])
+        return _committed(data)
+
+    def rounds(self, *, before: int | None = None, limit: int = 20) -> list[Committed]:
+        """Up to `limit` closed rounds below `before`, newest first."""
+        return [_committed(data) for data in json.loads(self._native.rounds(before, limit))]
+
+    def status(self) -> Status:
+        """The state of the model at each node."""
+        return parse_status(self._native.status())
+
+    def __repr__(self) -> str:
+        return f"Conductor({self.key})"

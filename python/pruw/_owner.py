@@ -1,0 +1,146 @@
+"""The owner."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Unpack
+
+from . import _native
+from ._errors import warn
+from ._key import Key, StrPath, as_key
+from ._local import LocalCluster
+from ._plan import PlanOptions, encode
+from ._results import Finding, Repaired, Status, Verified, build, build_all, parse_status
+from ._tensors import Tensors, find_ties, to_native
+
+
+def _names(names: str | Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+class Owner:
+    """Creates, verifies, repairs, rotates and deletes a model, and manages its keys.
+
+    Run one of these at a time for a model. Each may be interrupted and run again.
+    """
+
+    def __init__(self, key: Key | StrPath, *, timeout: float = 30) -> None:
+        """Take an owner's key. No node is contacted yet."""
+        self.key = as_key(key)
+        self._timeout = timeout
+        self._native = _native.Owner(self.key._native, timeout)
+
+    @classmethod
+    def create(
+        cls,
+        cluster: LocalCluster | StrPath,
+        name: str,
+        weights: Tensors,
+        out: StrPath,
+        *,
+        frozen: str | Iterable[str] = (),
+        ranges: Mapping[str, float] | None = None,
+        tied: Mapping[str, str] | None = None,
+        always: str | Iterable[str] = (),
+        timeout: float = 30,
+        **options: Unpack[PlanOptions],
+    ) -> "Owner":
+        """Put a model on the nodes, and write its three keys into the folder `out`.
+
+        Args:
+            cluster: A local cluster, or the path of a `cluster.toml`.
+            name: The model's name on the nodes.
+            weights: A state dict, NumPy arrays by name, or the path of a checkpoint.
+            out: The folder for `owner.key`, `trainer.key` and `conductor.key`.
+            frozen: Tensors that are not trained, and come back unchanged. `*` matches any text.
+            ranges: The largest magnitude that a tensor may reach, by name or pattern.
+            tied: For a tensor that shares its values with another, that one's name. By default,
+                those of `weights` that are the same memory.
+            always: Tensors whose changes go into every update, as BatchNorm's statistics do.
+            timeout: The seconds that a node may be silent.
+            options: The scheme, rates and the rest of `PlanOptions`.
+        """
+        tensors = to_native(weights)
+        choices = (
+            _names(frozen),
+            dict(ranges or {}),
+            find_ties(weights) if tied is None else dict(tied),
+            _names(always),
+        )
+        file = cluster.file if isinstance(cluster, LocalCluster) else cluster
+        key, warnings = _native.Owner.create(
+            file, name, tensors, out, encode(options), choices, timeout
+        )
+        warn(warnings)
+        return cls(Key(key), timeout=timeout)
+
+    @property
+    def trainer_key(self) -> Key:
+        """The key that trainers share."""
+        return Key(self._native.trainer_key())
+
+    @property
+    def conductor_key(self) -> Key:
+        """The conductor's key."""
+        return Key(self._native.conductor_key())
+
+    def enroll(self, name: str) -> Key:
+        """A trainer's own key, good for one update a round. The same name gives the same key."""
+        return Key(self._native.enroll(name))
+
+    def revoke(self, name: str) -> None:
+        """End a key for good: an enrolled trainer's, or `trainer`, the shared one."""
+        self._native.revoke(name)
+
+    def reissue(self, out: StrPath, *, cluster: StrPath | None = None) -> "Owner":
+        """Write the three keys into the folder `out` again, and return their owner.
+
+        With a `cluster.toml`, they get its addresses, certificates and admin tokens.
+        """
+        return type(self)(Key(self._native.reissue(out, cluster)), timeout=self._timeout)
+
+    def list_keys(self) -> dict[str, bool]:
+        """The names of the model's keys, each with whether it is revoked."""
+        return dict(json.loads(self._native.keys()))
+
+    def verify(self) -> Verified:
+        """Check that the nodes' storage is sound and consistent."""
+        data = json.loads(self._native.verify())
+        return build(Verified, data, findings=build_all(Finding, data["findings"]))
+
+    def repair(self) -> Repaired:
+        """Rebuild every node that is behind, damaged or empty."""
+        data = json.loads(self._native.repair())
+        lists = {name: build_all(Finding, data[name]) for name in ("repaired", "remaining")}
+        return build(Repaired, data, **lists)
+
+    def rotate(
+        self,
+        out: StrPath,
+        *,
+        ranges: Mapping[str, float] | None = None,
+        drop_staged: bool = False,
+        **options: Unpack[PlanOptions],
+    ) -> "Owner":
+        """Move the model to new permutations and keys, and return its owner under the new key.
+
+        All old keys end. `ranges` and `options` change only what they name. With `drop_staged`,
+        updates in the open round are dropped; otherwise they are an error.
+        """
+        key, warnings = self._native.rotate(out, encode(options), dict(ranges or {}), drop_staged)
+        warn(warnings)
+        return type(self)(Key(key), timeout=self._timeout)
+
+    def abort_rotation(self) -> None:
+        """Give up an interrupted rotation, and go on with the old keys."""
+        self._native.abort_rotation()
+
+    def status(self) -> Status:
+        """The state of the model at each node."""
+        return parse_status(self._native.status())
+
+    def delete(self) -> None:
+        """Remove the model from every node."""
+        self._native.delete()
+
+    def __repr__(self) -> str:
+        return f"Owner({self.key})"

@@ -1,0 +1,80 @@
+"""Choosing a scheme and its segments."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict, Unpack
+
+import numpy as np
+
+from . import _native
+from ._errors import InputError
+from ._results import build_all
+
+Scheme = Literal["case1", "case2", "direct"]
+
+
+class PlanOptions(TypedDict, total=False):
+    """What an owner chooses about a model. The defaults are those of a new one."""
+
+    scheme: Scheme
+    """How positions are hidden (`case1`)."""
+    segments: int
+    """More segments need less storage, and leak about the indices. Chosen to fit if left out."""
+    leakage_bits: float
+    """Instead of `segments`: take the least storage that leaks at most this in one update."""
+    write_rate: float
+    """The fraction of the model in every update (0.01)."""
+    read_rate: float
+    """The fraction of the model in a top read (0.03)."""
+    collusion: int
+    """How many nodes may pool what they know (1)."""
+    spare: int
+    """How many nodes may be down while work goes on (0)."""
+    min_updates: int
+    """The fewest updates that a round may add up (2)."""
+    balanced: bool
+    """Write equally many subpackets in every segment, so that their counts leak nothing (False)."""
+    node_bytes: int
+    """The most that one node may store (1 GiB, and no limit for `direct`)."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A model's dimensions, with what they cost and leak. The fields are `pruw plan --json`'s."""
+
+    scheme: Scheme
+    subpacket_size: int
+    quorum: int
+    segments: int
+    leakage_bits: float
+    leakage_error_bits: float
+    leakage_bound_bits: float
+    plain_leakage_bits: float
+    read_cost: float
+    write_cost: float
+    node_bytes: int
+    upload_bytes: int
+    download_bytes: int
+    spare: int
+    rebuildable: int
+
+
+def plan(parameters: int, nodes: int, **options: Unpack[PlanOptions]) -> list[Plan]:
+    """The plan of each scheme that fits, for a model of this many trained parameters.
+
+    Raises `PlanError` if none does. Name a scheme to learn why that one does not.
+    """
+    if parameters < 0 or nodes < 0:
+        raise InputError("parameters and nodes cannot be negative")
+    return build_all(Plan, json.loads(_native.plan(parameters, nodes, encode(options))))
+
+
+def encode(options: PlanOptions) -> str:
+    plain: dict[str, Any] = {}
+    for name, value in options.items():
+        plain[name] = value.item() if isinstance(value, np.generic) else value
+        try:
+            json.dumps(plain[name], allow_nan=False)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} cannot be {value!r}") from None
+    return json.dumps(plain)

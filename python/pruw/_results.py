@@ -1,0 +1,148 @@
+"""What calls return."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+T = TypeVar("T")
+
+NodeState = Literal["current", "behind", "damaged", "empty", "refusing", "down"]
+DropReason = Literal["incomplete", "inconsistent", "late", "rotated"]
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Names an update that was submitted."""
+
+    round: int
+    id: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of an update. A dropped one is back in its trainer's residual."""
+
+    state: Literal["pending", "included", "dropped"]
+    reason: DropReason | None = None
+
+
+@dataclass(frozen=True)
+class Synced:
+    """What a sync found."""
+
+    version: int
+    exact: bool
+    """Whether the copy equals that version. After a top read it only follows it."""
+
+
+@dataclass(frozen=True)
+class Usage:
+    """The bodies that a trainer has exchanged so far, with all nodes together."""
+
+    sent_bytes: int
+    received_bytes: int
+
+
+@dataclass(frozen=True)
+class Committed:
+    """A closed round."""
+
+    version: int
+    """The round's number, which is the version that it produced."""
+    included: list[str]
+    """The ids of the updates that were added."""
+    dropped: dict[str, DropReason]
+    """Why the others were left out, by id. Empty once the round is 256 rounds old."""
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    """How one node stands."""
+
+    node: int
+    url: str
+    state: NodeState
+    version: int | None
+    staged: int | None
+    detail: str | None
+    """What is wrong, and what to run."""
+
+
+@dataclass(frozen=True)
+class Status:
+    """The state of a model across its nodes."""
+
+    model: str
+    version: int
+    """The number of rounds applied. The open round is the next."""
+    staged: int
+    """Updates in the open round."""
+    sealed: bool
+    """Whether the open round waits for a commit to finish."""
+    paused: Literal["repair", "rotation"] | None
+    available: bool
+    """Whether enough nodes are current for submits, commits and reads."""
+    nodes: list[NodeStatus]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What is wrong at one node."""
+
+    node: int
+    url: str
+    state: NodeState
+    detail: str
+
+
+@dataclass(frozen=True)
+class Verified:
+    """The result of `Owner.verify`. All is well if there are no findings."""
+
+    version: int
+    findings: list[Finding]
+    shares_compared: bool
+    """False if there is no redundancy, so that only checksums could be checked."""
+
+
+@dataclass(frozen=True)
+class Repaired:
+    """The result of `Owner.repair`."""
+
+    version: int
+    repaired: list[Finding]
+    remaining: list[Finding]
+    """Nodes that are down or refuse, and need another repair when they are back."""
+
+
+@dataclass(frozen=True)
+class TensorInfo:
+    """One tensor of a model. A frozen or tied one has no range and no step."""
+
+    name: str
+    dtype: str
+    shape: tuple[int, ...]
+    range: float | None
+    """Its values stay within plus or minus this."""
+    step: float | None
+    """Its values are held as multiples of this."""
+    tied_to: str | None
+    always: bool
+    """Whether its changes go into every update."""
+
+
+def build(cls: type[T], data: Mapping[str, Any], **changed: Any) -> T:
+    """A dataclass from its fields in `changed`, and otherwise in `data`."""
+    names = (field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+    return cls(**{name: changed[name] if name in changed else data[name] for name in names})
+
+
+def build_all(cls: type[T], items: list[Mapping[str, Any]]) -> list[T]:
+    return [build(cls, item) for item in items]
+
+
+def parse_status(text: str) -> Status:
+    data = json.loads(text)
+    return build(Status, data, nodes=build_all(NodeStatus, data["nodes"]))

@@ -1,0 +1,124 @@
+"""The trainer."""
+
+import json
+from typing import TYPE_CHECKING, Any, Self
+
+from . import _native
+from ._errors import warn
+from ._key import Key, StrPath, as_key
+from ._results import Outcome, Receipt, Status, Synced, Usage, build, build_all, parse_status
+from ._tensors import Tensors, Weights, to_native, to_numpy, to_torch
+
+if TYPE_CHECKING:
+    import torch
+
+
+def _outcome(data: dict[str, Any]) -> Outcome:
+    return Outcome(data["outcome"], data.get("reason"))
+
+
+class Trainer:
+    """Keeps a copy of the model, and turns dense changes into private sparse updates.
+
+    What an update leaves out stays in the trainer's residual and is added to the next one, and so
+    is an update that its round drops. Any call may fail or be interrupted without losing any of it.
+    """
+
+    def __init__(
+        self, key: Key | StrPath, *, state: StrPath | None = None, timeout: float = 30
+    ) -> None:
+        """Take a trainer's key; an owner's can only read. No node is contacted yet.
+
+        `state` is a file that keeps the residual, the updates in flight and the copy across
+        restarts. `timeout` is the seconds that a node may be silent.
+        """
+        self.key = as_key(key)
+        self._native = _native.Trainer(self.key._native, state, timeout)
+
+    def sync(self, *, top: bool = False) -> Synced:
+        """Bring the copy up to date, exactly.
+
+        With `top`, read only the `read_rate` of the model that was written most. A trainer that
+        has no copy, or has missed a round, still reads exactly.
+        """
+        data = json.loads(self._native.sync(top))
+        warn(data["warnings"])
+        return build(Synced, data)
+
+    def weights(self) -> Weights:
+        """The copy as new NumPy arrays, with the names, shapes and dtypes it was created with."""
+        return to_numpy(self._native.weights())
+
+    def state_dict(self) -> "dict[str, torch.Tensor]":
+        """The copy as new torch tensors on the CPU, for `load_state_dict`."""
+        return to_torch(self.weights())
+
+    def submit(self, delta: Tensors, weight: float = 1.0) -> Receipt:
+        """Add `weight * delta` to the residual, and send its largest part to the open round.
+
+        `weight` is this trainer's share of the round's examples; the nodes only add. Tensors are
+        matched by name, and those left out do not change. After an interruption, or an error with
+        `unsent` set, the same call again finishes the submit. Any other error changes nothing.
+        """
+        data = json.loads(self._native.submit(to_native(delta), weight))
+        warn(data["warnings"])
+        return build(Receipt, data)
+
+    def submit_trained(self, weights: Tensors, weight: float = 1.0) -> Receipt:
+        """`submit` the change from the copy to these weights, which were trained from it."""
+        data = json.loads(self._native.submit_trained(to_native(weights), weight))
+        warn(data["warnings"])
+        return build(Receipt, data)
+
+    def outcome(self, receipt: Receipt) -> Outcome:
+        """What has become of an update so far."""
+        return _outcome(json.loads(self._native.outcome(json.dumps(vars(receipt)))))
+
+    def wait(self, receipt: Receipt, timeout: float | None = None) -> Outcome:
+        """Wait until an update's round is closed. After `timeout` seconds it is still `pending`."""
+        return _outcome(json.loads(self._native.wait(json.dumps(vars(receipt)), timeout)))
+
+    def resume(self) -> dict[Receipt, Outcome]:
+        """Send the updates in flight again, and return the outcomes of those that are settled."""
+        settled = json.loads(self._native.resume())
+        return {build(Receipt, receipt): _outcome(outcome) for receipt, outcome in settled}
+
+    def status(self) -> Status:
+        """The state of the model at each node."""
+        return parse_status(self._native.status())
+
+    @property
+    def version(self) -> int | None:
+        """The version of the copy; None before the first sync."""
+        return self._native.version()
+
+    @property
+    def in_flight(self) -> list[Receipt]:
+        """The updates whose rounds were open when the trainer last looked."""
+        return build_all(Receipt, json.loads(self._native.in_flight()))
+
+    @property
+    def usage(self) -> Usage:
+        """What this object has sent and received."""
+        return Usage(*self._native.usage())
+
+    def export_state(self) -> bytes:
+        """The state, for a framework that stores it itself. It is as secret as the updates."""
+        return self._native.export_state()
+
+    def restore_state(self, state: bytes) -> None:
+        """Go on from a state that `export_state` gave, also across a rotation."""
+        self._native.restore_state(state)
+
+    def close(self) -> None:
+        """Free the state file for another trainer, and the memory."""
+        self._native.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Trainer({self.key})"

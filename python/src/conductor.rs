@@ -1,0 +1,49 @@
+//! The conductor.
+
+use pruw_client::Committed;
+use pyo3::prelude::*;
+use serde_json::{Value, json};
+
+use crate::{
+    call::{Unforked, compute, json, options, run, texts},
+    key::Key,
+};
+
+fn describe(round: &Committed) -> Value {
+    json!({
+        "version": round.version,
+        "included": round.included,
+        "dropped": round.dropped,
+        "warnings": texts(&round.warnings),
+    })
+}
+
+#[pyclass(frozen, module = "pruw._native")]
+pub struct Conductor(Unforked<pruw_client::Conductor>);
+
+#[pymethods]
+impl Conductor {
+    #[new]
+    fn new(py: Python<'_>, key: &Key, timeout: f64) -> PyResult<Self> {
+        let options = options(timeout)?;
+        let conductor = compute(py, || pruw_client::Conductor::with_options(&key.0, options))?;
+        Ok(Self(Unforked::new(conductor)))
+    }
+
+    fn commit(&self, py: Python<'_>, round: Option<u64>) -> PyResult<String> {
+        let committed = match round {
+            Some(round) => run(py, self.0.get()?.commit_round(round))?,
+            None => run(py, self.0.get()?.commit())?,
+        };
+        Ok(json(describe(&committed)))
+    }
+
+    fn rounds(&self, py: Python<'_>, before: Option<u64>, limit: u32) -> PyResult<String> {
+        let rounds = run(py, self.0.get()?.rounds(before, limit))?;
+        Ok(json(rounds.iter().map(describe).collect::<Value>()))
+    }
+
+    fn status(&self, py: Python<'_>) -> PyResult<String> {
+        run(py, self.0.get()?.status()).map(json)
+    }
+}

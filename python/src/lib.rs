@@ -1,0 +1,30 @@
+//! `pruw._native`: the Rust client, as the Python package calls it.
+//!
+//! Tensors cross as bytes, and options and results as JSON. `pruw/_native.pyi` has the signatures,
+//! and the modules beside it give them their Python form.
+#![cfg(feature = "python")]
+
+mod call;
+mod conductor;
+mod errors;
+mod key;
+mod local;
+mod owner;
+mod tensors;
+mod trainer;
+
+#[pyo3::pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::{
+        conductor::Conductor,
+        key::Key,
+        local::{LocalCluster, main},
+        owner::{Owner, plan},
+        tensors::Tensors,
+        trainer::Trainer,
+    };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

@@ -1,0 +1,128 @@
+//! The owner, and planning.
+
+use std::{collections::BTreeMap, path::PathBuf};
+
+use pruw::plan::ModelFlags;
+use pruw_client::{Cluster, CreateOptions, Created, PlanOptions, RotateOptions};
+use pyo3::prelude::*;
+
+use crate::{
+    call::{Unforked, compute, json, options, parse, run, texts},
+    key::Key,
+    tensors::Tensors,
+};
+
+type Ranges = BTreeMap<String, f64>;
+/// Frozen tensors, ranges, ties, and the tensors that are in every update.
+type TensorOptions = (Vec<String>, Ranges, BTreeMap<String, String>, Vec<String>);
+
+/// The plan of each scheme that fits; if none does, why the first does not.
+#[pyfunction]
+pub fn plan(py: Python<'_>, parameters: u64, nodes: u32, flags: &str) -> PyResult<String> {
+    let options = parse::<ModelFlags>(flags)?.apply(PlanOptions::default());
+    compute(py, || {
+        let outcomes = pruw_client::plan::compare(parameters, nodes, &options);
+        let plans: Vec<_> = outcomes.iter().filter_map(|(_, plan)| plan.as_ref().ok()).collect();
+        let (text, fits) = (json(&plans), !plans.is_empty());
+        match outcomes.into_iter().find_map(|(_, plan)| plan.err()) {
+            Some(refusal) if !fits => Err(refusal),
+            _ => Ok(text),
+        }
+    })
+}
+
+/// The new owner key, and the warnings.
+fn describe(created: Created) -> (Key, Vec<String>) {
+    (Key(created.owner.key().clone()), texts(&created.warnings))
+}
+
+#[pyclass(frozen, module = "pruw._native")]
+pub struct Owner(Unforked<pruw_client::Owner>);
+
+#[pymethods]
+impl Owner {
+    #[new]
+    fn new(py: Python<'_>, key: &Key, timeout: f64) -> PyResult<Self> {
+        let options = options(timeout)?;
+        let owner = compute(py, || pruw_client::Owner::with_options(&key.0, options))?;
+        Ok(Self(Unforked::new(owner)))
+    }
+
+    #[staticmethod]
+    fn create(
+        cluster: PathBuf,
+        name: &str,
+        weights: &Bound<'_, Tensors>,
+        out: PathBuf,
+        flags: &str,
+        tensors: TensorOptions,
+        timeout: f64,
+    ) -> PyResult<(Key, Vec<String>)> {
+        let (py, weights, mut chosen) = (weights.py(), &weights.get().0, CreateOptions::default());
+        chosen.plan = parse::<ModelFlags>(flags)?.apply(chosen.plan);
+        let held = &mut chosen.tensors;
+        (held.frozen, held.ranges, held.tied, held.always) = tensors;
+        chosen.client = options(timeout)?;
+        let cluster = compute(py, || Cluster::load(cluster))?;
+        run(py, pruw_client::Owner::create(&cluster, name, weights, out, chosen)).map(describe)
+    }
+
+    fn rotate(
+        &self,
+        py: Python<'_>,
+        out: PathBuf,
+        flags: &str,
+        ranges: Ranges,
+        drop_staged: bool,
+    ) -> PyResult<(Key, Vec<String>)> {
+        let (owner, mut chosen) = (self.0.get()?, RotateOptions::default());
+        chosen.plan = Some(parse::<ModelFlags>(flags)?.apply(owner.plan_options()));
+        (chosen.ranges, chosen.drop_staged) = (ranges, drop_staged);
+        run(py, owner.rotate(out, chosen)).map(describe)
+    }
+
+    fn abort_rotation(&self, py: Python<'_>) -> PyResult<()> {
+        run(py, self.0.get()?.abort_rotation())
+    }
+
+    fn trainer_key(&self) -> PyResult<Key> {
+        Ok(Key(self.0.get()?.trainer_key()))
+    }
+
+    fn conductor_key(&self) -> PyResult<Key> {
+        Ok(Key(self.0.get()?.conductor_key()))
+    }
+
+    fn enroll(&self, py: Python<'_>, name: &str) -> PyResult<Key> {
+        run(py, self.0.get()?.enroll(name)).map(Key)
+    }
+
+    fn revoke(&self, py: Python<'_>, name: &str) -> PyResult<()> {
+        run(py, self.0.get()?.revoke(name))
+    }
+
+    fn reissue(&self, py: Python<'_>, out: PathBuf, cluster: Option<PathBuf>) -> PyResult<Key> {
+        let cluster = compute(py, || cluster.map(Cluster::load).transpose())?;
+        run(py, self.0.get()?.reissue(out, cluster.as_ref())).map(Key)
+    }
+
+    fn keys(&self, py: Python<'_>) -> PyResult<String> {
+        run(py, self.0.get()?.keys()).map(json)
+    }
+
+    fn verify(&self, py: Python<'_>) -> PyResult<String> {
+        run(py, self.0.get()?.verify()).map(json)
+    }
+
+    fn repair(&self, py: Python<'_>) -> PyResult<String> {
+        run(py, self.0.get()?.repair()).map(json)
+    }
+
+    fn status(&self, py: Python<'_>) -> PyResult<String> {
+        run(py, self.0.get()?.status()).map(json)
+    }
+
+    fn delete(&self, py: Python<'_>) -> PyResult<()> {
+        run(py, self.0.get()?.delete())
+    }
+}
