@@ -1,0 +1,79 @@
+// A trainer's key file, and the dimensions that follow from it.
+
+import { readFileSync } from "node:fs";
+
+export interface Params {
+  scheme: "case1" | "case2" | "direct";
+  nodes: number;
+  collusion: number;
+  subpacket_size: number;
+  segments: number;
+  segment_size: number;
+  written: number;
+  balanced: boolean;
+}
+
+export interface Endpoint {
+  url: string;
+  token: string;
+  certificate?: string;
+}
+
+export interface Key {
+  format: number;
+  role: string;
+  model: string;
+  instance: string;
+  params: Params;
+  nodes: Endpoint[];
+  allow_plain_http: boolean;
+  seed: string;
+  layout: { tensors: { name: string; shape: number[]; scale_bits?: number }[] };
+}
+
+/** Where a trained tensor lies in the model's list of values. */
+export interface Span {
+  name: string;
+  start: number;
+  length: number;
+  scale: number;
+}
+
+const isExposed = ({ protocol, hostname }: URL): boolean =>
+  protocol !== "https:" && !/^(localhost|\[::1\]|127(\.\d+){3})$/.test(hostname);
+
+export function loadKey(path: string): Key {
+  let key: Key;
+  const text = readFileSync(path, "utf8");
+  try {
+    key = JSON.parse(text);
+  } catch {
+    // The parser's own message would quote the file.
+    throw new Error(`${path} is not JSON`);
+  }
+  if (key.format !== 1) throw new Error(`${path} is not a key of format 1`);
+  if (key.role !== "trainer") throw new Error(`${path} is the ${key.role} key, not a trainer's`);
+  const exposed = key.nodes.find(({ url }) => isExposed(new URL(url)));
+  if (exposed && !key.allow_plain_http) throw new Error(`refusing plain HTTP to ${exposed.url}`);
+  return key;
+}
+
+export function spans(key: Key): Span[] {
+  let end = 0;
+  return key.layout.tensors.flatMap(({ name, shape, scale_bits }) => {
+    if (scale_bits === undefined) return [];
+    const length = shape.reduce((product, side) => product * side, 1);
+    end += length;
+    return [{ name, start: end - length, length, scale: 2 ** scale_bits }];
+  });
+}
+
+export const subpackets = (params: Params): number => params.segments * params.segment_size;
+
+export function quorum({ scheme, subpacket_size, collusion }: Params): number {
+  const layers = { direct: 0, case1: 1, case2: 2 }[scheme];
+  return subpacket_size + collusion + 2 * layers * (subpacket_size + collusion - 1);
+}
+
+export const writeQuorum = (params: Params): number =>
+  Math.max(quorum(params), Math.floor(params.nodes / 2) + 1);

@@ -1,0 +1,134 @@
+"""Generated requests, good and bad, get no 5xx and no answer that the spec does not describe."""
+
+import json
+import re
+import shutil
+from collections import Counter
+
+import pytest
+import schemathesis
+from hypothesis import HealthCheck, Phase, settings
+from lab import SPECS, Lab, session
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi import checks
+
+CHECKS = [
+    not_a_server_error,
+    checks.status_code_conformance,
+    checks.content_type_conformance,
+    checks.response_headers_conformance,
+    checks.response_schema_conformance,
+    checks.unsupported_method,
+    checks.allow_header_conformance,
+]
+SETTINGS = settings(
+    max_examples=25,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+DELTA = {"w": [0.5] * 200}
+NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
+
+node_spec = schemathesis.openapi.from_path(SPECS["node"])
+conductor_spec = schemathesis.openapi.from_path(SPECS["conductor"])
+
+
+class Target:
+    """A live service, and the codes that it answered with."""
+
+    def __init__(self, url, tokens):
+        self.url, self.tokens, self.codes, self.session = url, tokens, Counter(), session()
+
+    def check(self, case):
+        operation = case.operation.definition.raw
+        roles = operation["x-roles"]
+        headers = {"Authorization": f"Bearer {self.tokens[roles[0]]}"} if roles else {}
+        response = case.call(base_url=self.url, session=self.session, headers=headers, timeout=60)
+        case.validate_response(response, checks=CHECKS)
+        code = "ok"
+        if response.status_code >= 400:
+            code = response.json()["code"] if response.content else "no body"
+        if code != "ok" and case.method.lower() == case.operation.method.lower():
+            assert f"`{code}`" in operation["responses"][str(response.status_code)]["description"]
+        self.codes[code] += 1
+
+    def assert_reached(self):
+        """Requests that all fail at the token or the parser would prove nothing."""
+        early = {"unauthorized", "forbidden", "model_not_found", "wrong_model", "not_found"}
+        early |= {"bad_request", "method_not_allowed", "unsupported_media_type", "no body"}
+        assert set(self.codes) - early, self.codes
+        assert self.session.get(f"{self.url}/ready").ok
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """A model with round 1 closed, and two updates in round 2."""
+    with Lab(tmp_path_factory.mktemp("trained")) as lab:
+        lab.cluster(4)
+        lab.create({"w": [1.0] * 200}, "--segments 10")
+        lab.push(DELTA), lab.push(DELTA), lab.commit(), lab.push(DELTA), lab.push(DELTA)
+        yield lab
+
+
+@pytest.fixture(scope="module")
+def node_folder(trained, tmp_path_factory):
+    """A copy of node 1 that also has an upload in progress, and listens on any free port."""
+    upload = json.loads(SPECS["node"].read_text())["paths"]["/v1/models/{model}/upload"]
+    manifest = upload["put"]["requestBody"]["content"]["application/json"]["example"]
+    owner, url = trained.at_node(1, "owner")
+    owner.put(f"{url}-2/upload", json=manifest).raise_for_status()
+    trained.kill(1)
+    folder = shutil.copytree(trained.folder / "nodes/node-1", tmp_path_factory.mktemp("n") / "node")
+    trained.serve(1)
+    config = folder / "node.toml"
+    config.write_text(re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", config.read_text()))
+    return folder
+
+
+@pytest.fixture
+def node(trained, node_folder, lab):
+    """Each operation has a node of its own, since some of them pause or delete the model."""
+    shutil.copytree(node_folder, lab.folder / "node")
+    roles = ["owner", "trainer", "conductor"]
+    tokens = {role: trained.key(role)["nodes"][0]["token"] for role in roles}
+    target = Target(lab.start("node", "serve node"), tokens)
+    yield target
+    target.assert_reached()
+
+
+@pytest.fixture
+def conductor(trained):
+    url, token = trained.conduct()
+    target = Target(url, {"conductor": token})
+    yield target
+    target.assert_reached()
+    trained.kill("conductor")
+
+
+@node_spec.parametrize()
+@SETTINGS
+def test_node(case, node):
+    # A random name, instance or round is refused at once, so most good ones become the live ones.
+    if node.codes.total() % 8 != 7:
+        path, headers = case.path_parameters or {}, case.headers or {}
+        if NAME.fullmatch(str(path.get("model", ""))):
+            path["model"] = "digits-2" if "/upload" in case.path else "digits"
+        if re.fullmatch("[0-9a-fA-F]{32}", str(headers.get("pruw-instance"))):
+            del headers["pruw-instance"]
+        if str(path.get("round")).isdecimal():
+            path["round"] = 2
+    node.check(case)
+
+
+@conductor_spec.parametrize()
+@SETTINGS
+def test_conductor(case, conductor):
+    if case.path.endswith("/wait"):
+        query = case.query = dict(case.query or {})
+        seconds = query.get("timeout")
+        if seconds in (None, []) or re.fullmatch(r"\W*0*([12]?\d?\d|300)\W*", str(seconds)):
+            query["timeout"] = 0
+    conductor.check(case)
