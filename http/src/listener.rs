@@ -11,7 +11,7 @@ use hyper_util::{
 use pruw_core::api::ErrorCode;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream},
     signal::unix::{SignalKind, signal},
     sync::{Semaphore, watch},
@@ -194,8 +194,12 @@ async fn converse(
         }
     }
     // Closing a socket with unread bytes resets it, and the caller would lose the refusal.
-    let (mut rest, mut nowhere) = (stream.take(LINGER_BYTES), tokio::io::sink());
-    let _ = timeout(LINGER, tokio::io::copy(&mut rest, &mut nowhere)).await;
+    // Ending our half first tells a caller whose answer broke off not to wait for the rest.
+    let linger = async {
+        let _ = stream.shutdown().await;
+        tokio::io::copy(&mut stream.take(LINGER_BYTES), &mut tokio::io::sink()).await
+    };
+    let _ = timeout(LINGER, linger).await;
 }
 
 fn acceptor(files: &TlsFiles) -> Result<TlsAcceptor, ListenError> {
