@@ -120,10 +120,13 @@ impl Owner {
     /// Pauses the model, and leaves `successor`'s instance ready at every node.
     async fn prepare(&self, successor: &Self, drop_staged: bool) -> Result<Vec<Warning>> {
         let all = self.nodes.all();
-        self.nodes
-            .every(ACTION, &all, |link| link.status_after(pause_request(Pause::Rotation, true)))
-            .await?;
-        self.nodes.close(Goal::Settle, None).await?;
+        let pause = |link: Arc<Link>| link.status_after(pause_request(Pause::Rotation, true));
+        let paused = self.nodes.every(ACTION, &all, pause).await?;
+        // Every node has answered, so with no seal there is no vote. Settling seals for a moment,
+        // and an interruption then would leave the round sealed.
+        if paused.iter().any(|(_, status)| status.sealed) {
+            self.nodes.close(Goal::Settle, None).await?;
+        }
         let level = self.nodes.level(all.len()).await?;
         let statuses = level.current.require(ACTION, all.len())?.ok;
         let staged = statuses.iter().map(|(_, status)| status.staged).max().unwrap_or(0);
