@@ -76,8 +76,9 @@ fn random_weights(count: usize, len: usize) -> anyhow::Result<Vec<Weights>> {
     let (total, mut rng) =
         ((count * len).min(POOL_VALUES.max(len + count)), rand::make_rng::<SmallRng>());
     let pool: Bytes = (0..total)
-        .flat_map(|_| ((rng.random::<f32>() - rng.random::<f32>()) / 64.0).to_le_bytes())
+        .map(|_| ((rng.random::<f32>() - rng.random::<f32>()) / 64.0).to_le_bytes())
         .collect::<Vec<_>>()
+        .into_flattened()
         .into();
     let weights = |client: usize| {
         let start = (total - len) / (count - 1).max(1) * client;

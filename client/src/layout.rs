@@ -107,24 +107,26 @@ impl Trained {
         format!("its range of ±{}: {}", self.range(), widen(&self.name, self.range()))
     }
 
-    fn decode(&self, steps: &[i32]) -> Result<Tensor> {
-        if peak(steps) >= RANGE_STEPS as u32 {
+    fn decode(&self, steps: &[i32], peak: u32) -> Result<Tensor> {
+        if peak >= RANGE_STEPS as u32 {
             let limit = self.limit_text(self.range());
             return Err(Error::tensor(
                 &self.name,
                 format!("may have wrapped around, being past {limit}"),
             ));
         }
-        let (mut data, step) = (vec![0u8; steps.len() * self.dtype.size()], self.step());
-        let fits = if self.dtype == DType::F32 {
-            let values = data.as_chunks_mut().0.iter_mut().zip(steps);
-            values.for_each(|(bytes, &steps)| *bytes = (steps as f32 * step as f32).to_le_bytes());
-            true
-        } else {
-            with_element!(self.dtype, E => data.chunks_exact_mut(size_of::<E>()).zip(steps).all(|(bytes, &steps)| {
+        let step = self.step();
+        if self.dtype == DType::F32 {
+            let values = steps.iter().map(|&steps| (steps as f32 * step as f32).to_le_bytes());
+            let data = values.collect::<Vec<_>>().into_flattened();
+            return Ok(Tensor::from_bytes(self.dtype, &self.shape, data)?);
+        }
+        let mut data = vec![0u8; steps.len() * self.dtype.size()];
+        let fits = with_element!(self.dtype, E => {
+            data.chunks_exact_mut(size_of::<E>()).zip(steps).all(|(bytes, &steps)| {
                 E::narrow(f64::from(steps) * step).map(|value| value.write(bytes)).is_some()
-            }))
-        };
+            })
+        });
         if !fits {
             let problem = format!(
                 "has grown past what {} can hold: submit an update that brings it back",
@@ -273,9 +275,11 @@ impl Layout {
         self.entries.iter().map(info).collect()
     }
 
-    /// The tensors that a flat list stands for.
-    pub fn decode(&self, steps: &[i32]) -> Result<Weights> {
-        let decoded = self.trained.iter().map(|tensor| tensor.decode(&steps[tensor.span.clone()]));
+    /// The tensors that a flat list stands for. `peaks` must be exact from half the range.
+    pub fn decode(&self, steps: &[i32], peaks: &[u32]) -> Result<Weights> {
+        let tensors = self.trained.iter().zip(peaks);
+        let decoded =
+            tensors.map(|(tensor, &peak)| tensor.decode(&steps[tensor.span.clone()], peak));
         let decoded = decoded.collect::<Result<Vec<_>>>()?;
         let tensor = |coding: &Coding| match coding {
             Coding::Trained(at) => decoded[*at].clone(),

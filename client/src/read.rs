@@ -35,8 +35,10 @@ impl Page {
     /// Calls `put` with each value's place in the flat list, padding included.
     pub fn scatter(&self, key: &Key, mut put: impl FnMut(usize, i32)) {
         let permutation = key.permutation();
-        for (position, &index) in self.indices.iter().enumerate() {
-            let start = permutation.real(index).0 as usize * self.rows.len();
+        // In a loop of their own, the lookups' cache misses overlap.
+        let reals: Vec<_> = self.indices.iter().map(|&index| permutation.real(index)).collect();
+        for (position, real) in reals.into_iter().enumerate() {
+            let start = real.0 as usize * self.rows.len();
             (start..).zip(&self.rows).for_each(|(place, row)| put(place, to_signed(row[position])));
         }
     }

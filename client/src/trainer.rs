@@ -212,18 +212,19 @@ impl Trainer {
     /// The copy of the model, with the names, shapes and dtypes that it was created with.
     pub fn weights(&self) -> Result<Weights> {
         let _working = self.work.start();
-        self.key().layout().decode(self.fixed_point()?)
+        let copy = self.copy()?;
+        self.key().layout().decode(&copy.values, &copy.peaks)
+    }
+
+    fn copy(&self) -> Result<&LocalCopy> {
+        let none = || Error::Input("the trainer has no copy of the model yet: sync first".into());
+        self.state.copy.as_ref().ok_or_else(none)
     }
 
     /// The copy as the nodes hold it: the trained tensors in order, each value in steps of its
     /// tensor ([`Key::tensors`]).
     pub fn fixed_point(&self) -> Result<&[i32]> {
-        let copy = self.state.copy.as_ref();
-        Ok(&copy
-            .ok_or_else(|| {
-                Error::Input("the trainer has no copy of the model yet: sync first".into())
-            })?
-            .values)
+        Ok(&self.copy()?.values)
     }
 
     /// What an update in flight adds to [`Trainer::fixed_point`] if its round includes it: places

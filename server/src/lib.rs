@@ -15,6 +15,7 @@ mod model;
 mod node;
 mod records;
 mod store;
+mod turns;
 mod upload;
 
 pub use api::openapi;

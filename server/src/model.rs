@@ -40,11 +40,13 @@ use crate::{
     node::Shared,
     records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND},
     store::{Store, damaged},
+    turns::Turns,
 };
 
 pub(crate) struct Model {
     pub name: Name,
     pub spec: Spec,
+    pub turns: Turns,
     generation: u64,
     store: Arc<Store>,
     shared: Arc<Shared>,
@@ -124,6 +126,7 @@ impl Content for Model {
         let model = Self {
             name: folder.name.clone(),
             spec,
+            turns: Turns::default(),
             generation,
             access: RwLock::new(Access::load(&store, identity)?),
             damaged: AtomicBool::new(store.is_rolled_back()),

@@ -1,5 +1,6 @@
 //! One sled database, as records with checksums, atomic batches and real, grouped syncs.
 
+mod batch;
 mod engine;
 mod page;
 mod tally;
@@ -19,13 +20,14 @@ use bincode::config;
 use parking_lot::Mutex;
 use pruw_core::api::{ErrorCode, Problem};
 use pruw_migrations::folder::sync_tree;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
 
-use self::{engine::guarded, page::PageKey, tally::Tally};
 pub(crate) use self::{
+    batch::Batch,
     engine::{damaged, io_problem},
     page::{Key, Table},
 };
+use self::{engine::guarded, tally::Tally};
 use crate::{node::Shared, records::COMMITS};
 
 /// The most that decoding one record may allocate.
@@ -33,39 +35,18 @@ const RECORD_LIMIT: usize = 64 << 20;
 /// sled writes a value about three times before it settles, in segments of its log.
 const AMPLIFICATION: u64 = 3;
 const HEADROOM_BYTES: u64 = 2 << 20;
-
-/// Changes that take effect together or not at all.
-#[derive(Default)]
-pub(crate) struct Batch {
-    pages: Vec<(PageKey, Vec<u8>)>,
-    /// For each record, the first of its pages that must no longer exist.
-    ends: Vec<(Key, u32)>,
-}
-
-impl Batch {
-    pub fn put_bytes(mut self, key: Key, record: &[u8]) -> Self {
-        let before = self.pages.len();
-        self.pages.extend(page::split(key, record));
-        self.ends.push((key, (self.pages.len() - before) as u32));
-        self
-    }
-
-    pub fn put(self, key: Key, record: &impl Serialize) -> Self {
-        let bytes = bincode::serde::encode_to_vec(record, config::standard());
-        self.put_bytes(key, &bytes.expect("records are plain data"))
-    }
-
-    pub fn remove(mut self, keys: impl IntoIterator<Item = Key>) -> Self {
-        self.ends.extend(keys.into_iter().map(|key| (key, 0)));
-        self
-    }
-}
+/// Records that one batch removes.
+const CLEARED_AT_ONCE: usize = 32;
 
 /// The free bytes on the disk that holds `path`.
 pub(crate) fn free_bytes(path: &Path) -> io::Result<u64> {
     let disk = rustix::fs::statvfs(path)?;
     Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
 }
+
+/// All that a store had written at some moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark(u64);
 
 /// The records of one folder.
 ///
@@ -79,8 +60,10 @@ pub(crate) struct Store {
     closed: AtomicBool,
     /// Batches written so far.
     written: AtomicU64,
-    /// The log file, and how many batches are durable.
-    durable: Mutex<(File, u64)>,
+    /// How many of them are durable.
+    durable: AtomicU64,
+    /// Held during a sync.
+    log: Mutex<File>,
     tally: Mutex<Tally>,
 }
 
@@ -95,7 +78,8 @@ impl Store {
             db: Mutex::new(Ok(db)),
             closed: AtomicBool::new(false),
             written: AtomicU64::new(0),
-            durable: Mutex::new((log, 0)),
+            durable: AtomicU64::new(0),
+            log: Mutex::new(log),
         };
         match store.get(COMMITS) {
             Err(why) if why.code != ErrorCode::Damaged => return Err(why),
@@ -160,25 +144,38 @@ impl Store {
     fn writing<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, Problem> {
         let mut db = self.db.lock();
         let open = db.as_ref().map_err(Problem::clone)?;
-        guarded(|| call(open)).inspect_err(|why| self.close_locked(&mut db, why.clone()))
+        let result = guarded(|| call(open));
+        // Each thread would otherwise keep what it has replaced, whole log buffers included.
+        sled::crossbeam_pin().flush();
+        result.inspect_err(|why| self.close_locked(&mut db, why.clone()))
+    }
+
+    /// What there is of a record, and whether that is all of it.
+    fn read(&self, key: Key) -> Result<(Vec<u8>, bool), Problem> {
+        let mut record = Vec::new();
+        for page_key in (0..).map(|number| key.page(number)) {
+            let Some(value) = self.reading(|db| db.get(page_key))? else { break };
+            let (payload, more) = page::open(&page_key, &value)
+                .ok_or_else(|| damaged("a page fails its checksum"))?;
+            record.extend_from_slice(payload);
+            if !more {
+                return Ok((record, true));
+            }
+        }
+        Ok((record, false))
     }
 
     pub fn get_bytes(&self, key: Key) -> Result<Option<Vec<u8>>, Problem> {
-        let mut record = Vec::new();
-        for number in 0.. {
-            let page_key = key.page(number);
-            let value = self.reading(|db| db.get(page_key))?;
-            if value.is_none() && number == 0 {
-                return Ok(None);
-            }
-            let opened = value.as_ref().and_then(|value| page::open(&page_key, value));
-            let (payload, more) = opened.ok_or_else(|| damaged("a page fails its checksum"))?;
-            record.extend_from_slice(payload);
-            if !more {
-                break;
-            }
+        match self.read(key)? {
+            (record, true) => Ok(Some(record)),
+            (start, false) if start.is_empty() => Ok(None),
+            _ => Err(damaged("a record is cut short")),
         }
-        Ok(Some(record))
+    }
+
+    /// A record of [`Store::append`], unless a crash cut it short.
+    pub fn get_appended(&self, key: Key) -> Result<Option<Vec<u8>>, Problem> {
+        self.read(key).map(|(record, whole)| whole.then_some(record))
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Problem> {
@@ -220,41 +217,51 @@ impl Store {
     /// Applies a batch atomically. It is durable after the next [`Store::sync`], and batches
     /// become durable in the order they were written.
     pub fn write(&self, batch: Batch) -> Result<(), Problem> {
-        let needed =
-            AMPLIFICATION * (batch.pages.len() * page::PAYLOAD_BYTES) as u64 + HEADROOM_BYTES;
+        self.write_in_turn(vec![batch])
+    }
+
+    /// Writes a record where there is no whole one, page by page, which is cheaper than a batch.
+    /// A crash can leave its first pages only, so read it with [`Store::get_appended`].
+    pub fn append(&self, key: Key, record: &[u8]) -> Result<(), Problem> {
+        self.write_in_turn(Batch::default().put_bytes(key, record).page_by_page())
+    }
+
+    /// An error either changes nothing or closes the store.
+    fn write_in_turn(&self, batches: Vec<Batch>) -> Result<(), Problem> {
+        let pages: usize = batches.iter().map(Batch::page_count).sum();
+        let needed = AMPLIFICATION * (pages * page::PAYLOAD_BYTES) as u64 + HEADROOM_BYTES;
         // Refusing early keeps the store open, so reads go on while the disk is full.
         if free_bytes(&self.folder).is_ok_and(|free| free < needed) {
             return Err(engine::disk_full());
         }
         self.writing(|db| {
-            let mut changes = sled::Batch::default();
-            for (key, end) in batch.ends {
-                for surplus in (end..).map(|number| key.page(number)) {
-                    if !db.contains_key(surplus)? {
-                        break;
-                    }
-                    changes.remove(&surplus[..]);
-                }
-            }
-            batch.pages.into_iter().for_each(|(key, value)| changes.insert(&key[..], value));
-            db.apply_batch(changes)?;
+            batches.into_iter().try_for_each(|batch| batch.apply(db))?;
             self.written.fetch_add(1, SeqCst);
             Ok(())
         })
     }
 
-    /// Removes the items of `table` within `range`, one by one.
+    /// Removes the items of `table` within `range`, a few at a time.
     pub fn clear(&self, table: Table, range: Range<u64>) -> Result<(), Problem> {
-        let mut items = self.items(table, range)?.into_iter();
-        items.try_for_each(|item| self.write(Batch::default().remove([Key(table, item)])))
+        self.items(table, range)?.chunks(CLEARED_AT_ONCE).try_for_each(|items| {
+            self.write(Batch::default().remove(items.iter().map(|&item| Key(table, item))))
+        })
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark(self.written.load(SeqCst))
+    }
+
+    pub fn is_durable(&self, Mark(written): Mark) -> bool {
+        self.durable.load(SeqCst) >= written
     }
 
     /// Makes every batch written so far survive a power cut. Callers that wait together share
     /// one sync.
     pub fn sync(&self) -> Result<(), Problem> {
-        let wanted = self.written.load(SeqCst);
-        let (log, durable) = &mut *self.durable.lock();
-        if *durable >= wanted {
+        let wanted = self.mark();
+        let log = self.log.lock();
+        if self.is_durable(wanted) {
             return Ok(());
         }
         let flushed = self.writing(|db| db.flush().map(|_| self.written.load(SeqCst)))?;
@@ -268,14 +275,14 @@ impl Store {
         };
         sync().map_err(io_problem).inspect_err(|why| self.close(why.clone()))?;
         self.shared.metrics.syncs.inc();
-        *durable = flushed;
+        self.durable.store(flushed, SeqCst);
         Ok(())
     }
 
     /// [`Store::write`], then [`Store::sync`].
     pub fn commit(&self, batch: Batch) -> Result<(), Problem> {
         let mut tally = self.tally.lock();
-        self.write(batch.put(COMMITS, &tally.next()))?;
+        self.write_in_turn(vec![batch, Batch::default().put(COMMITS, &tally.next())])?;
         self.sync().map(|()| tally.advance())
     }
 }

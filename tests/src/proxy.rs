@@ -36,6 +36,14 @@ pub enum Reply {
     Lost,
 }
 
+impl Reply {
+    /// What a gateway answers for a node that is gone. Unlike [`Reply::Lost`] it is not retried,
+    /// so nothing reaches the node after the call has failed.
+    pub fn bad_gateway() -> Self {
+        Self::Answer(StatusCode::BAD_GATEWAY, HeaderMap::new(), Bytes::new())
+    }
+}
+
 impl Exchange {
     /// Sends the request to the node.
     pub async fn forward(&self) -> Reply {

@@ -2,11 +2,14 @@
 
 use std::ops::Range;
 
-use pruw_core::{field::from_signed, permutation::RealIndex, wire::PermutedIndex};
+use pruw_core::{field::from_signed, wire::PermutedIndex};
 use rand::{Rng, RngExt};
 
 use super::{copy::LocalCopy, delta::Delta, select::select};
-use crate::{Key, Result, layout::Layout};
+use crate::{
+    Key, Result,
+    layout::{Layout, RANGE_STEPS, Trained},
+};
 
 /// Subpackets worked on at a time, so that the scratch space stays in the first-level cache.
 const BLOCK: usize = 512;
@@ -27,7 +30,7 @@ pub(super) struct Sparse {
 /// The tensors that overlap `range`, each with the overlap.
 fn overlaps(layout: &Layout, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     let tensors = layout.trained.iter().enumerate().skip(layout.tensor_at(range.start));
-    let overlap = move |(at, tensor): (usize, &crate::layout::Trained)| {
+    let overlap = move |(at, tensor): (usize, &Trained)| {
         (tensor.span.start < range.end)
             .then(|| (at, tensor.span.start.max(range.start)..tensor.span.end.min(range.end)))
     };
@@ -97,18 +100,44 @@ fn score(key: &Key, delta: &Delta<'_>, residual: &[f32]) -> (Vec<f32>, Vec<f32>)
     (scores, largest)
 }
 
-fn accumulate(layout: &Layout, delta: &Delta<'_>, residual: &mut [f32]) {
+/// Adds `delta` to `residual`, and returns the sums at the increasing `places`: as `f64`, since an
+/// `f32` has fewer digits than a symbol. Taking them on the way spares a cache miss for each.
+fn accumulate(
+    layout: &Layout,
+    delta: &Delta<'_>,
+    residual: &mut [f32],
+    places: &[usize],
+) -> Vec<f64> {
     let (mut block, weight) = ([0f32; 2 * BLOCK], delta.weight as f32);
+    let (mut sums, mut places) = (Vec::with_capacity(places.len()), places.iter().peekable());
     for (tensor, changes) in layout.trained.iter().zip(&delta.tensors) {
-        let Some(changes) = changes else { continue };
-        for (start, kept) in
-            (0..).step_by(block.len()).zip(residual[tensor.span.clone()].chunks_mut(block.len()))
-        {
-            let block = &mut block[..kept.len()];
-            changes.narrow_into(start, block);
-            kept.iter_mut().zip(block).for_each(|(kept, change)| *kept += weight * *change);
+        let blocks = residual[tensor.span.clone()].chunks_mut(block.len());
+        for (start, kept) in (0..).step_by(block.len()).zip(blocks) {
+            let (block, first) = (&mut block[..kept.len()], tensor.span.start + start);
+            changes.inspect(|changes| changes.narrow_into(start, block));
+            while let Some(place) = places.next_if(|&&place| place < first + kept.len()) {
+                let change = changes.map_or(0.0, |changes| changes.value(start + place - first));
+                sums.push(f64::from(kept[place - first]) + delta.weight * change);
+            }
+            if changes.is_some() {
+                kept.iter_mut().zip(block).for_each(|(kept, change)| *kept += weight * *change);
+            }
         }
     }
+    sums
+}
+
+/// As much of `wanted` as leaves the value at `place`, in tensor `at`, within its range.
+fn within_range(
+    wanted: f64,
+    step: f64,
+    copy: Option<&LocalCopy>,
+    (at, place): (usize, usize),
+) -> f64 {
+    let limit = step * f64::from(RANGE_STEPS - 1);
+    let near = copy.filter(|copy| wanted.abs() + f64::from(copy.peaks[at]) * step > limit);
+    let held = near.map_or(0.0, |copy| f64::from(copy.values[place]) * step);
+    wanted.clamp((-limit - held).clamp(-limit, 0.0), (limit - held).clamp(0.0, limit))
 }
 
 /// Adds `delta` to `residual` and takes the largest subpackets out of it. An error changes nothing.
@@ -125,46 +154,35 @@ pub(super) fn sparsify(
         .iter()
         .enumerate()
         .try_for_each(|(at, &largest)| delta.check(layout, at, largest, copy))?;
-    let permutation = key.permutation();
-    let with_permuted =
-        |real: RealIndex| u64::from(permutation.permuted(real).0) << 32 | u64::from(real.0);
-    let mut chosen: Vec<u64> =
-        select(key.params(), &scores, rng).into_iter().map(with_permuted).collect();
+    let mut chosen = select(key.params(), &scores, rng);
     drop(scores);
     chosen.sort_unstable();
+    let places = chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size));
+    let places: Vec<usize> = places.take_while(|&place| place < layout.parameters()).collect();
+    let sums = accumulate(layout, delta, residual, &places);
 
-    let scales: Vec<_> = layout
-        .trained
-        .iter()
-        .map(|tensor| (tensor.step(), tensor.range() - tensor.step()))
-        .collect();
-    let mut rows = vec![vec![0; chosen.len()]; size];
-    let (mut values, mut rests) =
-        (Vec::with_capacity(chosen.len() * size), Vec::with_capacity(chosen.len() * size));
-    for (position, &pair) in chosen.iter().enumerate() {
-        for (place, row) in (pair as u32 as usize * size..layout.parameters()).zip(&mut rows) {
-            let at = layout.tensor_at(place);
-            let change = delta.tensors[at]
-                .map_or(0.0, |changes| changes.value(place - layout.trained[at].span.start));
-            // In f64, since an f32 has fewer digits than a symbol.
-            let wanted = f64::from(residual[place]) + delta.weight * change;
-            // What has built up beyond the range waits in the residual.
-            let ((step, limit), offset) =
-                (scales[at], if delta.weight < DITHER_BELOW { rng.random() } else { 0.5 });
-            let held = copy.map_or(0.0, |copy| f64::from(copy.values[place]) * step);
-            let allowed =
-                wanted.clamp((-limit - held).clamp(-limit, 0.0), (limit - held).clamp(0.0, limit));
-            let steps = (allowed / step + offset).floor();
-            row[position] = from_signed(steps as i32);
-            rests.push((place, (wanted - steps * step) as f32));
-            values.extend((steps != 0.0).then_some((place as u64, steps * step)));
-        }
+    let steps: Vec<f64> = layout.trained.iter().map(Trained::step).collect();
+    let (mut symbols, mut values) = (vec![0; chosen.len() * size], Vec::with_capacity(sums.len()));
+    for ((&place, wanted), symbol) in places.iter().zip(sums).zip(&mut symbols) {
+        let at = layout.tensor_at(place);
+        let offset = if delta.weight < DITHER_BELOW { rng.random() } else { 0.5 };
+        let count = within_range(wanted, steps[at], copy, (at, place)) / steps[at];
+        let count = (count + offset).floor();
+        // The rounding error, and what has built up beyond the range, wait in the residual.
+        residual[place] = (wanted - count * steps[at]) as f32;
+        *symbol = from_signed(count as i32);
+        values.extend((count != 0.0).then_some((place as u64, count * steps[at])));
     }
-    accumulate(layout, delta, residual);
-    rests.into_iter().for_each(|(place, rest)| residual[place] = rest);
+
+    let permutation = key.permutation();
+    let with_rank = |(rank, &real)| u64::from(permutation.permuted(real).0) << 32 | rank as u64;
+    let mut order: Vec<u64> = chosen.iter().enumerate().map(with_rank).collect();
+    order.sort_unstable();
+    let row =
+        |within| order.iter().map(|&pair| symbols[pair as u32 as usize * size + within]).collect();
     Ok(Sparse {
-        indices: chosen.into_iter().map(|pair| PermutedIndex((pair >> 32) as u32)).collect(),
-        rows,
+        indices: order.iter().map(|pair| PermutedIndex((pair >> 32) as u32)).collect(),
+        rows: (0..size).map(row).collect(),
         values,
     })
 }

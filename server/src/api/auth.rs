@@ -15,6 +15,7 @@ use super::blocking;
 use crate::{
     model::{Caller, Model},
     node::Node,
+    turns::{Queue, Turns},
 };
 
 #[derive(Deserialize, IntoParams)]
@@ -129,5 +130,19 @@ impl Authorized {
         work: impl FnOnce(&Model, &Caller) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Failure> {
         blocking(move || self.model.watch(|model| work(model, &self.caller))).await
+    }
+
+    /// The same, after waiting in one of the model's queues.
+    pub async fn run_in<T: Send + 'static>(
+        self,
+        queue: fn(&Turns) -> &Queue,
+        work: impl FnOnce(&Model, &Caller) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let turn = queue(&self.model.turns).turn().await;
+        self.run(move |model, caller| {
+            let _turn = turn;
+            work(model, caller)
+        })
+        .await
     }
 }

@@ -100,7 +100,7 @@ async fn answer(
     let (model, json) = (access.model.clone(), is_json(headers, header::ACCEPT));
     let page = match model.cached(&request)? {
         Some(page) => page,
-        None => access.run(move |model, _| model.read(&request)).await?,
+        None => access.run_in(|turns| &turns.reading, move |model, _| model.read(&request)).await?,
     };
     let Page { head, preambles, symbols } = &*page;
     let form = u8::from(query.indices) + 2 * u8::from(json);

@@ -55,14 +55,24 @@ pub(super) async fn stage_update(
     let body =
         read_body(request, if json { (JSON_GROWTH * len).min(MAX_JSON_UPDATE_BYTES) } else { len })
             .await?;
-    let staged = access.run(move |model, caller| {
-        if !json {
-            return model.stage(caller, round, &body);
-        }
-        let update: UpdateJson = parse_json(&body).map_err(|failure| failure.0)?;
-        model.stage(caller, round, &update.to_bytes(&model.spec.params)?)
-    });
-    Ok(Json(Staged { id: staged.await? }))
+    let model = access.model.clone();
+    let staged = access.run_in(
+        |turns| &turns.staging,
+        move |model, caller| {
+            if !json {
+                return model.stage(caller, round, &body);
+            }
+            let update: UpdateJson = parse_json(&body).map_err(|failure| failure.0)?;
+            model.stage(caller, round, &update.to_bytes(&model.spec.params)?)
+        },
+    );
+    let (id, mark) = staged.await?;
+    // One sync serves all the updates that were written while the one before it ran.
+    let _turn = model.turns.syncing.turn().await;
+    if !model.is_durable(mark) {
+        super::blocking(move || model.watch(|model| model.sync())).await?;
+    }
+    Ok(Json(Staged { id }))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -81,7 +91,7 @@ pub(super) async fn get_outcome(
     Path(RoundPath { round }): Path<RoundPath>,
     Path(UpdatePath { id }): Path<UpdatePath>,
 ) -> Result<Json<Outcome>, Failure> {
-    access.run(move |model, _| model.outcome(round, &id).map(Json)).await
+    access.run_in(|turns| &turns.reading, move |model, _| model.outcome(round, &id).map(Json)).await
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -15,7 +15,7 @@ use crate::{
     Limits,
     config::mib,
     records::{items_of, number_of, split_update, update_prefix, versioned},
-    store::{Batch, Key, Store, Table, damaged},
+    store::{Key, Mark, Store, Table, damaged},
 };
 
 /// The most updates that a round of this model takes.
@@ -52,7 +52,8 @@ impl Staging {
         let mut staging = Self::default();
         for item in store.items(Table::Updates, items_of(round..round + 1))? {
             let key = Key(Table::Updates, item);
-            let record = store.need_bytes(key)?;
+            // One that is cut short was never acknowledged.
+            let Some(record) = store.get_appended(key)? else { continue };
             let (submitter, message) =
                 split_update(&record).ok_or_else(|| damaged("an update is cut short"))?;
             let update = destination.open(spec.node, message).map_err(damaged)?;
@@ -92,8 +93,14 @@ impl Model {
         round_capacity(&self.spec.params, &self.shared.limits)
     }
 
-    /// Checks an update and holds it durably. The same bytes again change nothing.
-    pub fn stage(&self, caller: &Caller, round: u64, message: &[u8]) -> Result<UpdateId, Problem> {
+    /// Checks an update and writes it. The same bytes again change nothing. It may be acknowledged
+    /// only once its mark [is durable](Self::is_durable).
+    pub fn stage(
+        &self,
+        caller: &Caller,
+        round: u64,
+        message: &[u8],
+    ) -> Result<(UpdateId, Mark), Problem> {
         let Spec { instance, node, params } = &self.spec;
         let update = Destination { params, instance: *instance, round }.open(*node, message)?;
         let (id, submitter) = (update.id, caller.personal.clone());
@@ -118,13 +125,21 @@ impl Model {
                 return Err(ErrorCode::RoundFull.because(detail));
             }
             let key = versioned(Table::Updates, round, number);
-            self.store.write(Batch::default().put_bytes(key, &record))?;
+            self.store.append(key, &record)?;
             state.staging.insert(Staged { key, submitter, update });
             self.publish(&state, |_| {});
             self.shared.metrics.staged.inc();
         }
-        // Syncing outside the lock lets the updates that arrive meanwhile share the next sync.
-        drop(state);
-        self.store.sync().map(|()| id)
+        Ok((id, self.store.mark()))
+    }
+
+    /// This never blocks.
+    pub fn is_durable(&self, mark: Mark) -> bool {
+        self.store.is_durable(mark)
+    }
+
+    /// Makes every mark so far durable.
+    pub fn sync(&self) -> Result<(), Problem> {
+        self.store.sync()
     }
 }

@@ -52,7 +52,7 @@ fn step(model: &Model) -> f32 {
 fn lose(lab: &Lab, lost: impl Fn(&Exchange) -> bool + Send + Sync + 'static) {
     lab.intercept(move |exchange| {
         let lost = lost(&exchange);
-        async move { if lost { Reply::Lost } else { exchange.forward().await } }
+        async move { if lost { Reply::bad_gateway() } else { exchange.forward().await } }
     });
 }
 

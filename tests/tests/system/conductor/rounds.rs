@@ -34,7 +34,7 @@ async fn a_close_tells_what_it_dropped_and_is_safe_to_repeat_at_any_service() {
 
     lab.intercept(async |exchange| {
         match exchange.node == 4 && exchange.path.ends_with("/updates") {
-            true => Reply::Lost,
+            true => Reply::bad_gateway(),
             false => exchange.forward().await,
         }
     });

@@ -8,7 +8,7 @@ use pruw_tests::{Lab, Model, random_weights, scheme_options};
 use super::{
     LEN,
     disk::{Armed, Fault, faulty_lab, on_faulty_disk},
-    findings, lose, mend, setting, small, spike, step, wipe,
+    findings, lose, mend, setting, sled_of, small, spike, step, wipe,
 };
 
 impl Armed {
@@ -214,4 +214,36 @@ async fn during_a_push_that_keeps_its_state() {
     assert_eq!(twice, [last_kill]);
     let names = fs::read_dir(lab.dir()).unwrap().map(|entry| entry.unwrap().file_name());
     assert_eq!(names.filter(|name| name.to_string_lossy().contains("pruw-")).count(), 0);
+}
+
+#[tokio::test]
+async fn between_the_pages_of_an_update() {
+    let mut lab = Lab::new(2);
+    let mut model =
+        lab.create("m", &random_weights(10_000, 1), scheme_options(Scheme::Direct, 0)).await;
+    for resent in [true, false] {
+        for seed in 0..2 {
+            let (_, sent) = model.push(seed).await;
+            model.add(&sent);
+        }
+        let mut trainer = model.trainer();
+        let receipt = trainer.submit(&random_weights(10_000, 2), 0.5).await.unwrap().receipt;
+        lab.kill(1);
+        let db = sled_of(&lab, 1);
+        let (last, _) = db.scan_prefix([3]).next_back().unwrap().unwrap();
+        assert!(!last.ends_with(&[0; 4]), "the update has several pages");
+        db.remove(last).unwrap();
+        db.flush().unwrap();
+        drop(db);
+        lab.restart(1).unwrap();
+        if resent {
+            trainer.resume().await.unwrap();
+            model.add(&trainer.sent(&receipt).unwrap());
+        }
+        let committed = model.conductor().commit().await.unwrap();
+        assert_eq!(committed.included.contains(&receipt.id), resent);
+        lab.restart(1).unwrap();
+        model.check().await;
+        assert_eq!(findings(&model).await, []);
+    }
 }

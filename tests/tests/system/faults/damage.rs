@@ -70,20 +70,23 @@ async fn a_flipped_bit_anywhere_in_the_log_never_gives_a_wrong_model() {
 
 #[tokio::test]
 async fn a_node_that_damage_took_back_in_time_says_so_and_casts_no_vote() {
-    let mut lab = Lab::new(2);
-    let mut model = small(&lab, Scheme::Direct, 0).await;
-    model.round(1).await;
-    lab.kill(1);
-    flip(&lab, 1, |len| len - 8);
-    for _ in 0..2 {
-        lab.restart(1).unwrap();
-        let status = &model.conductor().status().await.unwrap().nodes[0];
-        assert_eq!((status.state, status.version), (NodeState::Damaged, Some(0)));
+    // The log ends with the round's last step, and then that step's number.
+    for (from_end, version) in [(100, 0), (8, 1)] {
+        let mut lab = Lab::new(2);
+        let mut model = small(&lab, Scheme::Direct, 0).await;
+        model.round(1).await;
+        lab.kill(1);
+        flip(&lab, 1, |len| len - from_end);
+        for _ in 0..2 {
+            lab.restart(1).unwrap();
+            let status = &model.conductor().status().await.unwrap().nodes[0];
+            assert_eq!((status.state, status.version), (NodeState::Damaged, Some(version)));
+        }
+        assert!(model.conductor().commit().await.unwrap_err().to_string().contains("damaged"));
+        // It still has the round's updates, so even `direct` with no spare comes back.
+        assert_eq!(mend(&model).await, [1]);
+        assert_eq!(model.check().await, 1);
     }
-    assert!(model.conductor().commit().await.unwrap_err().to_string().contains("damaged"));
-    // It still has the round's updates, so even `direct` with no spare comes back.
-    assert_eq!(mend(&model).await, [1]);
-    assert_eq!(model.check().await, 1);
 }
 
 #[tokio::test]

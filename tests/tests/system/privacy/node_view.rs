@@ -239,7 +239,8 @@ impl Run {
         let permutation = self.permutation();
         let order: Vec<_> = (0..8).map(|real| permutation.permuted(RealIndex(real)).0).collect();
         secrets.push(wire::symbol_bytes(&order));
-        for sent in &self.sent {
+        for mut sent in self.sent.clone() {
+            sent.sort_by_key(|&(place, _)| permutation.permuted(RealIndex(place as u32)));
             let steps: Vec<_> = sent[..4].iter().map(|&(_, steps)| from_signed(steps)).collect();
             secrets.push(wire::symbol_bytes(&steps));
         }
@@ -254,8 +255,10 @@ impl Run {
         assert!(updates.iter().all(|update| update.indices.is_sorted_by(|a, b| a < b)));
         for (update, sent) in updates.iter().zip(&self.sent) {
             let real: Vec<u32> = sent.iter().map(|&(place, _)| place as u32).collect();
-            let reversed = update.indices.iter().map(|&index| permutation.real(index).0);
-            assert!(reversed.eq(real.iter().copied()));
+            let mut reversed: Vec<u32> =
+                update.indices.iter().map(|&index| permutation.real(index).0).collect();
+            reversed.sort_unstable();
+            assert_eq!(reversed, real);
             unmoved += update.indices.iter().filter(|index| real.contains(&index.0)).count();
         }
         // In case 1 a block that fills half its segment meets half of itself.

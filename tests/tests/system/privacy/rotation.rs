@@ -186,7 +186,7 @@ async fn a_rotation_into_the_same_folder_survives_a_node_that_dies_at_any_step()
             let at_step = exchange.method != Method::GET && exchange.path.ends_with(step);
             let dead = exchange.node == 2
                 && cut.fetch_add(at_step.into(), SeqCst) + usize::from(at_step) > 0;
-            async move { if dead { Reply::Lost } else { exchange.forward().await } }
+            async move { if dead { Reply::bad_gateway() } else { exchange.forward().await } }
         });
         let line = "rotate --key m/owner.key --out m";
         lab.run(line).fails(&["node 2"]);
