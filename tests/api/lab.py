@@ -1,5 +1,6 @@
 """Real nodes and conductors on loopback, driven only through the `pruw` command and HTTP."""
 
+import hashlib
 import json
 import os
 import random
@@ -120,6 +121,20 @@ class Lab:
         save(self.folder / "delta.safetensors", delta)
         line = "push --key keys/trainer.key --delta delta.safetensors --no-sync --json"
         return json.loads(self.run(line))["id"]
+
+    def bare_update(self, number):
+        """An update of zeros that node 1 takes in that round, in the JSON form."""
+        key, salt = self.key("trainer"), random.randbytes(32)
+        written = key["params"]["written"]
+        place = bytes.fromhex(key["instance"]) + struct.pack("<QI", number, 1)
+        commitment = hashlib.sha256(b"pruw/1/commitment" + place + salt + bytes(16 + 4 * written))
+        return {
+            "commitments": [commitment.hexdigest()] * len(key["nodes"]),
+            "indices": list(range(written)),
+            "salt": salt.hex(),
+            "masks": [0] * 4,
+            "symbols": [0] * written,
+        }
 
     def commit(self):
         return json.loads(self.run("commit --key keys/conductor.key --json"))

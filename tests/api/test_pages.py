@@ -1,11 +1,8 @@
 """The status page and the API's docs page, in headless Chromium."""
 
-import hashlib
 import json
 import os
-import random
 import shutil
-import struct
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -46,19 +43,8 @@ def sign_in(page, token):
 
 def stage_at_one_node(lab, number):
     """Does what a trainer does that dies after it has reached node 1."""
-    key, salt = lab.key("trainer"), random.randbytes(32)
-    written = key["params"]["written"]
-    place = bytes.fromhex(key["instance"]) + struct.pack("<QI", number, 1)
-    commitment = hashlib.sha256(b"pruw/1/commitment" + place + salt + bytes(16 + 4 * written))
-    update = {
-        "commitments": [commitment.hexdigest()] * len(key["nodes"]),
-        "indices": list(range(written)),
-        "salt": salt.hex(),
-        "masks": [0] * 4,
-        "symbols": [0] * written,
-    }
     node, url = lab.at_node(1, "trainer")
-    node.post(f"{url}/rounds/{number}/updates", json=update).raise_for_status()
+    node.post(f"{url}/rounds/{number}/updates", json=lab.bare_update(number)).raise_for_status()
 
 
 def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, request):
@@ -103,6 +89,7 @@ def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, 
     expect(page.locator("#leakage")).to_contain_text(f"{plan['leakage_bits']:.3g} bits")
     expect(page.locator("#scheme")).to_contain_text(f"{plan['node_bytes'] / 2**20:.3g} MiB")
     if picture:
+        page.mouse.move(0, 0)
         page.screenshot(path=picture, full_page=True)
 
     page.set_viewport_size({"width": 380, "height": 700})

@@ -30,6 +30,8 @@ SETTINGS = settings(
     suppress_health_check=list(HealthCheck),
 )
 DELTA = {"w": [0.5] * 200}
+UPLOAD = json.loads(SPECS["node"].read_text())["paths"]["/v1/models/{model}/upload"]
+MANIFEST = UPLOAD["put"]["requestBody"]["content"]["application/json"]["example"]
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 node_spec = schemathesis.openapi.from_path(SPECS["node"])
@@ -76,10 +78,8 @@ def trained(tmp_path_factory):
 @pytest.fixture(scope="module")
 def node_folder(trained, tmp_path_factory):
     """A copy of node 1 that also has an upload in progress, and listens on any free port."""
-    upload = json.loads(SPECS["node"].read_text())["paths"]["/v1/models/{model}/upload"]
-    manifest = upload["put"]["requestBody"]["content"]["application/json"]["example"]
     owner, url = trained.at_node(1, "owner")
-    owner.put(f"{url}-2/upload", json=manifest).raise_for_status()
+    owner.put(f"{url}-2/upload", json=MANIFEST).raise_for_status()
     trained.kill(1)
     folder = shutil.copytree(trained.folder / "nodes/node-1", tmp_path_factory.mktemp("n") / "node")
     trained.serve(1)
@@ -108,9 +108,19 @@ def conductor(trained):
     trained.kill("conductor")
 
 
+def mend_body(case, trained):
+    """Chance gives no update with the right hash, and no chunk of the right length."""
+    if case.path.endswith("/updates") and isinstance(case.body, dict):
+        case.body = trained.bare_update(2)
+    if case.path.endswith("/upload/{part}/{chunk}") and case.path_parameters:
+        params = MANIFEST["spec"]["params"]
+        case.path_parameters.update(part="counts", chunk=0)
+        case.body = bytes(2 * params["segments"] * params["segment_size"])
+
+
 @node_spec.parametrize()
 @SETTINGS
-def test_node(case, node):
+def test_node(case, node, trained):
     # A random name, instance or round is refused at once, so most good ones become the live ones.
     if node.codes.total() % 8 != 7:
         path, headers = case.path_parameters or {}, case.headers or {}
@@ -120,6 +130,8 @@ def test_node(case, node):
             del headers["pruw-instance"]
         if str(path.get("round")).isdecimal():
             path["round"] = 2
+        if node.codes.total() % 2:
+            mend_body(case, trained)
     node.check(case)
 
 
