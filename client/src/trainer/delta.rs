@@ -13,6 +13,30 @@ use crate::{
 pub(super) struct Delta<'a> {
     pub tensors: Vec<Option<&'a Tensor>>,
     pub weight: f64,
+    scans: Vec<Scan>,
+}
+
+/// What one pass over a tensor finds.
+#[derive(Clone, Copy, Default)]
+struct Scan {
+    crc: u32,
+    largest: f32,
+}
+
+impl Scan {
+    fn of(tensor: &Tensor) -> Self {
+        let (mut block, size) = ([0f32; 4096], tensor.dtype().size());
+        let (mut crc, mut bits) = (crc32fast::Hasher::new(), 0);
+        let blocks = tensor.bytes().chunks(block.len() * size);
+        for (start, bytes) in (0..).step_by(block.len()).zip(blocks) {
+            let block = &mut block[..bytes.len() / size];
+            crc.update(bytes);
+            tensor.narrow_into(start, block);
+            // Magnitudes order as their bits do, with NaN above infinity.
+            bits = block.iter().fold(bits, |bits, value| bits.max(value.abs().to_bits() as i32));
+        }
+        Self { crc: crc.finalize(), largest: f32::from_bits(bits as u32) }
+    }
 }
 
 fn unknown(layout: &Layout, name: &str) -> Error {
@@ -27,7 +51,8 @@ fn unknown(layout: &Layout, name: &str) -> Error {
 impl<'a> Delta<'a> {
     /// No change at all, for sending what the residual holds.
     pub fn none(layout: &Layout, weight: f64) -> Self {
-        Self { tensors: vec![None; layout.trained.len()], weight }
+        let count = layout.trained.len();
+        Self { tensors: vec![None; count], weight, scans: vec![Scan::default(); count] }
     }
 
     pub fn new(layout: &Layout, delta: &'a Weights, weight: f64) -> Result<Self> {
@@ -88,7 +113,8 @@ impl<'a> Delta<'a> {
                 ));
             }
         }
-        Ok(matched)
+        let scans = matched.tensors.iter().map(|tensor| tensor.map(Scan::of).unwrap_or_default());
+        Ok(Self { scans: scans.collect(), ..matched })
     }
 
     pub fn warning(&self) -> Option<Warning> {
@@ -97,28 +123,22 @@ impl<'a> Delta<'a> {
 
     /// Recognises this delta if its submit is repeated.
     pub fn fingerprint(&self) -> Digest {
-        let sums = self
-            .tensors
-            .iter()
-            .map(|tensor| tensor.map_or(0, |tensor| crc32fast::hash(tensor.bytes())));
-        let sums: Vec<u8> = sums.flat_map(u32::to_le_bytes).collect();
+        let sums: Vec<u8> = self.scans.iter().flat_map(|scan| scan.crc.to_le_bytes()).collect();
         Digest::of("pruw/1/delta", [&sums[..], &self.weight.to_le_bytes()])
     }
 
+    /// The largest magnitude in a tensor's delta, before its weight, or NaN.
+    pub fn largest(&self, at: usize) -> f64 {
+        self.scans[at].largest.into()
+    }
+
     /// Refuses a tensor's delta if it is not finite, or would take the tensor out of bounds.
-    /// `largest` is its largest magnitude as `f32`, or NaN.
     ///
     /// A weight below 1 counts as 1: if every trainer's own result is in range, so is their mean.
-    pub fn check(
-        &self,
-        layout: &Layout,
-        at: usize,
-        largest: f32,
-        copy: Option<&LocalCopy>,
-    ) -> Result<()> {
+    pub fn check(&self, layout: &Layout, at: usize, copy: Option<&LocalCopy>) -> Result<()> {
         let (tensor, scale) = (&layout.trained[at], self.weight.max(1.0));
         let Some(changes) = self.tensors[at] else { return Ok(()) };
-        let reach = f64::from(largest) * scale * 1.001
+        let reach = self.largest(at) * scale * 1.001
             + copy.map_or(0.0, |copy| f64::from(copy.peaks[at]) * tensor.step());
         let (least, most) = tensor.bounds();
         if reach < most.min(-least) {

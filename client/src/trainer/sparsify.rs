@@ -16,6 +16,8 @@ const BLOCK: usize = 512;
 /// Below this weight values are rounded at random. Many small updates that all rounded to the
 /// nearest step would err in the same direction, and bias the round's mean.
 const DITHER_BELOW: f64 = 1.0 / 32.0;
+/// Below this many steps, `f32` arithmetic errs by less than a sixteenth of one.
+const SMALL_STEPS: f64 = (1 << 18) as f64;
 
 /// An update in the clear.
 pub(super) struct Sparse {
@@ -47,13 +49,18 @@ fn sum_each<const SIZE: usize>(squares: &[f32], scores: &mut Vec<f32>) {
     );
 }
 
-/// Each subpacket's squared length, and the largest magnitude in each tensor's delta.
-fn score(key: &Key, delta: &Delta<'_>, residual: &[f32]) -> (Vec<f32>, Vec<f32>) {
+/// Whether a tensor's changes are small enough to be added as `f32`, which has fewer digits than a
+/// symbol. They nearly always are, and the residual is then passed over only once.
+fn is_small(layout: &Layout, delta: &Delta<'_>, at: usize) -> bool {
+    delta.largest(at) * delta.weight < SMALL_STEPS * layout.trained[at].step()
+}
+
+/// The squared length of each subpacket of `residual + delta`. Adds the small tensors on the way.
+fn score(key: &Key, delta: &Delta<'_>, residual: &mut [f32]) -> Vec<f32> {
     let (layout, size, weight) =
         (key.layout(), key.params().subpacket_size as usize, delta.weight as f32);
     let subpackets = key.params().subpackets() as usize;
-    let (mut scores, mut largest) =
-        (Vec::with_capacity(subpackets + BLOCK), vec![0f32; layout.trained.len()]);
+    let mut scores = Vec::with_capacity(subpackets + BLOCK);
     let mut squares = vec![0f32; BLOCK * size];
     for start in (0..layout.parameters()).step_by(squares.len()) {
         let end = layout.parameters().min(start + squares.len());
@@ -69,16 +76,14 @@ fn score(key: &Key, delta: &Delta<'_>, residual: &[f32]) -> (Vec<f32>, Vec<f32>)
             let least = if delta.weight < DITHER_BELOW {
                 0.0
             } else {
-                (tensor.step() * tensor.step() / 4.0) as f32
+                (tensor.step().powi(2) / 4.0) as f32
             };
-            // Magnitudes order as their bits do, with NaN above infinity.
-            let mut bits = largest[at].to_bits() as i32;
-            for (out, &kept) in out.iter_mut().zip(&residual[span]) {
-                bits = bits.max(out.abs().to_bits() as i32);
-                let square = (kept + weight * *out).powi(2);
-                *out = if square > least { square } else { 0.0 };
+            let small = is_small(layout, delta, at);
+            for (out, kept) in out.iter_mut().zip(&mut residual[span]) {
+                let sum = *kept + weight * *out;
+                *kept = if small { sum } else { *kept };
+                *out = if sum * sum > least { sum * sum } else { 0.0 };
             }
-            largest[at] = f32::from_bits(bits as u32);
         }
         match size {
             1 => sum_each::<1>(&squares, &mut scores),
@@ -97,31 +102,29 @@ fn score(key: &Key, delta: &Delta<'_>, residual: &[f32]) -> (Vec<f32>, Vec<f32>)
             scores[subpacket] = f32::MAX;
         }
     }
-    (scores, largest)
+    scores
 }
 
-/// Adds `delta` to `residual`, and returns the sums at the increasing `places`: as `f64`, since an
-/// `f32` has fewer digits than a symbol. Taking them on the way spares a cache miss for each.
+/// Adds the tensors that are not small, and returns the sums at `places` with all their digits.
 fn accumulate(
     layout: &Layout,
     delta: &Delta<'_>,
     residual: &mut [f32],
     places: &[usize],
 ) -> Vec<f64> {
+    let mut sums: Vec<f64> = places.iter().map(|&place| residual[place].into()).collect();
     let (mut block, weight) = ([0f32; 2 * BLOCK], delta.weight as f32);
-    let (mut sums, mut places) = (Vec::with_capacity(places.len()), places.iter().peekable());
-    for (tensor, changes) in layout.trained.iter().zip(&delta.tensors) {
+    for (at, (tensor, changes)) in layout.trained.iter().zip(&delta.tensors).enumerate() {
+        let Some(changes) = changes.filter(|_| !is_small(layout, delta, at)) else { continue };
+        let below = |end| places.partition_point(|&place| place < end);
+        for own in below(tensor.span.start)..below(tensor.span.end) {
+            sums[own] += delta.weight * changes.value(places[own] - tensor.span.start);
+        }
         let blocks = residual[tensor.span.clone()].chunks_mut(block.len());
         for (start, kept) in (0..).step_by(block.len()).zip(blocks) {
-            let (block, first) = (&mut block[..kept.len()], tensor.span.start + start);
-            changes.inspect(|changes| changes.narrow_into(start, block));
-            while let Some(place) = places.next_if(|&&place| place < first + kept.len()) {
-                let change = changes.map_or(0.0, |changes| changes.value(start + place - first));
-                sums.push(f64::from(kept[place - first]) + delta.weight * change);
-            }
-            if changes.is_some() {
-                kept.iter_mut().zip(block).for_each(|(kept, change)| *kept += weight * *change);
-            }
+            let block = &mut block[..kept.len()];
+            changes.narrow_into(start, block);
+            kept.iter_mut().zip(block).for_each(|(kept, change)| *kept += weight * *change);
         }
     }
     sums
@@ -149,13 +152,8 @@ pub(super) fn sparsify(
     rng: &mut impl Rng,
 ) -> Result<Sparse> {
     let (layout, size) = (key.layout(), key.params().subpacket_size as usize);
-    let (scores, largest) = score(key, delta, residual);
-    largest
-        .iter()
-        .enumerate()
-        .try_for_each(|(at, &largest)| delta.check(layout, at, largest, copy))?;
-    let mut chosen = select(key.params(), &scores, rng);
-    drop(scores);
+    (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, copy))?;
+    let mut chosen = select(key.params(), &score(key, delta, residual), rng);
     chosen.sort_unstable();
     let places = chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size));
     let places: Vec<usize> = places.take_while(|&place| place < layout.parameters()).collect();
