@@ -45,6 +45,16 @@ fn prefetch_line(address: *const u32) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
 }
 
+/// Fetches as many cache lines as one step of a sweep reads. A sweep jumps between its vectors, which
+/// the hardware cannot follow, and memory is twice as fast when it is asked in order.
+#[inline]
+fn stream_lines(start: *const u32) {
+    for line in 0..SWEEP {
+        // SAFETY: every x86-64 processor has SSE, and a prefetch of any address is harmless.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(start.wrapping_add(2 * LANES * line).cast()) };
+    }
+}
+
 /// Sums of the even and of the odd lanes.
 #[derive(Clone, Copy)]
 struct Sums(__m256i, __m256i);
@@ -148,8 +158,15 @@ fn sum_terms<const WIDTH: usize>(
 unsafe fn combine_avx2(out: &mut [u32], terms: &[(u32, &[u32])]) {
     let (len, out) = (out.len(), out.as_mut_ptr());
     for terms in terms.chunks(SWEEP) {
+        let first = terms[0].1.as_ptr();
+        let last = terms.get(SWEEP - 1).map(|(_, vector)| vector.as_ptr());
+        // Neighbouring columns of a matrix, which the next sweeps will go on with.
+        let adjacent = last == Some(first.wrapping_add((SWEEP - 1) * len));
         let mut at = 0;
         while at + 2 * LANES <= len {
+            if adjacent {
+                stream_lines(first.wrapping_add(SWEEP * (2 * len + at)));
+            }
             let sums = sum_terms::<2>(terms, |vector, register| {
                 // SAFETY: both registers end at or before `len`, which the vector reaches.
                 unsafe { _mm256_loadu_si256(vector.as_ptr().add(at + register * LANES).cast()) }
