@@ -129,11 +129,12 @@ def test_those_who_fail_to_train_are_left_out_of_the_mean(model):
     assert model.pull()["w"].tolist() == [11] * 4
 
 
-def test_those_who_fail_to_submit_do_not_stop_the_round(model):
+def test_those_who_fail_to_submit_do_not_stop_the_round(model, caplog):
     grid = Grid(model, lambda node, _: np.nan if node == 11 else 3, lambda m: is_submit(m, 12))
     assert start(model, grid).train_metrics_clientapp[1]["pruw-included"] == 1
     np.testing.assert_allclose(model.pull()["w"], 3 * 60_000 / 90_010, atol=1e-6)
-    assert ["NaN" in reason for reason in grid.errors()] == [True]
+    assert grid.errors() == ["pruw refused a tensor: this node's log says which and why"]
+    assert '"w" has NaN' in caplog.text
 
 
 def test_a_round_with_too_few_stays_open_and_the_next_closes_it(create):
@@ -143,7 +144,9 @@ def test_a_round_with_too_few_stays_open_and_the_next_closes_it(create):
     grid.lost = lambda message: is_submit(message, 12)
     assert start(model, grid).train_metrics_clientapp[1]["pruw-version"] == 0
     grid.lost = lambda message: False
-    assert start(model, grid).train_metrics_clientapp[1]["pruw-version"] == 1
+    metrics = start(model, grid).train_metrics_clientapp[1]
+    assert (metrics["pruw-version"], metrics["pruw-included"]) == (1, 3)
+    np.testing.assert_allclose(model.pull()["w"], 1, atol=1e-5)
 
 
 def test_bfloat16_passes_through_flowers_arrays(create):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from logging import ERROR
 from pathlib import Path
 from typing import Literal, cast
 
@@ -18,9 +19,10 @@ from flwr.app import (
     RecordDict,
 )
 from flwr.clientapp.typing import ClientAppCallable
+from flwr.common import log
 from flwr.common.constant import ErrorCode
 
-from .._errors import InputError, PruwError
+from .._errors import InputError, PruwError, TensorError
 from .._key import StrPath
 from .._tensors import Weights
 from .._trainer import Trainer
@@ -68,8 +70,13 @@ class PruwMod:
         # Flower's simulation engine forgets the context's changes if an exception leaves the app.
         try:
             return self._handle(message, context, call_next, category == MessageType.TRAIN)
+        except TensorError as error:
+            # Its text has names, shapes and ranges, which the server is not to learn.
+            log(ERROR, "%s", error)
+            reason = "pruw refused a tensor: this node's log says which and why"
         except PruwError as error:
-            return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, str(error)), reply_to=message)
+            reason = str(error)
+        return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, reason), reply_to=message)
 
     def _handle(
         self, message: Message, context: Context, call_next: ClientAppCallable, trains: bool
@@ -107,7 +114,12 @@ class PruwMod:
         if not total >= examples or total == 0:
             raise InputError("the round's total is below this node's own examples")
         with self._trainer(order, context) as trainer:
-            trainer.submit_trained(trained, examples / total)
+            # A round that stayed open already holds this node's step from that version.
+            open_round = cast(int, order[protocol.VERSION]) + 1
+            if any(receipt.round == open_round for receipt in trainer.in_flight):
+                trainer.resume()
+            else:
+                trainer.submit_trained(trained, examples / total)
         traffic = {name: saved.pop(name) for name in (protocol.SENT, protocol.RECEIVED)}
         return RecordDict({protocol.RECORD: ConfigRecord(traffic)})
 
