@@ -237,6 +237,12 @@ impl Nodes {
         let accept = step("accept").json(&proposal);
         let accepted = self.gather(&all, quorum, |link| link.bytes(accept.clone())).await;
         if !attempt.is_chosen(accepted.ok.len()) {
+            // A node that lacks one of the updates can get it from its trainer only if it is open.
+            if accepted.error(ACTION, quorum).any(&[ErrorCode::CannotApply]) {
+                let reopening = Reopening { ballot: attempt.ballot, unusable: Vec::new() };
+                let reopen = step("reopen").json(&reopening);
+                self.gather(&all, sealed.ok.len(), |link| link.bytes(reopen.clone())).await;
+            }
             return Err(accepted.error(ACTION, quorum).into());
         }
         let decision = proposal.decision;

@@ -67,6 +67,11 @@ enum Action {
         conductor: usize,
         node: u32,
     },
+    /// The reopening after an accept that too few nodes could follow.
+    GiveUp {
+        conductor: usize,
+        node: u32,
+    },
     Apply {
         conductor: usize,
         node: u32,
@@ -178,6 +183,7 @@ impl System {
             Action::Stage { node, .. }
             | Action::Seal { node, .. }
             | Action::Follow { node, .. }
+            | Action::GiveUp { node, .. }
             | Action::Apply { node, .. } => node,
         };
         let at = Some(&mut nodes[node as usize - 1]).filter(|at| at.applied.is_none())?;
@@ -197,6 +203,10 @@ impl System {
             }
             Action::Follow { conductor, .. } => {
                 self.follow(&mut conductors[conductor], self.attempt(conductor), at, node)
+            }
+            Action::GiveUp { conductor, .. } => {
+                matches!(conductors[conductor], Phase::Accepting(..)).then_some(())?;
+                at.round.reopen(self.attempt(conductor).ballot).ok()
             }
             Action::Apply { conductor, .. } => {
                 let Phase::Chosen(Proposal { decision, .. }) = &conductors[conductor] else {
@@ -275,6 +285,7 @@ impl Model for System {
                 actions.extend([
                     Action::Seal { conductor, node },
                     Action::Follow { conductor, node },
+                    Action::GiveUp { conductor, node },
                     Action::Apply { conductor, node },
                 ]);
             }

@@ -74,7 +74,8 @@ impl State {
     fn load(store: &Store, spec: &Spec) -> Result<Self, Problem> {
         let head: Head = store.need(HEAD)?;
         Ok(Self {
-            round: store.need(ROUND)?,
+            // The vote in a torn store may be that of the round before.
+            round: if store.is_torn() { Round::default() } else { store.need(ROUND)? },
             staging: Staging::load(store, spec, head.current.version + 1)?,
             rotating: store.get_bytes(ROTATING)?.is_some(),
             head,
@@ -129,7 +130,7 @@ impl Content for Model {
             turns: Turns::default(),
             generation,
             access: RwLock::new(Access::load(&store, identity)?),
-            damaged: AtomicBool::new(store.is_rolled_back()),
+            damaged: AtomicBool::new(store.is_rolled_back() || store.is_torn()),
             store,
             shared: shared.clone(),
             state: Mutex::new(state),

@@ -81,11 +81,21 @@ impl Store {
             durable: AtomicU64::new(0),
             log: Mutex::new(log),
         };
-        match store.get(COMMITS) {
-            Err(why) if why.code != ErrorCode::Damaged => return Err(why),
-            stored => store.tally.lock().compare(stored.ok().flatten().unwrap_or(0)),
-        }
+        store.recount(&mut store.tally.lock())?;
         Ok(store)
+    }
+
+    fn recount(&self, tally: &mut Tally) -> Result<(), Problem> {
+        match self.get(COMMITS) {
+            Err(why) if why.code != ErrorCode::Damaged => return Err(why),
+            stored => tally.compare(stored.ok().flatten().unwrap_or(0)),
+        }
+        Ok(())
+    }
+
+    /// Whether it holds part of a batch, so that its records may not belong together.
+    pub fn is_torn(&self) -> bool {
+        tally::is_torn(&self.folder)
     }
 
     /// Whether damage has made the store lose a commit. What it holds is an earlier state.
@@ -116,6 +126,7 @@ impl Store {
 
     /// Forgets all that sled has cached, so that later reads come from the disk.
     pub fn reopen(&self) -> Result<(), Problem> {
+        let mut tally = self.tally.lock();
         self.sync()?;
         let mut db = self.db.lock();
         // Closing flushes and syncs whatever was written since.
@@ -127,7 +138,8 @@ impl Store {
             Ok((reopened, _)) => *db = Ok(reopened),
             Err(why) => self.close_locked(&mut db, why),
         }
-        db.as_ref().map(drop).map_err(Problem::clone)
+        drop(db);
+        self.check_open().and_then(|()| self.recount(&mut tally))
     }
 
     /// A damaged page leaves the rest readable. Any other failure closes the store.
@@ -235,7 +247,9 @@ impl Store {
             return Err(engine::disk_full());
         }
         self.writing(|db| {
-            batches.into_iter().try_for_each(|batch| batch.apply(db))?;
+            batches
+                .into_iter()
+                .try_for_each(|batch| batch.apply(db, || tally::note_torn(&self.folder)))?;
             self.written.fetch_add(1, SeqCst);
             Ok(())
         })

@@ -170,14 +170,19 @@ impl Owner {
 
     /// Copies shares, counts and rounds, and switches the targets over. Returns their version.
     async fn copy_state(&self, diagnosis: &Diagnosis, targets: &[u32]) -> Result<u64> {
-        // A node that has lost its memory may have voted in the open round, so that round must
-        // be finished or be known to have no decision. One that is loaded keeps its vote.
+        // A node that is empty or damaged may have forgotten a vote in the open round, so that
+        // round must be finished or be known to have no decision. Damaged nodes are excused if any
+        // two quorums still have another node in common.
         let mut settled = self.nodes.close(Goal::Settle, None).await;
         if matches!(settled, Ok(Some(_))) {
             settled = self.nodes.close(Goal::Settle, None).await;
         }
         let (uploads, version, sources) = self.begin_repair(diagnosis, targets).await?;
-        if self.nodes.each(targets, |link| link.status()).await.ok.len() < targets.len() {
+        let (params, loaded) =
+            (self.key().params(), self.nodes.each(targets, |link| link.status()).await.ok);
+        let damaged = loaded.iter().filter(|(_, status)| status.damaged).count() as u32;
+        let in_common = params.repair_quorum() + params.write_quorum() - params.nodes;
+        if loaded.len() < targets.len() || damaged >= in_common {
             settled?;
         }
         let (code, sources) = (self.key().params().storage_code(), &sources);

@@ -146,10 +146,12 @@ impl Owner {
         let (layout, point) = (successor.key().layout(), reading.point);
         layout.rescale(self.key().layout(), &mut reading.content)?;
         reading.warnings.extend(layout.range_warnings(&layout.peaks(&reading.content)));
+        let (mut roster, old) = (first_roster(), self.roster(ACTION, &all, all.len()).await?);
+        roster.iter_mut().for_each(|(name, revoked)| *revoked = old.get(name) == Some(&true));
         successor
             .begin(
                 &all,
-                &Start { purpose: Purpose::Rotate, point, promised: None, roster: &first_roster() },
+                &Start { purpose: Purpose::Rotate, point, promised: None, roster: &roster },
             )
             .await?;
         successor.send_matrices().await?;

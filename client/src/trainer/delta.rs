@@ -56,7 +56,7 @@ impl<'a> Delta<'a> {
     }
 
     pub fn new(layout: &Layout, delta: &'a Weights, weight: f64) -> Result<Self> {
-        if !(weight.is_finite() && weight >= 0.0) {
+        if !((weight as f32).is_finite() && weight >= 0.0) {
             return Err(Error::Input(
                 "the weight must be a finite number, and not negative".into(),
             ));

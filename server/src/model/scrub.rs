@@ -19,7 +19,10 @@ impl Model {
         let _upkeep = self.upkeep.lock();
         let state = self.state.lock();
         let sound = is_sound(self.store.reopen().and_then(|()| self.matches_disk(&state)))?;
-        let mut found = Scrubbed { state: !sound, ..Scrubbed::default() };
+        let mut found = Scrubbed {
+            state: !sound || self.store.is_rolled_back() || self.store.is_torn(),
+            ..Scrubbed::default()
+        };
         // Nothing more may be promised from a store that has lost something.
         self.damaged.fetch_or(found.state, SeqCst);
         let current = state.head.current;

@@ -41,7 +41,9 @@ impl Batch {
         pages.chain([Self { pages: Vec::new(), ends: self.ends }]).collect()
     }
 
-    pub(super) fn apply(mut self, db: &sled::Db) -> sled::Result<()> {
+    /// If a read fails in the middle of a batch, sled keeps the part before it and can still write.
+    /// `torn` is called then.
+    pub(super) fn apply(mut self, db: &sled::Db, torn: impl FnOnce()) -> sled::Result<()> {
         let mut surplus = Vec::new();
         for (key, end) in self.ends {
             for page in (end..).map(|number| key.page(number)) {
@@ -58,6 +60,10 @@ impl Batch {
         let mut changes = sled::Batch::default();
         surplus.iter().for_each(|key| changes.remove(&key[..]));
         self.pages.into_iter().for_each(|(key, value)| changes.insert(&key[..], value));
-        db.apply_batch(changes)
+        db.apply_batch(changes).inspect_err(|_| {
+            if db.flush().is_ok() {
+                torn();
+            }
+        })
     }
 }

@@ -245,6 +245,10 @@ async fn an_update_that_is_no_number_changes_nothing() {
             );
         }
     }
+    for weight in [f64::NAN, -1.0, 1e39] {
+        let error = trainer.submit(&vector(&[0.0; 2]), weight).await.unwrap_err().to_string();
+        assert!(error.contains("the weight must be"), "{error}");
+    }
     for _ in 0..2 {
         assert_eq!(trainer.submit(&vector(&[1.0, 2.0]), 0.5).await.unwrap().warnings, []);
     }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use pruw_client::{Conductor, Scheme};
-use pruw_tests::{Lab, Model, quick};
+use pruw_tests::{Lab, Model, quick, random_weights};
 use serde_json::json;
 
-use super::{Raw, lose, mend, small, wipe};
+use super::{LEN, Raw, lose, mend, small, wipe};
 
 const STEPS: [&str; 4] = ["/seal", "/accept", "/apply", "/reopen"];
 
@@ -143,4 +143,24 @@ async fn a_slow_node_is_waited_for_when_a_quick_one_cannot_follow() {
     options.grace = Duration::from_millis(10);
     let conductor = Conductor::with_options(&model.owner.conductor_key(), options).unwrap();
     assert_eq!(conductor.commit().await.unwrap().version, 2);
+}
+
+#[tokio::test]
+async fn a_node_that_lacks_a_decided_update_is_opened_for_its_trainer() {
+    let mut lab = Lab::proxied(3).await;
+    let mut model = small(&lab, Scheme::Direct, 1).await;
+    let mut trainers = [model.trainer(), model.trainer()];
+    lose(&lab, |request| request.node == 3);
+    for (seed, trainer) in (0..).zip(&mut trainers) {
+        let receipt = trainer.submit(&random_weights(LEN, seed), 0.5).await.unwrap().receipt;
+        model.add(&trainer.sent(&receipt).unwrap());
+    }
+    die_at(&lab, &model, 1, 1).await;
+    wipe(&mut lab, 2);
+    model.conductor().commit().await.unwrap_err();
+    for trainer in &mut trainers {
+        trainer.resume().await.unwrap();
+    }
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 2);
+    assert_eq!(mend(&model).await, [2]);
 }

@@ -97,3 +97,40 @@ async fn a_second_process_on_a_folder_is_refused() {
     model.round(1).await;
     assert_eq!(findings(&model).await, []);
 }
+
+#[tokio::test]
+async fn a_repair_does_not_let_a_node_that_forgot_its_vote_decide_the_round_again() {
+    let mut lab = Lab::new(3);
+    let mut model = small(&lab, Scheme::Direct, 1).await;
+    for seed in 0..2 {
+        let (_, sent) = model.push(seed).await;
+        model.add(&sent);
+    }
+    let log = store_of(&lab, 2).join("db");
+    let before_the_vote = fs::read(&log).unwrap();
+    lab.kill(3);
+    let committed = model.conductor().commit().await.unwrap();
+    lab.kill(1);
+    lab.kill(2);
+    fs::write(&log, before_the_vote).unwrap();
+    lab.restart(2).unwrap();
+    lab.restart(3).unwrap();
+    model.owner.repair().await.unwrap_err();
+    model.conductor().commit().await.unwrap_err();
+    lab.restart(1).unwrap();
+    mend(&model).await;
+    assert_eq!(model.conductor().commit_round(1).await.unwrap().history, committed.history);
+}
+
+#[tokio::test]
+async fn a_store_that_is_marked_as_torn_is_damaged_until_it_is_repaired() {
+    let mut lab = Lab::new(4);
+    let mut model = small(&lab, Scheme::Case1, 0).await;
+    model.round(1).await;
+    fs::write(store_of(&lab, 2).join("TORN"), "").unwrap();
+    lab.restart(2).unwrap();
+    assert_eq!(model.conductor().status().await.unwrap().nodes[1].state, NodeState::Damaged);
+    assert_eq!(mend(&model).await, [2]);
+    model.round(2).await;
+    assert_eq!(model.check().await, 2);
+}

@@ -173,3 +173,20 @@ async fn a_client_takes_no_more_than_a_good_answer_and_prints_no_control_charact
     assert!(error.contains("longer than any good one") && error.contains("[2J!"), "{error}");
     assert!(!error.contains('\x1b') && error.len() < 1000);
 }
+
+#[tokio::test]
+async fn matrices_that_exceed_the_cache_are_read_from_disk() {
+    let mut lab = Lab::new(4);
+    set_limit(&mut lab, 1, "matrix_cache_mib = 2");
+    let mut model =
+        lab.create("m", &random_weights(2400, 1), scheme_options(Scheme::Case1, 0)).await;
+    assert!(model.owner.key().params().node_bytes() > 5 << 20);
+    for seed in 0..2 {
+        model.round(seed).await;
+        model.check().await;
+    }
+    let (_, metrics) = call("GET", &format!("{}/metrics", lab.url(1)), None, &json!(null)).await;
+    let metrics = String::from_utf8(metrics).unwrap();
+    let cached = metrics.lines().find_map(|line| line.strip_prefix("pruw_matrix_cache_bytes "));
+    assert!((1..=2 << 20).contains(&cached.unwrap().parse::<u64>().unwrap()));
+}

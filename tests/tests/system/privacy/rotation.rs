@@ -196,3 +196,13 @@ async fn a_rotation_into_the_same_folder_survives_a_node_that_dies_at_any_step()
         assert_whole(&lab, &mut model, "m").await;
     }
 }
+
+#[tokio::test]
+async fn a_revoked_shared_key_stays_revoked() {
+    let lab = Lab::new(NODES as u32);
+    create(&lab).await;
+    lab.run("revoke trainer --key m/owner.key").ok();
+    lab.run("rotate --key m/owner.key --out new").ok();
+    lab.run("pull --key new/trainer.key --out w.npz").fails(&["revoked"]);
+    lab.run("status --key new/conductor.key").ok();
+}
