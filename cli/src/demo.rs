@@ -1,17 +1,17 @@
 //! `pruw demo`: federated learning on handwritten digits through real nodes, beside dense FedAvg.
 
-mod digits;
-mod mlp;
 pub(crate) mod sample;
+mod tensors;
 
 use std::fmt::Write;
 
 use bytesize::ByteSize;
 use pruw_client::{CreateOptions, Receipt, Scheme, Trainer};
+use pruw_digits::{Image, Mlp};
 use rand::{SeedableRng, rngs::StdRng};
 use serde::Serialize;
 
-use self::{digits::Image, mlp::Mlp};
+use self::tensors::{mlp_of, weights_of};
 use crate::{
     local::Program,
     output::{note, print, until_interrupted},
@@ -85,7 +85,7 @@ fn dense_round(model: &Mlp, shards: &[(Vec<Image>, f64)], rng: &mut StdRng) -> M
 async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     let DemoArgs { scheme, rounds, segments, write_rate, balanced, seed, json } = args;
     let mut rng = StdRng::seed_from_u64(seed);
-    let (test, shards) = digits::split(TRAINERS, &mut rng);
+    let (test, shards) = pruw_digits::split(TRAINERS, &mut rng);
     let examples: usize = shards.iter().map(Vec::len).sum();
     let shards: Vec<_> = shards
         .into_iter()
@@ -103,7 +103,7 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     (settings.write_rate, settings.read_rate, settings.balanced) =
         (write_rate, READ_RATE, balanced);
     options.plan.segments = segments.or((scheme != Scheme::Direct).then_some(SEGMENTS));
-    let mut run = Simulation::start(program, nodes, false, &dense.to_weights(), options).await?;
+    let mut run = Simulation::start(program, nodes, false, &weights_of(&dense), options).await?;
     let (mut trainers, mut examiner) =
         (run.trainers(TRAINERS).await?, run.trainers(1).await?.remove(0));
     let before: u64 = trainers.iter().map(|trainer| trainer.usage().received_bytes).sum();
@@ -118,10 +118,8 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     for round in 1..=rounds {
         for (trainer, (images, weight)) in trainers.iter_mut().zip(&shards) {
             let held = trainer.weights()?;
-            let delta = Mlp::from_weights(&held)
-                .trained(images, &mut private_rng)
-                .to_weights()
-                .minus(&held)?;
+            let delta =
+                weights_of(&mlp_of(&held).trained(images, &mut private_rng)).minus(&held)?;
             let receipt = trainer.submit(&delta, *weight).await?.receipt;
             run.record(trainer, &receipt);
             if views.is_empty() {
@@ -133,7 +131,7 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
         dense = dense_round(&dense, &shards, &mut dense_rng);
         if round % REPORT_EVERY == 0 || round == 1 || round == rounds {
             examiner.sync().await?;
-            accuracy = Mlp::from_weights(&examiner.weights()?).accuracy(&test);
+            accuracy = mlp_of(&examiner.weights()?).accuracy(&test);
             note(format_args!(
                 "{round:>5}  {:>6.1}%  {:>11.1}%",
                 100.0 * accuracy,

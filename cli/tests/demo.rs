@@ -21,25 +21,37 @@ fn assert_nothing_is_left(scratch: &tempfile::TempDir) {
     assert_eq!(lines.find(|line| line.contains(scratch.path().to_str().unwrap())), None);
 }
 
+fn learns_as_well_as_dense_fedavg_and_adds_exactly(scheme: &str) {
+    let scratch = tempfile::tempdir().unwrap();
+    let output = demo(&scratch).args(["--scheme", scheme, "--json"]).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let number = |name: &str| report[name].as_f64().unwrap();
+    assert!(
+        number("accuracy") >= 0.9 && number("accuracy") >= number("dense_accuracy") - 0.02,
+        "{report}"
+    );
+    assert!(
+        number("write_rate") <= 0.05 && number("upload_bytes") < number("dense_bytes"),
+        "{report}"
+    );
+    assert_eq!(number("max_abs_difference"), 0.0);
+    assert_nothing_is_left(&scratch);
+}
+
 #[test]
-fn every_scheme_learns_as_well_as_dense_fedavg_and_adds_exactly() {
-    for scheme in ["case1", "case2", "direct"] {
-        let scratch = tempfile::tempdir().unwrap();
-        let output = demo(&scratch).args(["--scheme", scheme, "--json"]).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-        let number = |name: &str| report[name].as_f64().unwrap();
-        assert!(
-            number("accuracy") >= 0.9 && number("accuracy") >= number("dense_accuracy") - 0.02,
-            "{report}"
-        );
-        assert!(
-            number("write_rate") <= 0.05 && number("upload_bytes") < number("dense_bytes"),
-            "{report}"
-        );
-        assert_eq!(number("max_abs_difference"), 0.0);
-        assert_nothing_is_left(&scratch);
-    }
+fn case1() {
+    learns_as_well_as_dense_fedavg_and_adds_exactly("case1");
+}
+
+#[test]
+fn case2() {
+    learns_as_well_as_dense_fedavg_and_adds_exactly("case2");
+}
+
+#[test]
+fn direct() {
+    learns_as_well_as_dense_fedavg_and_adds_exactly("direct");
 }
 
 #[test]

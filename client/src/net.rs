@@ -5,12 +5,14 @@ mod tls;
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use pruw_core::{Params, api::ModelStatus};
 use tokio::time::{Instant, sleep, timeout_at};
 
 pub(crate) use self::link::{Link, Request};
 use crate::{Cause, Error, Key, NodeFailure, NodesError, Options, Result, Warning};
+
+type Enough<'a, T> = dyn Fn(&[(u32, T)]) -> bool + Sync + 'a;
 
 /// What the nodes said to one question.
 pub(crate) struct Answers<T> {
@@ -85,14 +87,26 @@ impl Nodes {
         &self,
         nodes: &[u32],
         needed: usize,
-        enough: impl Fn(&[(u32, T)]) -> bool,
+        enough: impl Fn(&[(u32, T)]) -> bool + Sync,
         ask: impl Fn(Arc<Link>) -> F,
     ) -> Answers<T> {
+        let requests = nodes.iter().map(|&node| ask(self.link(node).clone()).boxed()).collect();
+        self.answers(nodes, requests, needed, &enough).await
+    }
+
+    /// Takes boxes, so that it is compiled once for each kind of answer, not for each caller.
+    async fn answers<T: Send + 'static>(
+        &self,
+        nodes: &[u32],
+        requests: Vec<BoxFuture<'static, Result<T, Cause>>>,
+        needed: usize,
+        enough: &Enough<'_, T>,
+    ) -> Answers<T> {
         let start = Instant::now();
-        let spawn = |&node: &u32| {
-            tokio::spawn(ask(self.link(node).clone())).map(move |answer| (node, answer))
-        };
-        let mut running: FuturesUnordered<_> = nodes.iter().map(spawn).collect();
+        let mut running = FuturesUnordered::new();
+        for (&node, request) in nodes.iter().zip(requests) {
+            running.push(tokio::spawn(request).map(move |answer| (node, answer)));
+        }
         let (mut pending, mut deadline) = (nodes.to_vec(), None);
         let mut answers = Answers { ok: Vec::new(), failed: Vec::new() };
         while !pending.is_empty() {
@@ -116,12 +130,14 @@ impl Nodes {
             match answer
                 .unwrap_or_else(|_| Err(Cause::Unreachable("the request was cancelled".into())))
             {
-                Ok(answer) => answers.ok.push((node, answer)),
+                Ok(answer) => {
+                    let place = answers.ok.partition_point(|&(other, _)| other < node);
+                    answers.ok.insert(place, (node, answer));
+                }
                 Err(cause) => answers.failed.push(self.link(node).failure(cause)),
             }
         }
         answers.failed.extend(pending.into_iter().map(|node| self.link(node).give_up()));
-        answers.ok.sort_by_key(|&(node, _)| node);
         answers
     }
 

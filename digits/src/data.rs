@@ -3,20 +3,20 @@
 
 use rand::{Rng, RngExt, distr::weighted::WeightedIndex, seq::SliceRandom};
 
-pub(super) const PIXELS: usize = 64;
-pub(super) const CLASSES: usize = 10;
+pub(crate) const PIXELS: usize = 64;
+pub(crate) const CLASSES: usize = 10;
 const BRIGHTEST: f32 = 16.0;
 /// One image in this many is held out.
 const HELD_OUT: usize = 5;
 
 #[derive(Clone)]
-pub(super) struct Image {
+pub struct Image {
     pub pixels: [f32; PIXELS],
     pub digit: usize,
 }
 
 /// The test images, and for each trainer its own, with an unequal mix of digits.
-pub(super) fn split(trainers: usize, rng: &mut impl Rng) -> (Vec<Image>, Vec<Vec<Image>>) {
+pub fn split(trainers: usize, rng: &mut impl Rng) -> (Vec<Image>, Vec<Vec<Image>>) {
     let set = smartcore::dataset::digits::load_dataset();
     let image = |(pixels, &digit): (&[f32; PIXELS], &f32)| Image {
         pixels: pixels.map(|pixel| pixel / BRIGHTEST),

@@ -1,13 +1,13 @@
 //! A classifier with one hidden layer, trained by plain SGD.
 
-use pruw_client::{Tensor, Weights};
 use rand::{Rng, RngExt, seq::SliceRandom};
 
-use super::digits::{CLASSES, Image, PIXELS};
+use crate::data::{CLASSES, Image, PIXELS};
 
 const HIDDEN: usize = 64;
 const LEARNING_RATE: f32 = 0.02;
-const TENSORS: [(&str, &[usize]); 4] = [
+/// The name and the shape of each tensor.
+pub const TENSORS: [(&str, &[usize]); 4] = [
     ("hidden.weight", &[HIDDEN, PIXELS]),
     ("hidden.bias", &[HIDDEN]),
     ("output.weight", &[CLASSES, HIDDEN]),
@@ -16,7 +16,7 @@ const TENSORS: [(&str, &[usize]); 4] = [
 
 /// All parameters, in the order of [`TENSORS`].
 #[derive(Clone)]
-pub(super) struct Mlp(pub Vec<f32>);
+pub struct Mlp(pub Vec<f32>);
 
 fn lens() -> [usize; 4] {
     TENSORS.map(|(_, shape)| shape.iter().product())
@@ -52,22 +52,6 @@ impl Mlp {
         Self(spreads.map(|spread| spread * rng.random_range(-1.0..1.0)).collect())
     }
 
-    pub fn from_weights(weights: &Weights) -> Self {
-        Self(
-            weights
-                .iter()
-                .flat_map(|(_, tensor)| tensor.to_vec::<f32>().expect("the model is f32"))
-                .collect(),
-        )
-    }
-
-    pub fn to_weights(&self) -> Weights {
-        let tensor = |((name, shape), values)| {
-            (name, Tensor::new(shape, values).expect("the lengths match"))
-        };
-        TENSORS.into_iter().zip(self.parts()).map(tensor).collect()
-    }
-
     /// The tensor and the position in it of a parameter.
     pub fn name_of(mut place: usize) -> String {
         for ((name, _), len) in TENSORS.into_iter().zip(lens()) {
@@ -79,7 +63,8 @@ impl Mlp {
         "padding".into()
     }
 
-    fn parts(&self) -> [&[f32]; 4] {
+    /// The values of each tensor.
+    pub fn parts(&self) -> [&[f32]; 4] {
         let mut rest = &self.0[..];
         lens().map(|len| rest.split_off(..len).expect("the lengths add up"))
     }

@@ -1,0 +1,9 @@
+//! What `pruw demo` trains. It is a crate of its own, so that it is optimised in test builds too.
+
+mod data;
+mod mlp;
+
+pub use self::{
+    data::{Image, split},
+    mlp::{Mlp, TENSORS},
+};
