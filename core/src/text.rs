@@ -46,9 +46,19 @@ fn line_at(bytes: &[u8], offset: usize) -> usize {
 /// Reads a TOML file.
 pub fn toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, TextError> {
     let text = decode(bytes)?;
-    toml::from_str(&text).map_err(|error| TextError::Syntax {
-        line: line_at(text.as_bytes(), error.span().map_or(0, |span| span.start)),
-        message: redact(error.message()),
+    toml::from_str(&text).map_err(|error| {
+        let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+        let hint = text.lines().nth(line - 1).and_then(invisible).map(|character| {
+            format!(" (the line holds U+{:04X}, which cannot be seen: retype it)", character as u32)
+        });
+        TextError::Syntax { line, message: redact(error.message()) + &hint.unwrap_or_default() }
+    })
+}
+
+/// A no-break or zero-width space or the like, as pasting from a web page or a mail leaves them.
+fn invisible(line: &str) -> Option<char> {
+    line.chars().find(|&c| {
+        (c.is_whitespace() && !c.is_ascii()) || matches!(c, '\u{200B}'..='\u{200F}' | '\u{FEFF}')
     })
 }
 

@@ -14,7 +14,7 @@ fn the_stored_documents_have_not_drifted() {
         assert!(
             fs::read_to_string(&path).unwrap() == generated,
             "openapi/{name}.json is out of date: run \
-             `PRUW_WRITE_OPENAPI=1 cargo test --workspace --test system openapi`"
+             `PRUW_WRITE_OPENAPI=1 tests/cargo test openapi`"
         );
     }
 }

@@ -57,6 +57,8 @@ fn a_misspelt_node_setting_is_named_with_its_line() {
         ("listen", "lisen", "line 2: unknown field `lisen`"),
         ("admin_token_sha256", "adminTokenSha256", "line 3: unknown field `adminTokenSha256`"),
         ("# max_model_mib", "max_model_mb", "unknown field `max_model_mb`"),
+        ("listen =", "listen\u{A0}=", "holds U+00A0"),
+        ("listen", "\u{200B}listen", "holds U+200B"),
         ("[tls]", "[ssl]", "unknown field `ssl`"),
         ("# max_connections = 8192", "max_connections = 0", "at least 1"),
     ] {
