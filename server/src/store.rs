@@ -37,6 +37,10 @@ const AMPLIFICATION: u64 = 3;
 const HEADROOM_BYTES: u64 = 2 << 20;
 /// Records that one batch removes.
 const CLEARED_AT_ONCE: usize = 32;
+/// sled's pages that one [`Store::gather`] moves: enough small ones to fill a segment of its log.
+const GATHERED_AT_ONCE: usize = 1024;
+/// So many of its largest pages fill a segment, after which it may overwrite their old copies.
+const MOVED_PER_SYNC: usize = 8;
 
 /// The free bytes on the disk that holds `path`.
 pub(crate) fn free_bytes(path: &Path) -> io::Result<u64> {
@@ -241,17 +245,38 @@ impl Store {
     /// An error either changes nothing or closes the store.
     fn write_in_turn(&self, batches: Vec<Batch>) -> Result<(), Problem> {
         let pages: usize = batches.iter().map(Batch::page_count).sum();
-        let needed = AMPLIFICATION * (pages * page::PAYLOAD_BYTES) as u64 + HEADROOM_BYTES;
-        // Refusing early keeps the store open, so reads go on while the disk is full.
-        if free_bytes(&self.folder).is_ok_and(|free| free < needed) {
-            return Err(engine::disk_full());
-        }
+        self.check_room(pages)?;
         self.writing(|db| {
             batches
                 .into_iter()
                 .try_for_each(|batch| batch.apply(db, || tally::note_torn(&self.folder)))?;
             self.written.fetch_add(1, SeqCst);
             Ok(())
+        })
+    }
+
+    /// Refusing early keeps the store open, so reads go on while the disk is full.
+    fn check_room(&self, pages: usize) -> Result<(), Problem> {
+        let needed = AMPLIFICATION * (pages * page::PAYLOAD_BYTES) as u64 + HEADROOM_BYTES;
+        if free_bytes(&self.folder).is_ok_and(|free| free < needed) {
+            return Err(engine::disk_full());
+        }
+        Ok(())
+    }
+
+    /// Moves long-lived records together, so that the log between them can be used again.
+    ///
+    /// Left alone, sled moves them so slowly that each lands among short-lived ones again, and a
+    /// few kilobytes of history keep a segment of 512 KiB.
+    pub fn gather(&self) -> Result<(), Problem> {
+        (0..GATHERED_AT_ONCE / MOVED_PER_SYNC).try_for_each(|_| {
+            self.check_room(0)?;
+            self.writing(|db| {
+                (0..MOVED_PER_SYNC).try_for_each(|_| engine::move_a_page(db))?;
+                self.written.fetch_add(1, SeqCst);
+                Ok(())
+            })?;
+            self.sync()
         })
     }
 

@@ -19,6 +19,8 @@ use crate::{
 
 /// The most rounds in the journal, which bounds the work of a restart.
 const MAX_ROUNDS: u64 = 16;
+/// The rounds between two calls of [`Store::gather`].
+const GATHER_ROUNDS: u64 = 32;
 
 fn load_image(spec: &Spec, head: &Head, store: &Store) -> Result<Snapshot, Problem> {
     let layout = spec.params.shares();
@@ -98,7 +100,11 @@ impl Model {
         self.store.commit(Batch::default().put(HEAD, &head))?;
         state.head = head;
         drop((state, snapshot));
-        self.sweep(new)
+        self.sweep(new)?;
+        if new / GATHER_ROUNDS > old / GATHER_ROUNDS {
+            self.store.gather()?;
+        }
+        Ok(())
     }
 
     /// Removes every image but that of `version`, and the updates that it already contains.

@@ -16,6 +16,8 @@ use pruw_migrations::folder::sync_tree;
 const CACHE_BYTES: u64 = 4 << 20;
 /// How long the threads of a closed sled may take to let go of its file.
 const RELEASE: Duration = Duration::from_secs(5);
+/// sled merges a page's changes once there are this many.
+const CHANGES_MERGED: u8 = 10;
 
 pub(crate) fn damaged(what: impl std::fmt::Display) -> Problem {
     ErrorCode::Damaged
@@ -92,7 +94,45 @@ fn prepare(folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Has sled move one page out of a segment of its log that is mostly dead.
+///
+/// It has no call for that, but does so whenever it merges the changes to a page. So this changes
+/// a page that holds nothing else.
+pub(super) fn move_a_page(db: &sled::Db) -> sled::Result<()> {
+    let scratch = db.open_tree("scratch")?;
+    (0..CHANGES_MERGED).try_for_each(|change| scratch.insert([], &[change]).map(drop))
+}
+
 /// sled's destructor panics if its last sync fails.
 pub(super) fn close(db: sled::Db) {
     let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The log's size after rounds that each keep a small record and replace large ones.
+    fn log_bytes(moves: usize) -> u64 {
+        let folder = tempfile::tempdir().unwrap();
+        let (db, log) = open(folder.path()).unwrap();
+        for round in 0..1500u32 {
+            db.insert([&[1][..], &round.to_be_bytes()].concat(), vec![0; 200]).unwrap();
+            for page in 0..16 {
+                db.insert([2, page], vec![round as u8; 4000]).unwrap();
+            }
+            if round % 32 == 0 {
+                (0..moves).for_each(|_| move_a_page(&db).unwrap());
+            }
+            sled::crossbeam_pin().flush();
+            db.flush().unwrap();
+        }
+        log.metadata().unwrap().len()
+    }
+
+    #[test]
+    fn moving_pages_keeps_old_records_from_holding_the_log() {
+        let (left_alone, moved) = (log_bytes(0), log_bytes(1024));
+        assert!(2 * moved < left_alone, "{moved} against {left_alone} bytes");
+    }
 }
