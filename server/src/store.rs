@@ -303,7 +303,7 @@ impl Store {
         if self.is_durable(wanted) {
             return Ok(());
         }
-        let flushed = self.writing(|db| db.flush().map(|_| self.written.load(SeqCst)))?;
+        let flushed = self.writing(|db| engine::flush(db).map(|()| self.written.load(SeqCst)))?;
         // sled's flush stops at `sync_file_range`, and leaves its blob files out.
         let blobs = self.folder.join("blobs");
         let sync = || {

@@ -5,6 +5,7 @@ use std::{
     io::{self, ErrorKind},
     panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
+    sync::mpsc::{self, RecvTimeoutError},
     thread,
     time::{Duration, Instant},
 };
@@ -16,6 +17,8 @@ use pruw_migrations::folder::sync_tree;
 const CACHE_BYTES: u64 = 4 << 20;
 /// How long the threads of a closed sled may take to let go of its file.
 const RELEASE: Duration = Duration::from_secs(5);
+/// How long a flush may take before it is first checked for a failure that it has missed.
+const FLUSH_PATIENCE: Duration = Duration::from_millis(250);
 /// sled merges a page's changes once there are this many.
 const CHANGES_MERGED: u8 = 10;
 
@@ -94,6 +97,24 @@ fn prepare(folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Hands all that was written to the kernel. The caller keeps writers out.
+///
+/// If a batch's write fails, sled does not wake a flush that already waits for it. A flush that
+/// begins after the failure wakes all, so more are begun, ever more rarely, until this one ends.
+pub(super) fn flush(db: &sled::Db) -> sled::Result<()> {
+    thread::scope(|scope| {
+        let (_running, ended) = mpsc::channel::<()>();
+        thread::Builder::new().spawn_scoped(scope, move || {
+            let mut patience = FLUSH_PATIENCE;
+            while ended.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
+                let _ = thread::Builder::new().spawn_scoped(scope, || db.flush());
+                patience *= 2;
+            }
+        })?;
+        db.flush().map(drop)
+    })
+}
+
 /// Has sled move one page out of a segment of its log that is mostly dead.
 ///
 /// It has no call for that, but does so whenever it merges the changes to a page. So this changes
@@ -105,6 +126,8 @@ pub(super) fn move_a_page(db: &sled::Db) -> sled::Result<()> {
 
 /// sled's destructor panics if its last sync fails.
 pub(super) fn close(db: sled::Db) {
+    // Its own flush could wait for ever.
+    let _ = guarded(|| flush(&db));
     let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
 }
 

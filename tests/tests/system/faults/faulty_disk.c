@@ -29,6 +29,8 @@ static int fails(void) {
     close(fd);
     if (!due) return 0;
     if (plan[0] == 0) raise(SIGKILL);
+    /* A real disk takes time to fail, in which other threads begin to wait for it. */
+    usleep(10000);
     errno = plan[0];
     return 1;
 }
