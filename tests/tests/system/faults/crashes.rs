@@ -18,7 +18,7 @@ impl Armed {
         let cause = match self.fault {
             Fault::Kill => "node 1",
             Fault::Full => "disk is full",
-            Fault::Broken => "disk failed (Input/output error",
+            Fault::Broken | Fault::Glitch => "disk failed (Input/output error",
         };
         let text = error.map(Error::to_string);
         assert!(
@@ -161,6 +161,26 @@ async fn during_a_round() {
         struck
     })
     .await;
+    assert_eq!(findings(&model).await, []);
+}
+
+#[tokio::test]
+async fn one_failed_call_among_good_ones_does_not_hang_a_commit() {
+    let mut lab = faulty_lab(2);
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    for spared in 0..12 {
+        for seed in 0..2 {
+            let (_, sent) = model.push(seed).await;
+            model.add(&sent);
+        }
+        let round = u64::from(spared) + 1;
+        let armed = Armed::new(&lab.node_dir(1), Fault::Glitch, spared);
+        let error = model.conductor().commit_round(round).await.err();
+        // A commit is three durable steps, of at least three calls each.
+        assert!(armed.recover(&mut lab, error.as_ref()).await || spared >= 9);
+        model.conductor().commit_round(round).await.unwrap();
+        assert_eq!(model.check().await, round);
+    }
     assert_eq!(findings(&model).await, []);
 }
 

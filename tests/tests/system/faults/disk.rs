@@ -16,6 +16,8 @@ pub enum Fault {
     Kill,
     Full,
     Broken,
+    /// An I/O error in one call only.
+    Glitch,
 }
 
 /// `pruw` on the disk of faulty_disk.c.
@@ -51,6 +53,7 @@ impl Armed {
             Fault::Kill => 0,
             Fault::Full => Errno::NOSPC.raw_os_error(),
             Fault::Broken => Errno::IO.raw_os_error(),
+            Fault::Glitch => Errno::IO.raw_os_error() | 0x80,
         };
         let control = target.with_added_extension("fault");
         fs::write(&control, [errno as u8, spared]).unwrap();

@@ -3,6 +3,7 @@
  * The control file is the process's last argument plus ".fault". It has two bytes: the errno to
  * fail with, or 0 for SIGKILL, and how many calls to let through first. Each call that would
  * change the disk appends a byte, so the file's size counts them. With no file, nothing fails.
+ * With the errno's top bit set, only one call fails.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -24,14 +25,14 @@ static int fails(void) {
     unsigned char plan[2];
     int fd = open(control, O_RDWR | O_APPEND | O_CLOEXEC);
     if (fd < 0) return 0;
-    int due = read(fd, plan, 2) == 2 && syscall(SYS_write, fd, "", 1) == 1 &&
-              lseek(fd, 0, SEEK_CUR) - 2 > plan[1];
+    int counted = read(fd, plan, 2) == 2 && syscall(SYS_write, fd, "", 1) == 1;
+    off_t due = counted ? lseek(fd, 0, SEEK_CUR) - 2 - plan[1] : 0;
     close(fd);
-    if (!due) return 0;
+    if (due < 1 || (due > 1 && plan[0] & 0x80)) return 0;
     if (plan[0] == 0) raise(SIGKILL);
     /* A real disk takes time to fail, in which other threads begin to wait for it. */
     usleep(10000);
-    errno = plan[0];
+    errno = plan[0] & 0x7f;
     return 1;
 }
 
