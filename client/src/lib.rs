@@ -39,6 +39,7 @@ mod rounds;
 mod status;
 pub mod tensor;
 mod trainer;
+mod usage;
 mod warning;
 
 pub use cluster::Cluster;
@@ -57,5 +58,6 @@ pub use pruw_core::{
 };
 pub use status::{NodeState, NodeStatus, Status};
 pub use tensor::{DType, Tensor, Weights};
-pub use trainer::{Receipt, Submitted, Synced, Trainer, Usage};
+pub use trainer::{Receipt, Submitted, Synced, Trainer};
+pub use usage::Usage;
 pub use warning::Warning;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Cause, Error, Key, Result, Warning,
     net::{Answers, Backoff, Nodes, Request},
-    trainer::Stopwatch,
+    usage::Stopwatch,
 };
 
 const ACTION: &str = "read the model";

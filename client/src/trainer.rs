@@ -6,7 +6,6 @@ mod select;
 mod send;
 mod sparsify;
 mod state;
-mod usage;
 
 use std::{fmt, path::Path};
 
@@ -17,8 +16,6 @@ use pruw_core::{
 };
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::usage::Stopwatch;
-pub use self::usage::Usage;
 use self::{
     copy::LocalCopy,
     state::{State, StateFile},
@@ -27,6 +24,7 @@ use crate::{
     Error, Key, Options, Result, Status, Warning, Weights,
     net::Nodes,
     read::{Page, Reader, Reading},
+    usage::{Stopwatch, Usage},
 };
 
 /// Names an update that was submitted.

@@ -37,10 +37,10 @@ pub enum Reply {
 }
 
 impl Reply {
-    /// What a gateway answers for a node that is gone. Unlike [`Reply::Lost`] it is not retried,
-    /// so nothing reaches the node after the call has failed.
+    /// What a broken gateway answers. Unlike [`Reply::Lost`] or a 502 it is not retried, so nothing
+    /// reaches the node after the call has failed.
     pub fn bad_gateway() -> Self {
-        Self::Answer(StatusCode::BAD_GATEWAY, HeaderMap::new(), Bytes::new())
+        Self::Answer(StatusCode::INTERNAL_SERVER_ERROR, HeaderMap::new(), Bytes::new())
     }
 }
 

@@ -24,7 +24,7 @@ use crate::{
     key::{Authority, Choices, KeyFile},
     net::{Link, Request},
     read::Reader,
-    trainer::Stopwatch,
+    usage::Stopwatch,
 };
 
 const ACTION: &str = "rotate the model";
