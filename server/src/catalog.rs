@@ -15,7 +15,7 @@ use crate::{
     folders::Folder,
     model::Model,
     node::Shared,
-    store::{Store, io_problem},
+    store::{Store, StoreError, io_problem},
     upload::{self, Upload},
 };
 
@@ -163,13 +163,13 @@ impl Catalog {
             let slot = Slot::holding(upload.folder.clone(), &self.shared, model.clone());
             // Whether a failed switch took effect is unknown. Then the old model serves no more,
             // and the new one only once a later load has finished the switch.
-            let marked = upload.folder.mark_live().map_err(io_problem);
+            let marked = upload.folder.mark_live().map_err(StoreError::from);
             let marked = marked.inspect_err(|why| model.store().close(why.clone()));
             self.uploads.write().remove(name);
             let old = self.models.write().insert(name.clone(), slot);
             // A request that already holds the old slot must not load it again.
             old.iter().for_each(|old| old.retire());
-            marked.map(|()| (model, old))
+            marked.map(|()| (model, old)).map_err(Problem::from)
         };
         let (model, old) = match &replaced {
             Some(replaced) => replaced.hand_over(&manifest, |legacy| switch(Some(legacy)))?,

@@ -194,6 +194,7 @@ impl Model {
         if self.damaged.load(SeqCst) {
             return Err(damaged("something that it stored is lost"));
         }
-        self.store.check_open().map(|()| state)
+        self.store.check_open()?;
+        Ok(state)
     }
 }

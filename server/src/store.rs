@@ -2,7 +2,9 @@
 
 mod batch;
 mod engine;
+mod error;
 mod page;
+mod problem;
 mod tally;
 
 use std::{
@@ -18,14 +20,14 @@ use std::{
 
 use bincode::config;
 use parking_lot::Mutex;
-use pruw_core::api::{ErrorCode, Problem};
 use pruw_migrations::folder::sync_tree;
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::{
     batch::Batch,
-    engine::{damaged, io_problem},
+    error::StoreError,
     page::{Key, Table},
+    problem::{damaged, io_problem},
 };
 use self::{engine::guarded, tally::Tally};
 use crate::{node::Shared, records::COMMITS};
@@ -60,7 +62,7 @@ pub(crate) struct Store {
     folder: PathBuf,
     shared: Arc<Shared>,
     /// One caller at a time: sled has known deadlocks between flushes, batches and readers.
-    db: Mutex<Result<sled::Db, Problem>>,
+    db: Mutex<Result<sled::Db, StoreError>>,
     closed: AtomicBool,
     /// Batches written so far.
     written: AtomicU64,
@@ -72,8 +74,8 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub fn open(folder: &Path, shared: &Arc<Shared>) -> Result<Self, Problem> {
-        let tally = Tally::open(folder).map_err(io_problem)?;
+    pub fn open(folder: &Path, shared: &Arc<Shared>) -> Result<Self, StoreError> {
+        let tally = Tally::open(folder)?;
         let (db, log) = engine::open(folder)?;
         let store = Self {
             folder: folder.to_owned(),
@@ -89,9 +91,9 @@ impl Store {
         Ok(store)
     }
 
-    fn recount(&self, tally: &mut Tally) -> Result<(), Problem> {
+    fn recount(&self, tally: &mut Tally) -> Result<(), StoreError> {
         match self.get(COMMITS) {
-            Err(why) if why.code != ErrorCode::Damaged => return Err(why),
+            Err(why) if !why.is_damage() => return Err(why),
             stored => tally.compare(stored.ok().flatten().unwrap_or(0)),
         }
         Ok(())
@@ -112,16 +114,16 @@ impl Store {
     }
 
     /// Why the store is closed, if it is.
-    pub fn check_open(&self) -> Result<(), Problem> {
+    pub fn check_open(&self) -> Result<(), StoreError> {
         if self.is_closed() { self.reading(|_| Ok(())) } else { Ok(()) }
     }
 
     /// Closes the store; every later call fails with `why`.
-    pub fn close(&self, why: Problem) {
+    pub fn close(&self, why: StoreError) {
         self.close_locked(&mut self.db.lock(), why);
     }
 
-    fn close_locked(&self, db: &mut Result<sled::Db, Problem>, why: Problem) {
+    fn close_locked(&self, db: &mut Result<sled::Db, StoreError>, why: StoreError) {
         self.closed.store(true, SeqCst);
         if let Ok(db) = std::mem::replace(db, Err(why)) {
             engine::close(db);
@@ -129,14 +131,14 @@ impl Store {
     }
 
     /// Forgets all that sled has cached, so that later reads come from the disk.
-    pub fn reopen(&self) -> Result<(), Problem> {
+    pub fn reopen(&self) -> Result<(), StoreError> {
         let mut tally = self.tally.lock();
         self.sync()?;
         let mut db = self.db.lock();
         // Closing flushes and syncs whatever was written since.
-        let busy = ErrorCode::Busy.because("the model's storage is being reopened");
         engine::close(
-            std::mem::replace(&mut *db, Err(busy)).inspect_err(|why| *db = Err(why.clone()))?,
+            std::mem::replace(&mut *db, Err(StoreError::Closed))
+                .inspect_err(|why| *db = Err(why.clone()))?,
         );
         match engine::open(&self.folder) {
             Ok((reopened, _)) => *db = Ok(reopened),
@@ -147,19 +149,19 @@ impl Store {
     }
 
     /// A damaged page leaves the rest readable. Any other failure closes the store.
-    fn reading<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, Problem> {
+    fn reading<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, StoreError> {
         let mut db = self.db.lock();
-        let open = db.as_ref().map_err(Problem::clone)?;
+        let open = db.as_ref().map_err(StoreError::clone)?;
         guarded(|| call(open)).inspect_err(|why| {
-            if why.code != ErrorCode::Damaged {
+            if !why.is_damage() {
                 self.close_locked(&mut db, why.clone());
             }
         })
     }
 
-    fn writing<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, Problem> {
+    fn writing<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, StoreError> {
         let mut db = self.db.lock();
-        let open = db.as_ref().map_err(Problem::clone)?;
+        let open = db.as_ref().map_err(StoreError::clone)?;
         let result = guarded(|| call(open));
         // Each thread would otherwise keep what it has replaced, whole log buffers included.
         sled::crossbeam_pin().flush();
@@ -167,12 +169,12 @@ impl Store {
     }
 
     /// What there is of a record, and whether that is all of it.
-    fn read(&self, key: Key) -> Result<(Vec<u8>, bool), Problem> {
+    fn read(&self, key: Key) -> Result<(Vec<u8>, bool), StoreError> {
         let mut record = Vec::new();
         for page_key in (0..).map(|number| key.page(number)) {
             let Some(value) = self.reading(|db| db.get(page_key))? else { break };
             let (payload, more) = page::open(&page_key, &value)
-                .ok_or_else(|| damaged("a page fails its checksum"))?;
+                .ok_or_else(|| StoreError::damaged("a page fails its checksum"))?;
             record.extend_from_slice(payload);
             if !more {
                 return Ok((record, true));
@@ -181,41 +183,41 @@ impl Store {
         Ok((record, false))
     }
 
-    pub fn get_bytes(&self, key: Key) -> Result<Option<Vec<u8>>, Problem> {
+    pub fn get_bytes(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {
         match self.read(key)? {
             (record, true) => Ok(Some(record)),
             (start, false) if start.is_empty() => Ok(None),
-            _ => Err(damaged("a record is cut short")),
+            _ => Err(StoreError::damaged("a record is cut short")),
         }
     }
 
     /// A record of [`Store::append`], unless a crash cut it short.
-    pub fn get_appended(&self, key: Key) -> Result<Option<Vec<u8>>, Problem> {
+    pub fn get_appended(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {
         self.read(key).map(|(record, whole)| whole.then_some(record))
     }
 
-    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Problem> {
+    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StoreError> {
         let decode = |bytes: Vec<u8>| {
             let limited = config::standard().with_limit::<RECORD_LIMIT>();
             match bincode::serde::decode_from_slice(&bytes, limited) {
                 Ok((record, used)) if used == bytes.len() => Ok(record),
-                _ => Err(damaged("a record cannot be decoded")),
+                _ => Err(StoreError::damaged("a record cannot be decoded")),
             }
         };
         self.get_bytes(key)?.map(decode).transpose()
     }
 
     /// A record that must be there.
-    pub fn need<T: DeserializeOwned>(&self, key: Key) -> Result<T, Problem> {
+    pub fn need<T: DeserializeOwned>(&self, key: Key) -> Result<T, StoreError> {
         self.get(key)?.ok_or_else(|| missing(key))
     }
 
-    pub fn need_bytes(&self, key: Key) -> Result<Vec<u8>, Problem> {
+    pub fn need_bytes(&self, key: Key) -> Result<Vec<u8>, StoreError> {
         self.get_bytes(key)?.ok_or_else(|| missing(key))
     }
 
     /// The items of `table` that exist within `range`, in increasing order.
-    pub fn items(&self, table: Table, mut range: Range<u64>) -> Result<Vec<u64>, Problem> {
+    pub fn items(&self, table: Table, mut range: Range<u64>) -> Result<Vec<u64>, StoreError> {
         let mut items = Vec::new();
         loop {
             let from = Key(table, range.start).page(0);
@@ -232,18 +234,18 @@ impl Store {
 
     /// Applies a batch atomically. It is durable after the next [`Store::sync`], and batches
     /// become durable in the order they were written.
-    pub fn write(&self, batch: Batch) -> Result<(), Problem> {
+    pub fn write(&self, batch: Batch) -> Result<(), StoreError> {
         self.write_in_turn(vec![batch])
     }
 
     /// Writes a record where there is no whole one, page by page, which is cheaper than a batch.
     /// A crash can leave its first pages only, so read it with [`Store::get_appended`].
-    pub fn append(&self, key: Key, record: &[u8]) -> Result<(), Problem> {
+    pub fn append(&self, key: Key, record: &[u8]) -> Result<(), StoreError> {
         self.write_in_turn(Batch::default().put_bytes(key, record).page_by_page())
     }
 
     /// An error either changes nothing or closes the store.
-    fn write_in_turn(&self, batches: Vec<Batch>) -> Result<(), Problem> {
+    fn write_in_turn(&self, batches: Vec<Batch>) -> Result<(), StoreError> {
         let pages: usize = batches.iter().map(Batch::page_count).sum();
         self.check_room(pages)?;
         self.writing(|db| {
@@ -256,10 +258,10 @@ impl Store {
     }
 
     /// Refusing early keeps the store open, so reads go on while the disk is full.
-    fn check_room(&self, pages: usize) -> Result<(), Problem> {
+    fn check_room(&self, pages: usize) -> Result<(), StoreError> {
         let needed = AMPLIFICATION * (pages * page::PAYLOAD_BYTES) as u64 + HEADROOM_BYTES;
         if free_bytes(&self.folder).is_ok_and(|free| free < needed) {
-            return Err(engine::disk_full());
+            return Err(StoreError::DiskFull);
         }
         Ok(())
     }
@@ -268,7 +270,7 @@ impl Store {
     ///
     /// Left alone, sled moves them so slowly that each lands among short-lived ones again, and a
     /// few kilobytes of history keep a segment of 512 KiB.
-    pub fn gather(&self) -> Result<(), Problem> {
+    pub fn gather(&self) -> Result<(), StoreError> {
         (0..GATHERED_AT_ONCE / MOVED_PER_SYNC).try_for_each(|_| {
             self.check_room(0)?;
             self.writing(|db| {
@@ -281,7 +283,7 @@ impl Store {
     }
 
     /// Removes the items of `table` within `range`, a few at a time.
-    pub fn clear(&self, table: Table, range: Range<u64>) -> Result<(), Problem> {
+    pub fn clear(&self, table: Table, range: Range<u64>) -> Result<(), StoreError> {
         self.items(table, range)?.chunks(CLEARED_AT_ONCE).try_for_each(|items| {
             self.write(Batch::default().remove(items.iter().map(|&item| Key(table, item))))
         })
@@ -297,7 +299,7 @@ impl Store {
 
     /// Makes every batch written so far survive a power cut. Callers that wait together share
     /// one sync.
-    pub fn sync(&self) -> Result<(), Problem> {
+    pub fn sync(&self) -> Result<(), StoreError> {
         let wanted = self.mark();
         let log = self.log.lock();
         if self.is_durable(wanted) {
@@ -312,14 +314,14 @@ impl Store {
             }
             log.sync_data()
         };
-        sync().map_err(io_problem).inspect_err(|why| self.close(why.clone()))?;
+        sync().map_err(StoreError::from).inspect_err(|why| self.close(why.clone()))?;
         self.shared.metrics.syncs.inc();
         self.durable.store(flushed, SeqCst);
         Ok(())
     }
 
     /// [`Store::write`], then [`Store::sync`].
-    pub fn commit(&self, batch: Batch) -> Result<(), Problem> {
+    pub fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let mut tally = self.tally.lock();
         self.write_in_turn(vec![batch, Batch::default().put(COMMITS, &tally.next())])?;
         self.sync().map(|()| tally.advance())
@@ -328,10 +330,10 @@ impl Store {
 
 impl Drop for Store {
     fn drop(&mut self) {
-        self.close(ErrorCode::Busy.because("the model is closed"));
+        self.close(StoreError::Closed);
     }
 }
 
-fn missing(Key(table, _): Key) -> Problem {
-    damaged(format_args!("a record of the {table:?} table is missing"))
+fn missing(Key(table, _): Key) -> StoreError {
+    StoreError::damaged(format_args!("a record of the {table:?} table is missing"))
 }

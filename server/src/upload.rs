@@ -104,7 +104,7 @@ impl Upload {
                 break;
             }
         }
-        self.store.sync()
+        Ok(self.store.sync()?)
     }
 
     /// Goes on under a new manifest, if that is for the same thing. Matrices and round records
@@ -145,7 +145,7 @@ impl Upload {
         if state.ready {
             return Err(ErrorCode::Conflict.because("the upload is finished and takes no more"));
         }
-        self.store.write(batch(&state.manifest)?)
+        Ok(self.store.write(batch(&state.manifest)?)?)
     }
 
     /// Shares and counts that say what `version` they are of must be of the upload's.

@@ -7,12 +7,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pruw_core::api::{ErrorCode, Problem};
+use pruw_core::api::Problem;
 
 use crate::{
     folders::Folder,
     node::Shared,
-    store::{Store, io_problem},
+    store::{Store, StoreError, io_problem},
 };
 
 /// How long a failure to load is repeated to callers before the next try.
@@ -42,10 +42,6 @@ pub(crate) struct Slot<T> {
     state: Mutex<State<T>>,
 }
 
-fn removed() -> Problem {
-    ErrorCode::Busy.because("the model was just replaced or deleted: ask again")
-}
-
 impl<T: Content> Slot<T> {
     pub fn new(folder: Folder, shared: &Arc<Shared>) -> Arc<Self> {
         Arc::new(Self { folder, shared: shared.clone(), state: Mutex::new(State::Unloaded) })
@@ -71,12 +67,13 @@ impl<T: Content> Slot<T> {
         match &*state {
             State::Loaded(content) if !content.store().is_closed() => return Ok(content.clone()),
             State::Failed(why, when) if when.elapsed() < RETRY => return Err(why.clone()),
-            State::Removed => return Err(removed()),
+            State::Removed => return Err(StoreError::Closed.into()),
             _ => *state = State::Unloaded,
         }
         let loaded = T::claim(&self.folder)
-            .map_err(io_problem)
+            .map_err(StoreError::from)
             .and_then(|()| Store::open(&self.folder.path, &self.shared))
+            .map_err(Problem::from)
             .and_then(|store| T::load(&self.folder, Arc::new(store), &self.shared))
             .map(Arc::new);
         *state = match &loaded {
@@ -103,7 +100,7 @@ impl<T: Content> Slot<T> {
     /// Closes the content for good.
     pub fn retire(&self) {
         if let State::Loaded(content) = std::mem::replace(&mut *self.state.lock(), State::Removed) {
-            content.store().close(removed());
+            content.store().close(StoreError::Closed);
         }
         self.shared.matrices.forget(self.folder.generation);
     }

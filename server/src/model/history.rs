@@ -1,7 +1,7 @@
 //! What a node remembers of closed rounds: what each included, and where the last ones wrote.
 
 use pruw_core::{
-    api::{ErrorCode, Outcome, Problem, RoundRecord},
+    api::{Outcome, Problem, RoundRecord},
     ids::UpdateId,
     round,
     wire::{PermutedIndex, indices},
@@ -27,7 +27,7 @@ pub(crate) fn first_bad_round(store: &Store, end: Point) -> Result<Option<u64>, 
     let mut history = None;
     for number in 1..=end.version {
         let record: RoundRecord = match store.need(Key(Table::Rounds, number)) {
-            Err(why) if why.code == ErrorCode::Damaged => return Ok(Some(number)),
+            Err(why) if why.is_damage() => return Ok(Some(number)),
             record => record?,
         };
         let expected =
@@ -44,7 +44,7 @@ impl Model {
     /// The record of a round, if it is closed.
     pub fn round(&self, round: u64) -> Result<Option<RoundRecord>, Problem> {
         let closed = (1..=self.view.lock().current.point.version).contains(&round);
-        closed.then(|| self.store.need(Key(Table::Rounds, round))).transpose()
+        Ok(closed.then(|| self.store.need(Key(Table::Rounds, round))).transpose()?)
     }
 
     /// Up to `limit` closed rounds below `before`, newest first.

@@ -114,6 +114,6 @@ impl Model {
             self.store.clear(table, 0..kept.start)?;
             self.store.clear(table, kept.end..ALL.end)?;
         }
-        self.store.clear(Table::Updates, 0..kept.end)
+        Ok(self.store.clear(Table::Updates, 0..kept.end)?)
     }
 }

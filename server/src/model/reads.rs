@@ -173,7 +173,7 @@ impl Model {
     ) -> Result<Vec<u8>, Problem> {
         chunk_bytes(&self.spec.params, part, chunk)?;
         match part {
-            Part::Matrices => self.store.need_bytes(chunk_key(part, 0, chunk)),
+            Part::Matrices => Ok(self.store.need_bytes(chunk_key(part, 0, chunk))?),
             _ => Ok(self.snapshot(version)?.chunk(&self.spec, part, chunk)),
         }
     }

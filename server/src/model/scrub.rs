@@ -8,7 +8,8 @@ use super::{Access, Model, State, first_bad_round, journal};
 use crate::records::{IDENTITY, chunk_key};
 
 /// `Ok(false)` for damage; any other failure says nothing about the data.
-fn is_sound(check: Result<bool, Problem>) -> Result<bool, Problem> {
+fn is_sound(check: Result<bool, impl Into<Problem>>) -> Result<bool, Problem> {
+    let check = check.map_err(Into::<Problem>::into);
     check.or_else(|why| if why.code == ErrorCode::Damaged { Ok(false) } else { Err(why) })
 }
 
@@ -18,7 +19,8 @@ impl Model {
     pub fn scrub(&self) -> Result<Scrubbed, Problem> {
         let _upkeep = self.upkeep.lock();
         let state = self.state.lock();
-        let sound = is_sound(self.store.reopen().and_then(|()| self.matches_disk(&state)))?;
+        let sound =
+            is_sound(self.store.reopen().map(|()| true))? && is_sound(self.matches_disk(&state))?;
         let mut found = Scrubbed {
             state: !sound || self.store.is_rolled_back() || self.store.is_torn(),
             ..Scrubbed::default()

@@ -140,6 +140,6 @@ impl Model {
 
     /// Makes every mark so far durable.
     pub fn sync(&self) -> Result<(), Problem> {
-        self.store.sync()
+        Ok(self.store.sync()?)
     }
 }

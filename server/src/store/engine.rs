@@ -10,8 +10,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pruw_core::api::{ErrorCode, Problem};
 use pruw_migrations::folder::sync_tree;
+
+use super::error::StoreError;
 
 /// Everything hot is cached above the store, in decoded form.
 const CACHE_BYTES: u64 = 4 << 20;
@@ -22,52 +23,27 @@ const FLUSH_PATIENCE: Duration = Duration::from_millis(250);
 /// sled merges a page's changes once there are this many.
 const CHANGES_MERGED: u8 = 10;
 
-pub(crate) fn damaged(what: impl std::fmt::Display) -> Problem {
-    ErrorCode::Damaged
-        .because(format!("this node's storage is damaged ({what}): run `pruw repair`"))
-}
-
-pub(crate) fn disk_full() -> Problem {
-    ErrorCode::DiskFull.because("this node's disk is full: it serves again once there is space")
-}
-
-pub(crate) fn io_problem(error: io::Error) -> Problem {
-    // sled passes some errors on as text only, in their `Debug` or their `Display` form.
-    let code = |text: String| text.split_once("Os { code: ")?.1.split_once(',')?.0.parse().ok();
-    let error = code(error.to_string()).map_or(error, io::Error::from_raw_os_error);
-    let says =
-        |code: rustix::io::Errno| error.to_string().contains(&io::Error::from(code).to_string());
-    match error.kind() {
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => disk_full(),
-        _ if says(rustix::io::Errno::NOSPC) => disk_full(),
-        ErrorKind::UnexpectedEof | ErrorKind::InvalidData => damaged("a file is cut short"),
-        _ => ErrorCode::StorageFailed.because(format!(
-            "this node's disk failed ({error}): it serves again once the cause is gone"
-        )),
-    }
-}
-
 /// Runs a call into sled, which also panics on some faults. Its own messages are not passed on,
 /// since they can quote stored bytes.
-pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, Problem> {
+pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, StoreError> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => Ok(value),
-        Ok(Err(sled::Error::Io(error))) => Err(io_problem(error)),
-        Ok(Err(_)) | Err(_) => Err(damaged("sled cannot read its log")),
+        Ok(Err(sled::Error::Io(error))) => Err(error.into()),
+        Ok(Err(_)) | Err(_) => Err(StoreError::damaged("sled cannot read its log")),
     }
 }
 
 /// Opens the database in `folder`, and its log file for real syncs. The node's lock is held.
-pub(super) fn open(folder: &Path) -> Result<(sled::Db, File), Problem> {
+pub(super) fn open(folder: &Path) -> Result<(sled::Db, File), StoreError> {
     let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-    prepare(folder).map_err(io_problem)?;
+    prepare(folder)?;
     let db = guarded(|| config.open())?;
     // What was recovered may so far be in the kernel's cache only.
     match sync_tree(folder).and_then(|()| File::open(folder.join("db"))) {
         Ok(log) => Ok((db, log)),
         Err(error) => {
             close(db);
-            Err(io_problem(error))
+            Err(error.into())
         }
     }
 }
