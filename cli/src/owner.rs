@@ -33,6 +33,9 @@ struct Shape {
     /// The largest magnitude that a tensor may reach; `*` matches any text. Repeatable
     #[arg(long, value_name = "TENSOR=LIMIT", value_parser = parse_range)]
     range: Vec<(String, f64)>,
+    /// A tensor whose changes go into every update, as BatchNorm's statistics do. Repeatable
+    #[arg(long, value_name = "TENSOR")]
+    always: Vec<String>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -42,8 +45,8 @@ pub(crate) struct CreateArgs {
     /// The nodes: a cluster.toml
     #[arg(long, value_name = "FILE")]
     cluster: PathBuf,
-    /// The initial weights, as safetensors or .npz
-    #[arg(long, value_name = "FILE")]
+    /// The initial weights: safetensors or .npz, or the folder or index of a checkpoint in shards
+    #[arg(long, value_name = "PATH")]
     weights: PathBuf,
     /// The folder for owner.key, trainer.key and conductor.key
     #[arg(long, value_name = "KEYS")]
@@ -56,11 +59,22 @@ pub(crate) struct CreateArgs {
     /// A tensor that shares its values with another. Repeatable
     #[arg(long, value_name = "TENSOR=OTHER", value_parser = parse_tie)]
     tie: Vec<(String, String)>,
-    /// A tensor whose changes go into every update, as BatchNorm's statistics do. Repeatable
-    #[arg(long, value_name = "TENSOR")]
-    always: Vec<String>,
     #[command(flatten)]
     client: ClientArgs,
+}
+
+/// Some statistics are recognised by their shapes and values alone, so the owner gets to see which.
+fn note_always(key: &Key) {
+    const SHOWN: usize = 6;
+    let marked = key.tensors().into_iter().filter(|tensor| tensor.always);
+    let names: Vec<String> = marked.map(|tensor| tensor.name).collect();
+    let mut list = names[..names.len().min(SHOWN)].join(", ");
+    if names.len() > SHOWN {
+        list += &format!(" and {} more", names.len() - SHOWN);
+    }
+    if !names.is_empty() {
+        note(format_args!("note: treated as running statistics: {list}"));
+    }
 }
 
 fn announce(
@@ -70,6 +84,7 @@ fn announce(
     out: &std::path::Path,
 ) -> anyhow::Result<()> {
     warn(&created.warnings);
+    note_always(created.owner.key());
     let text = format!(
         "{verb} {}: {}\n  keys: {}",
         created.owner.key().model(),
@@ -84,7 +99,7 @@ pub(crate) async fn create(args: CreateArgs) -> anyhow::Result<()> {
     let mut options = CreateOptions::default();
     (options.plan, options.client) =
         (args.shape.model.apply(PlanOptions::default()), args.client.options());
-    (options.tensors.frozen, options.tensors.always) = (args.frozen, args.always);
+    (options.tensors.frozen, options.tensors.always) = (args.frozen, args.shape.always);
     options.tensors.ranges.extend(args.shape.range);
     options.tensors.tied.extend(args.tie);
     let created = Owner::create(&cluster, &args.name, &weights, &args.out, options).await?;
@@ -121,6 +136,7 @@ pub(crate) async fn rotate(args: RotateArgs) -> anyhow::Result<()> {
     (options.plan, options.drop_staged) =
         (Some(args.shape.model.apply(owner.plan_options())), args.drop_staged);
     options.ranges.extend(args.shape.range);
+    options.always = args.shape.always;
     let created = owner.rotate(&out, options).await?;
     note(
         "Hand out the new keys, and enroll trainers again. Earlier keys have ended, but an old \

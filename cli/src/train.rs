@@ -13,8 +13,8 @@ use crate::output::{KeyArgs, note, warn};
 pub(crate) struct PushArgs {
     #[command(flatten)]
     key: KeyArgs,
-    /// The change to the weights, as safetensors or .npz
-    #[arg(long, value_name = "FILE")]
+    /// The change to the weights, in any form that `create --weights` takes
+    #[arg(long, value_name = "PATH")]
     delta: PathBuf,
     /// This trainer's share of the round's examples; the delta is multiplied by it
     #[arg(long, value_name = "W", default_value_t = 1.0, allow_negative_numbers = true)]

@@ -1,4 +1,4 @@
-//! Reading and writing [`Weights`] as safetensors and .npz files.
+//! Reading and writing [`Weights`] as safetensors and .npz files, and reading them from shards.
 //!
 //! A file is recognised by its content, and nothing in it is ever executed.
 
@@ -7,13 +7,17 @@ mod error;
 mod npy;
 mod npz;
 mod safetensors;
+mod shards;
 
 use std::{fs::File, io::Read, path::Path};
 
 use bytes::Bytes;
 
 pub use self::error::CheckpointError;
-use self::{detect::Format, error::Problem};
+use self::{
+    detect::{Content, Format},
+    error::Problem,
+};
 use crate::{
     files,
     tensor::{Tensor, Weights},
@@ -25,9 +29,20 @@ const FOREIGN_EXTENSIONS: [&str; 12] =
 
 impl Weights {
     /// Reads a safetensors or .npz file, whatever its name. Tensors keep the file's order.
+    ///
+    /// The path may also be the index of a checkpoint in shards, as Hugging Face publishes large
+    /// models, or a folder that holds one checkpoint of either kind.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, CheckpointError> {
-        let path = path.as_ref();
-        read(path).and_then(decode).map_err(|problem| CheckpointError::loading(path, problem))
+        let mut path = path.as_ref().to_owned();
+        if path.is_dir() {
+            path = shards::checkpoint_in(&path)
+                .map_err(|problem| CheckpointError::loading(&path, problem))?;
+        }
+        let loaded = read(&path).and_then(|bytes| match detect::content(&bytes)? {
+            Content::Tensors(_) => decode(bytes),
+            Content::ShardIndex => shards::load(&bytes, files::folder_of(&path)),
+        });
+        loaded.map_err(|problem| CheckpointError::loading(&path, problem))
     }
 
     /// Writes an .npz file if the name ends in `.npz`, and a safetensors file otherwise.
@@ -55,22 +70,20 @@ pub fn check_output(path: impl AsRef<Path>) -> Result<(), CheckpointError> {
 }
 
 fn read(path: &Path) -> Result<Bytes, Problem> {
-    if path.is_dir() {
-        return Err(Problem::Folder);
-    }
     let mut file = File::open(path)?;
     let mut bytes = Vec::new();
     // A file of another kind may be huge, so it is refused by its first bytes.
     file.by_ref().take(detect::PREFIX_BYTES as u64).read_to_end(&mut bytes)?;
-    detect::format(&bytes)?;
+    detect::content(&bytes)?;
     file.read_to_end(&mut bytes)?;
     Ok(bytes.into())
 }
 
 fn decode(bytes: Bytes) -> Result<Weights, Problem> {
-    match detect::format(&bytes)? {
-        Format::Safetensors => safetensors::parse(&bytes),
-        Format::Npz => npz::parse(&bytes),
+    match detect::content(&bytes)? {
+        Content::Tensors(Format::Safetensors) => safetensors::parse(&bytes),
+        Content::Tensors(Format::Npz) => npz::parse(&bytes),
+        Content::ShardIndex => Err(Problem::ShardIndex),
     }
 }
 

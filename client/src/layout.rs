@@ -5,6 +5,7 @@
 
 mod always;
 mod choose;
+mod statistics;
 
 use std::{
     collections::{BTreeMap, HashMap},

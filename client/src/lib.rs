@@ -31,6 +31,7 @@ mod error;
 mod files;
 mod key;
 mod layout;
+mod names;
 mod net;
 mod options;
 mod owner;

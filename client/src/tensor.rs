@@ -6,7 +6,7 @@ use bytes::Bytes;
 use half::{bf16, f16};
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::{Error, names::Matcher};
 
 /// A Rust type that a tensor can hold.
 pub trait Element: Copy + sealed::Sealed {
@@ -347,18 +347,20 @@ impl Weights {
     }
 
     /// The delta from `before` to these weights, for each tensor that these hold.
+    ///
+    /// Names may differ by what a wrapper adds, such as DataParallel's `module.`.
     pub fn minus(&self, before: &Self) -> crate::Result<Self> {
-        let delta = |(name, after): (&str, &Tensor)| match before.get(name) {
-            Some(before) if before.shape == after.shape => {
-                Ok((name.to_owned(), after.minus(before)?))
+        let mut matcher = Matcher::new(before.iter().map(|(name, _)| name));
+        let mut delta = Self::new();
+        for (name, after) in self.iter() {
+            let before = before.get(matcher.find(name)?).expect("the matcher has only these names");
+            if before.shape != after.shape {
+                let problem = format!("has shape {:?}, and had {:?}", after.shape, before.shape);
+                return Err(Error::tensor(name, problem));
             }
-            Some(before) => Err(Error::tensor(
-                name,
-                format!("has shape {:?}, and had {:?}", after.shape, before.shape),
-            )),
-            None => Err(Error::tensor(name, "is not among the earlier weights: leave it out")),
-        };
-        self.iter().map(delta).collect()
+            delta.insert(name, after.minus(before)?);
+        }
+        Ok(delta)
     }
 
     /// The number of tensors.

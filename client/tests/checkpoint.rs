@@ -197,6 +197,18 @@ fn refuses_npy_headers_that_do_not_match_the_data() {
 }
 
 #[test]
+fn bytes_after_an_arrays_data_are_ignored_as_numpy_ignores_them() {
+    for (descr, shape, data_bytes) in [("<f4", "3,", 12), (">i2", "2, 3", 12), ("<f8", "0,", 0)] {
+        let array = npy_file(descr, shape, data_bytes);
+        let exact = parse(npz_file(&["w.npy"], &array)).unwrap();
+        for extra in [1, 4, 64] {
+            let padded = [&array[..], &vec![9; extra]].concat();
+            assert_eq!(parse(npz_file(&["w.npy"], &padded)).unwrap(), exact);
+        }
+    }
+}
+
+#[test]
 fn no_flipped_bit_changes_an_npz_unnoticed() {
     let bytes = npz_file(&["a.npy", "b.npy"], &npy_file(">i2", "2, 3", 12));
     let original = parse(bytes.clone()).unwrap();
@@ -318,11 +330,11 @@ proptest! {
 
     /// The checksum keeps a mutated archive from reaching the npy parser, so this one is valid.
     #[test]
-    fn mutated_arrays_are_refused_or_keep_their_size(at: Index, byte: u8) {
+    fn mutated_arrays_are_refused_or_stay_within_their_data(at: Index, byte: u8) {
         let mut array = npy_file(">i2", "2, 3", 12);
         *at.get_mut(&mut array) = byte;
         if let Ok(weights) = parse(npz_file(&["w.npy"], &array)) {
-            prop_assert_eq!(weights.get("w").unwrap().bytes().len(), 12);
+            prop_assert!(weights.get("w").unwrap().bytes().len() <= 12);
         }
     }
 }

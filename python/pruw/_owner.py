@@ -6,6 +6,7 @@ from typing import Unpack
 
 from . import _native
 from ._errors import warn
+from ._forms import refuse_training_checkpoint
 from ._key import Key, StrPath, as_key
 from ._local import LocalCluster
 from ._plan import PlanOptions, encode
@@ -49,7 +50,8 @@ class Owner:
         Args:
             cluster: A local cluster, or the path of a `cluster.toml`.
             name: The model's name on the nodes.
-            weights: A state dict, NumPy arrays by name, or the path of a checkpoint.
+            weights: A state dict, arrays in a list or in nested dicts, or the path of a
+                checkpoint. Trainers get them back in the same form.
             out: The folder for `owner.key`, `trainer.key` and `conductor.key`.
             frozen: Tensors that are not trained, and come back unchanged. `*` matches any text.
             ranges: The largest magnitude that a tensor may reach, by name or pattern.
@@ -59,6 +61,7 @@ class Owner:
             timeout: The seconds that a node may be silent.
             options: The scheme, rates and the rest of `PlanOptions`.
         """
+        refuse_training_checkpoint(weights)
         tensors = to_native(weights)
         choices = (
             _names(frozen),
@@ -118,15 +121,18 @@ class Owner:
         out: StrPath,
         *,
         ranges: Mapping[str, float] | None = None,
+        always: str | Iterable[str] = (),
         drop_staged: bool = False,
         **options: Unpack[PlanOptions],
     ) -> "Owner":
         """Move the model to new permutations and keys, and return its owner under the new key.
 
-        All old keys end. `ranges` and `options` change only what they name. With `drop_staged`,
-        updates in the open round are dropped; otherwise they are an error.
+        All old keys end. `ranges`, `always` and `options` change only what they name. With
+        `drop_staged`, updates in the open round are dropped; otherwise they are an error.
         """
-        key, warnings = self._native.rotate(out, encode(options), dict(ranges or {}), drop_staged)
+        key, warnings = self._native.rotate(
+            out, encode(options), dict(ranges or {}), _names(always), drop_staged
+        )
         warn(warnings)
         return type(self)(Key(key), timeout=self._timeout)
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import ml_dtypes
@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from . import _native
 from ._errors import InputError, tensor_error
+from ._forms import FORM, flatten, unflatten
 from ._key import StrPath
 
 if TYPE_CHECKING:
     import torch
 
-Tensors = Mapping[str, Any] | StrPath
-"""Arrays or tensors by name, or the path of a safetensors or .npz file."""
+Tensors = Mapping[str, Any] | Sequence[Any] | StrPath
+"""Arrays or tensors by name, in a list or in nested dicts and lists; or a checkpoint's path."""
 
 _DTYPES: dict[str, np.dtype[Any]] = {
     "bf16": np.dtype(ml_dtypes.bfloat16),
@@ -40,9 +41,13 @@ class Weights(dict[str, NDArray[Any]]):
         self.metadata = dict(metadata or {})
 
 
-def load(path: StrPath) -> Weights:
-    """Read a safetensors or .npz file, whatever its name. A pickle is refused, never run."""
-    return to_numpy(_native.Tensors.load(path))
+def load(path: StrPath, *, flat: bool = False) -> Weights | Any:
+    """Read a safetensors or .npz file, or the folder or index of a checkpoint in shards.
+
+    A list or tree that pruw saved as safetensors comes back as one, unless `flat` asks for arrays
+    by name. A pickle is refused, never run.
+    """
+    return in_form(_native.Tensors.load(path), flat=flat)
 
 
 def save(weights: Tensors, path: StrPath) -> None:
@@ -50,13 +55,15 @@ def save(weights: Tensors, path: StrPath) -> None:
     to_native(weights).save(path)
 
 
-def delta(after: Tensors, before: Tensors) -> Weights:
-    """`after - before` for each tensor in `after`, as float32 or float64.
+def delta(after: Tensors, before: Tensors) -> Weights | Any:
+    """`after - before` for each tensor in `after`, in its form, as float32 or float64.
 
     Unlike a plain subtraction it is right for unsigned and boolean tensors, and gives 0 where both
     hold the same infinity.
     """
-    return to_numpy(to_native(after).minus(to_native(before)))
+    earlier = to_native(before)
+    later = to_native(after, set(earlier.names()))
+    return unflatten(to_numpy(later.minus(earlier)), later.metadata().get(FORM))
 
 
 def _is_torch(value: object) -> bool:
@@ -88,8 +95,6 @@ def _as_array(name: str, value: Any) -> NDArray[Any]:
 def _entry(name: object, value: Any) -> tuple[str, str, Sequence[int], bytes]:
     if not isinstance(name, str):
         raise tensor_error(repr(name), "must be named by a string")
-    if isinstance(value, Mapping):
-        raise tensor_error(name, f"is a dict itself: pass the state dict, such as [{name!r}]")
     array = _as_array(name, value)
     label = _LABELS.get(array.dtype.name)
     if label is None:
@@ -97,26 +102,39 @@ def _entry(name: object, value: Any) -> tuple[str, str, Sequence[int], bytes]:
     return name, label, array.shape, array.astype(_DTYPES[label], copy=False).tobytes(order="C")
 
 
-def to_native(tensors: Tensors) -> _native.Tensors:
+def to_native(tensors: Tensors, known: Collection[str] = ()) -> _native.Tensors:
+    """`known` has the names of the model that the tensors are for, if it exists already."""
     if isinstance(tensors, str | os.PathLike):
         return _native.Tensors.load(tensors)
-    if not isinstance(tensors, Mapping):
+    if not isinstance(tensors, Mapping | list | tuple):
         raise InputError(
-            f"give arrays by name, such as model.state_dict(), not a {type(tensors).__name__}"
+            "give arrays by name or in a list, such as model.state_dict() or model.get_weights(), "
+            f"not a {type(tensors).__name__}"
         )
+    leaves, form = flatten(tensors, known)
     metadata = tensors.metadata if isinstance(tensors, Weights) else {}
-    return _native.Tensors([_entry(name, value) for name, value in tensors.items()], metadata)
+    if form is not None:
+        metadata = {**metadata, FORM: form}
+    return _native.Tensors([_entry(name, value) for name, value in leaves.items()], metadata)
 
 
 def to_numpy(tensors: _native.Tensors) -> Weights:
+    """Arrays by name, which remember no other form."""
     arrays = {
         name: np.frombuffer(data, _DTYPES[label]).reshape(shape)
         for name, label, shape, data in tensors.entries()
     }
-    return Weights(arrays, tensors.metadata())
+    metadata = tensors.metadata()
+    metadata.pop(FORM, None)
+    return Weights(arrays, metadata)
 
 
-def to_torch(weights: Weights) -> "dict[str, torch.Tensor]":
+def in_form(tensors: _native.Tensors, *, flat: bool = False) -> Weights | Any:
+    """Arrays in the form that they were first given in, or by name."""
+    return unflatten(to_numpy(tensors), None if flat else tensors.metadata().get(FORM))
+
+
+def to_torch(tensors: _native.Tensors) -> "dict[str, torch.Tensor] | Any":
     import torch
 
     def convert(array: NDArray[Any]) -> "torch.Tensor":
@@ -124,7 +142,8 @@ def to_torch(weights: Weights) -> "dict[str, torch.Tensor]":
             return torch.from_numpy(array.view(np.int16)).view(torch.bfloat16)
         return torch.from_numpy(array)
 
-    return {name: convert(array) for name, array in weights.items()}
+    leaves = {name: convert(array) for name, array in to_numpy(tensors).items()}
+    return unflatten(leaves, tensors.metadata().get(FORM))
 
 
 def _memory(value: Any) -> Hashable | None:
@@ -138,10 +157,13 @@ def _memory(value: Any) -> Hashable | None:
 
 def find_ties(tensors: Tensors) -> dict[str, str]:
     """For each tensor that is the same memory as an earlier one, that one's name."""
+    if isinstance(tensors, str | os.PathLike):
+        return {}
+    leaves, _ = flatten(tensors)
     ties: dict[str, str] = {}
     # The values are kept, or a mapping that makes them on demand would reuse their memory.
     first: dict[Hashable, tuple[str, Any]] = {}
-    for name, value in tensors.items() if isinstance(tensors, Mapping) else ():
+    for name, value in leaves.items():
         if (memory := _memory(value)) is not None:
             target, _ = first.setdefault(memory, (name, value))
             if target != name:

@@ -7,7 +7,7 @@ from . import _native
 from ._errors import warn
 from ._key import Key, StrPath, as_key
 from ._results import Outcome, Receipt, Status, Synced, Usage, build, build_all, parse_status
-from ._tensors import Tensors, Weights, to_native, to_numpy, to_torch
+from ._tensors import Tensors, Weights, in_form, to_native, to_torch
 
 if TYPE_CHECKING:
     import torch
@@ -34,6 +34,7 @@ class Trainer:
         """
         self.key = as_key(key)
         self._native = _native.Trainer(self.key._native, state, timeout)
+        self._names = {tensor.name for tensor in self.key.tensors}
 
     def sync(self, *, top: bool = False) -> Synced:
         """Bring the copy up to date, exactly.
@@ -45,13 +46,17 @@ class Trainer:
         warn(data["warnings"])
         return build(Synced, data)
 
-    def weights(self) -> Weights:
-        """The copy as new NumPy arrays, with the names, shapes and dtypes it was created with."""
-        return to_numpy(self._native.weights())
+    def weights(self, *, flat: bool = False) -> Weights | Any:
+        """The copy as new NumPy arrays, with the names, shapes and dtypes it was created with.
 
-    def state_dict(self) -> "dict[str, torch.Tensor]":
+        A model created from a list or from nested dicts comes back in that form, unless `flat`
+        asks for arrays by name.
+        """
+        return in_form(self._native.weights(), flat=flat)
+
+    def state_dict(self) -> "dict[str, torch.Tensor] | Any":
         """The copy as new torch tensors on the CPU, for `load_state_dict`."""
-        return to_torch(self.weights())
+        return to_torch(self._native.weights())
 
     def submit(self, delta: Tensors, weight: float = 1.0) -> Receipt:
         """Add `weight * delta` to the residual, and send its largest part to the open round.
@@ -60,13 +65,13 @@ class Trainer:
         matched by name, and those left out do not change. After an interruption, or an error with
         `unsent` set, the same call again finishes the submit. Any other error changes nothing.
         """
-        data = json.loads(self._native.submit(to_native(delta), weight))
+        data = json.loads(self._native.submit(to_native(delta, self._names), weight))
         warn(data["warnings"])
         return build(Receipt, data)
 
     def submit_trained(self, weights: Tensors, weight: float = 1.0) -> Receipt:
         """`submit` the change from the copy to these weights, which were trained from it."""
-        data = json.loads(self._native.submit_trained(to_native(weights), weight))
+        data = json.loads(self._native.submit_trained(to_native(weights, self._names), weight))
         warn(data["warnings"])
         return build(Receipt, data)
 

@@ -73,11 +73,13 @@ impl Owner {
         out: PathBuf,
         flags: &str,
         ranges: Ranges,
+        always: Vec<String>,
         drop_staged: bool,
     ) -> PyResult<(Key, Vec<String>)> {
         let (owner, mut chosen) = (self.0.get()?, RotateOptions::default());
         chosen.plan = Some(parse::<ModelFlags>(flags)?.apply(owner.plan_options()));
         (chosen.ranges, chosen.drop_staged) = (ranges, drop_staged);
+        chosen.always = always;
         run(py, owner.rotate(out, chosen)).map(describe)
     }
 

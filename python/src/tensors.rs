@@ -44,6 +44,10 @@ impl Tensors {
         compute(py, || self.0.minus(&before.0).map(Self))
     }
 
+    fn names(&self) -> Vec<&str> {
+        self.0.iter().map(|(name, _)| name).collect()
+    }
+
     fn entries<'py>(&self, py: Python<'py>) -> Vec<Entry<Bound<'py, PyByteArray>>> {
         let entry = |(name, tensor): (&str, &Tensor)| {
             let data = PyByteArray::new(py, tensor.bytes());

@@ -194,7 +194,9 @@ def test_arrays_that_are_one_are_tied_and_stay_equal(create):
         ({"ragged": [[1], [1, 2]]}, '"ragged" is a list'),
         ({"model": {"w": [1]}, "epoch": 3}, '"model" is a dict itself'),
         ({0: [1]}, "named by a string"),
-        ([np.ones(2)], "by name"),
+        (np.ones(2), "by name or in a list"),
+        ({"a.b": [1], "a": {"b": [1]}}, '"a.b" is the name of two paths'),
+        ({"a": {"b": None}}, '"a.b" has the dtype object'),
         ({}, "no value to train"),
     ],
 )

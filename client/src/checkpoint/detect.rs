@@ -10,22 +10,38 @@ pub(super) enum Format {
     Npz,
 }
 
-pub(super) fn format(bytes: &[u8]) -> Result<Format, Problem> {
+pub(super) enum Content {
+    Tensors(Format),
+    /// The JSON file that says which shard holds each tensor.
+    ShardIndex,
+}
+
+pub(super) fn content(bytes: &[u8]) -> Result<Content, Problem> {
     let prefix = &bytes[..bytes.len().min(PREFIX_BYTES)];
     match prefix {
         // Safetensors has no magic number, and its header's length can begin like any other
         // format's. So it is tried first, by the length's high bytes and the header's brace.
         [_, _, _, _, 0, 0, 0, 0, header @ ..] if header.trim_ascii_start().starts_with(b"{") => {
-            Ok(Format::Safetensors)
+            Ok(Content::Tensors(Format::Safetensors))
         }
-        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Ok(Format::Npz),
+        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Ok(Content::Tensors(Format::Npz)),
         [] => Err(Problem::Empty),
         _ if prefix.len() <= LENGTH_BYTES => {
             Err(Problem::Truncated("it is shorter than any header".to_owned()))
         }
         [0x80, 2..=5, ..] => Err(Problem::Pickle),
+        _ if is_shard_index(prefix) => Ok(Content::ShardIndex),
         _ => Err(foreign(prefix)),
     }
+}
+
+fn is_shard_index(prefix: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(prefix);
+    let text = text.trim_start_matches('\u{feff}').trim_start();
+    // The map follows the metadata, which can be long if it lists tied tensors.
+    text.strip_prefix('{').is_some_and(|fields| {
+        fields.contains("\"weight_map\"") || fields.trim_start().starts_with("\"metadata\"")
+    })
 }
 
 fn foreign(prefix: &[u8]) -> Problem {
@@ -47,9 +63,7 @@ fn foreign(prefix: &[u8]) -> Problem {
     }
     let text = String::from_utf8_lossy(prefix).to_ascii_lowercase();
     let text = text.trim_start_matches('\u{feff}').trim_start();
-    if text.starts_with('{') && text.contains("\"weight_map\"") {
-        Problem::ShardIndex
-    } else if text.starts_with('<') && (text.contains("<html") || text.contains("<!doctype html")) {
+    if text.starts_with('<') && (text.contains("<html") || text.contains("<!doctype html")) {
         Problem::Html
     } else {
         Problem::Unknown

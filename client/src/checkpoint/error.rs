@@ -34,7 +34,11 @@ impl CheckpointError {
     pub fn io_kind(&self) -> Option<io::ErrorKind> {
         match &self.problem {
             Problem::Io(error) => Some(error.kind()),
-            Problem::Folder => Some(io::ErrorKind::IsADirectory),
+            Problem::Shard { problem, .. } => match &**problem {
+                Problem::Io(error) => Some(error.kind()),
+                _ => None,
+            },
+            Problem::EmptyFolder | Problem::CrowdedFolder(_) => Some(io::ErrorKind::IsADirectory),
             Problem::MissingFolder(_) => Some(io::ErrorKind::NotFound),
             _ => None,
         }
@@ -49,9 +53,27 @@ pub(super) enum Problem {
     Io(#[from] io::Error),
     #[error("tensor {name:?}: {problem}")]
     Tensor { name: String, problem: Box<Problem> },
+    #[error("its shard {file:?}: {problem}")]
+    Shard { file: String, problem: Box<Problem> },
 
-    #[error("it is a folder; name the .safetensors or .npz file inside it")]
-    Folder,
+    #[error(
+        "it is a folder with no .safetensors or .npz file and no index of shards; name the \
+         checkpoint's own folder, or the file inside it"
+    )]
+    EmptyFolder,
+    #[error("it is a folder with several checkpoints, such as {0:?}; name one file inside it")]
+    CrowdedFolder([String; 2]),
+    #[error("it is a folder with the shard {0:?} but no index; download the .index.json file too")]
+    NoIndex(String),
+    #[error("it is not in the index's folder; put the shards there, and list them by name")]
+    OutsideFolder,
+    #[error("{0}; download or save the index and all its shards again, into an empty folder")]
+    ShardMismatch(&'static str),
+    #[error(
+        "it is a pickle, and pruw never unpickles because that can run code; download the model's \
+         safetensors files, or load it and save it with save_pretrained, which writes those"
+    )]
+    PickledShard,
     #[error("it is empty; {FETCH_AGAIN}")]
     Empty,
     #[error("it is truncated ({0}); {FETCH_AGAIN}")]
@@ -73,10 +95,8 @@ pub(super) enum Problem {
     )]
     BareArray,
     #[error(
-        "it is the index of a sharded checkpoint; merge the shards in its folder with: python -c \
-         \"import glob, safetensors.torch as st; st.save_file({{k: v for f in \
-         sorted(glob.glob('*-of-*.safetensors')) for k, v in st.load_file(f).items()}}, \
-         'model.safetensors')\""
+        "it is the index of a sharded checkpoint; load it by its own path, so that pruw can merge \
+         the shards beside it"
     )]
     ShardIndex,
     #[error(
@@ -143,6 +163,13 @@ impl Problem {
     /// This problem, as one of the tensor `name`.
     pub(super) fn of(self, name: &str) -> Self {
         Self::Tensor { name: name.to_owned(), problem: Box::new(self) }
+    }
+
+    /// This problem, as one of the shard `file`.
+    pub(super) fn in_shard(self, file: &str) -> Self {
+        // The remedy for a single pickle would convert only this shard.
+        let problem = if matches!(self, Self::Pickle) { Self::PickledShard } else { self };
+        Self::Shard { file: file.to_owned(), problem: Box::new(problem) }
     }
 
     pub(super) fn damaged(cause: impl ToString) -> Self {

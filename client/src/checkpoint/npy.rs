@@ -5,7 +5,7 @@
 use bytes::Bytes;
 
 use super::error::Problem;
-use crate::tensor::{DType, Tensor};
+use crate::tensor::{DType, Tensor, element_count};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 /// NumPy's own limit.
@@ -39,6 +39,9 @@ pub(super) fn parse(bytes: &Bytes) -> Result<Tensor, Problem> {
         text if text.starts_with("False") => false,
         _ => return Err(bad_header()),
     };
+    // NumPy reads as many bytes as the shape takes, and ignores any that follow.
+    let needed = element_count(&shape).and_then(|count| count.checked_mul(dtype.size()));
+    let data = needed.and_then(|needed| data.get(..needed)).unwrap_or(data);
     let stored =
         Tensor::from_bytes(dtype, &shape, bytes.slice_ref(data)).map_err(Problem::damaged)?;
     if stored.is_empty() || !(fortran_order || big_endian) {

@@ -140,7 +140,7 @@ fn stored_dtype(dtype: DType) -> Dtype {
 }
 
 /// A JSON object with its keys in order, repeated ones included.
-struct Header(Vec<(String, Value)>);
+pub(super) struct Header(pub Vec<(String, Value)>);
 
 impl Serialize for Header {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

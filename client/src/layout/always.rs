@@ -9,13 +9,6 @@ use pruw_core::Params;
 use super::Layout;
 use crate::Warning;
 
-/// How PyTorch and Keras end the names of BatchNorm's statistics.
-const STATISTICS: [&str; 4] = ["running_mean", "running_var", "moving_mean", "moving_variance"];
-
-pub(super) fn is_statistic(name: &str) -> bool {
-    STATISTICS.iter().any(|ending| name.ends_with(ending))
-}
-
 impl Layout {
     /// The subpackets of these tensors, or the warning that they would take over half of an update.
     pub fn always_written(&self, params: &Params) -> Result<Vec<usize>, Warning> {

@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use base64::{Engine, engine::general_purpose::STANDARD};
 
 use super::{
-    Layout, Listed, Listing, RANGE_BITS, RANGE_STEPS, SCALE_BITS, Trained, always::is_statistic,
-    peak,
+    Layout, Listed, Listing, RANGE_BITS, RANGE_STEPS, SCALE_BITS, Trained, peak, statistics,
 };
 use crate::{DType, Error, Result, Tensor, Warning, Weights};
 
@@ -34,7 +33,7 @@ pub struct TensorOptions {
     /// Tensors that share their values with another: from the second name to the first.
     pub tied: BTreeMap<String, String>,
     /// Tensors whose changes go into every update, however small. Running statistics need this,
-    /// and those that PyTorch and Keras name as BatchNorm's always have it.
+    /// and BatchNorm's have it unasked where their names, or their shapes and values, show them.
     pub always: Vec<String>,
 }
 
@@ -206,6 +205,7 @@ impl Layout {
             .collect();
         let asked = asked_scales(&options.ranges, &own)?;
         let always = matching_any(&options.always, &own)?;
+        let statistics = statistics::recognise(weights);
         warnings.extend(first_twin(weights, &own));
         let mut tensors = Vec::new();
         for (name, tensor) in weights.iter() {
@@ -223,7 +223,7 @@ impl Layout {
             } else if let Some(target) = options.tied.get(name) {
                 listed.tied_to = Some(target.clone());
             } else {
-                listed.always = always.contains(&name) || is_statistic(name);
+                listed.always = always.contains(&name) || statistics.contains(name);
                 listed.scale_bits =
                     Some(choose_scale(name, tensor, asked.get(name).copied(), warnings)?);
             }
@@ -256,6 +256,17 @@ impl Layout {
                 asked.get(tensor.name.as_str()).copied().unwrap_or(tensor.scale_bits);
         }
         Ok(changed)
+    }
+
+    /// The layout in which these tensors, too, go into every update.
+    pub fn with_always(mut self, patterns: &[String]) -> Result<Self> {
+        let names: Vec<&str> = self.trained.iter().map(|tensor| tensor.name.as_str()).collect();
+        let named = matching_any(patterns, &names)?;
+        let marks: Vec<bool> = names.iter().map(|name| named.contains(name)).collect();
+        for (tensor, marked) in self.trained.iter_mut().zip(marks) {
+            tensor.always |= marked;
+        }
+        Ok(self)
     }
 
     /// Converts a flat list from the scales of `old`, rounding where a range has widened.

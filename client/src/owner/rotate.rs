@@ -38,6 +38,8 @@ pub struct RotateOptions {
     pub plan: Option<PlanOptions>,
     /// New ranges, by tensor name or pattern. Widening one rounds its values to the larger step.
     pub ranges: BTreeMap<String, f64>,
+    /// More tensors whose changes go into every update: see [`crate::TensorOptions::always`].
+    pub always: Vec<String>,
     /// Whether to go on although the open round holds updates. They are dropped, and return to
     /// their trainers' residuals.
     pub drop_staged: bool,
@@ -72,7 +74,9 @@ impl Owner {
                 choices: Choices::of(&choices),
             }),
             seed: Some(Secret::random()),
-            layout: Some(self.key().layout().with_ranges(&options.ranges)?),
+            layout: Some(
+                self.key().layout().with_ranges(&options.ranges)?.with_always(&options.always)?,
+            ),
             ..old.clone()
         });
         keyring::check(out, &key)?;

@@ -6,6 +6,7 @@ use super::copy::LocalCopy;
 use crate::{
     DType, Error, Result, Tensor, Warning, Weights,
     layout::{Coding, Layout, Trained},
+    names::Matcher,
     warning::SHARE,
 };
 
@@ -39,15 +40,6 @@ impl Scan {
     }
 }
 
-fn unknown(layout: &Layout, name: &str) -> Error {
-    let similar = layout.names().find(|known| known.ends_with(name) || name.ends_with(known));
-    let hint = similar.map(|known| format!(" (the model has {known:?})")).unwrap_or_default();
-    Error::tensor(
-        name,
-        format!("is not in the model: leave it out, or use the model's name for it{hint}"),
-    )
-}
-
 impl<'a> Delta<'a> {
     /// No change at all, for sending what the residual holds.
     pub fn none(layout: &Layout, weight: f64) -> Self {
@@ -65,8 +57,11 @@ impl<'a> Delta<'a> {
             return Err(Error::Input("the delta holds no tensor".into()));
         }
         let mut matched = Self::none(layout, weight);
-        for (name, tensor) in delta.iter() {
-            let coding = layout.coding(name).ok_or_else(|| unknown(layout, name))?;
+        let mut matcher = Matcher::new(layout.names());
+        let known: Vec<&str> =
+            delta.iter().map(|(name, _)| matcher.find(name)).collect::<Result<_>>()?;
+        for (&known_name, (name, tensor)) in known.iter().zip(delta.iter()) {
+            let coding = layout.coding(known_name).expect("the matcher has only these names");
             let shape = match coding {
                 Coding::Trained(at) => &layout.trained[*at].shape[..],
                 Coding::Frozen(frozen) => frozen.shape(),
@@ -102,9 +97,9 @@ impl<'a> Delta<'a> {
                     *other != root
                         && matches!(layout.coding(other), Some(Coding::Trained(to)) if *to == at)
                 };
-                let twin = Some(name)
+                let twin = Some(known_name)
                     .filter(is_twin)
-                    .or_else(|| delta.iter().map(|(name, _)| name).find(is_twin));
+                    .or_else(|| known.iter().copied().find(is_twin));
                 return Err(Error::tensor(
                     twin.unwrap_or(name),
                     format!(

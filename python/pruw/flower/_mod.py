@@ -104,7 +104,7 @@ class PruwMod:
         with self._trainer(order, context) as trainer:
             if trainer.version != order[protocol.VERSION]:
                 trainer.sync(top=self._top)
-            return _to_record(trainer.weights())
+            return _to_record(trainer.weights(flat=True))
 
     def _submit(self, order: ConfigRecord, trained: object, context: Context) -> RecordDict:
         saved = _saved(context)
