@@ -195,6 +195,11 @@ impl Key {
         self.file().holder.as_ref()
     }
 
+    /// The model's first instance. Unlike its name, no other model has it, and a rotation keeps it.
+    pub fn origin(&self) -> InstanceId {
+        self.file().earlier.first().copied().unwrap_or(self.file().instance)
+    }
+
     /// The model's dimensions.
     pub fn params(&self) -> &Params {
         &self.file().params

@@ -37,6 +37,10 @@ impl Key {
         self.0.holder().map(|name| name.as_str())
     }
 
+    fn origin(&self) -> String {
+        self.0.origin().to_string()
+    }
+
     fn min_updates(&self) -> u32 {
         self.0.params().min_updates
     }
