@@ -55,7 +55,8 @@ fn report(args: &PlanArgs, out: &mut impl Write, notes: &mut impl Write) -> anyh
     refusals.dedup();
     ensure!(!plans.is_empty(), "{}", refusals.join("\n"));
     if let Some(path) = &args.svg {
-        let image = plot::trade_off(args.parameters, args.nodes, &options.settings)?;
+        let settings = options.resolved(args.parameters, args.nodes).settings;
+        let image = plot::trade_off(args.parameters, args.nodes, &settings)?;
         fs::write(path, image).with_context(|| format!("cannot write {}", path.display()))?;
     }
     let text =

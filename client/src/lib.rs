@@ -54,7 +54,7 @@ pub use pruw_core::{
     Params, Scheme, Settings,
     api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord},
     ids::{Name, UpdateId},
-    plan::{self, Plan, PlanOptions},
+    plan::{self, Plan, PlanOptions, WriteRate},
     round::{DropReason, Dropped},
 };
 pub use status::{NodeState, NodeStatus, Status};

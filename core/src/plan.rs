@@ -1,6 +1,7 @@
 //! Chooses a model's segments, and works out what a choice costs and leaks.
 
 mod error;
+mod rate;
 mod search;
 
 use std::fmt;
@@ -16,6 +17,7 @@ use crate::{
     wire,
 };
 pub use error::PlanError;
+pub use rate::{UnknownRate, WriteRate};
 use search::Search;
 
 /// The most that a node stores in case 1 and case 2, unless [`PlanOptions::node_bytes`] is set.
@@ -35,6 +37,8 @@ pub struct PlanOptions {
     pub node_bytes: Option<u64>,
     /// Rates, collusion and the rest.
     pub settings: Settings,
+    /// Set by [`PlanOptions::set_write_rate`].
+    auto_write_rate: bool,
 }
 
 /// A model's dimensions, with what they cost and leak.
@@ -156,7 +160,8 @@ impl fmt::Display for Plan {
 /// The plan for one scheme: the one in `options`, or case 1.
 pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan, PlanError> {
     let scheme = options.scheme.unwrap_or_default();
-    let params = Search::new(scheme, parameters, nodes, options)?.run()?;
+    let options = options.resolved(parameters, nodes);
+    let params = Search::new(scheme, parameters, nodes, &options)?.run()?;
     Ok(Plan::of(params, parameters))
 }
 

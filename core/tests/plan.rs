@@ -5,7 +5,7 @@ use pruw_core::{
     Params, Scheme,
     field::Q,
     leakage::Leakage,
-    plan::{Plan, PlanError, PlanOptions, choose, compare},
+    plan::{Plan, PlanError, PlanOptions, WriteRate, choose, compare},
 };
 
 fn options(scheme: Scheme, change: impl FnOnce(&mut PlanOptions)) -> PlanOptions {
@@ -200,4 +200,41 @@ fn direct_takes_no_segments_but_stays_in_a_comparison() {
     options.scheme = None;
     let segments = compare(100, 7, &options).into_iter().map(|(_, plan)| plan.unwrap().segments);
     assert_eq!(Vec::from_iter(segments), [5, 5, 1]);
+}
+
+fn auto(scheme: Scheme) -> PlanOptions {
+    options(scheme, |o| o.set_write_rate(WriteRate::Auto))
+}
+
+fn write_rate(plan: &Plan) -> f64 {
+    f64::from(plan.params.written) / f64::from(plan.params.subpackets())
+}
+
+#[test]
+fn auto_writes_small_models_whole_with_little_storage() {
+    for (scheme, parameters) in Scheme::ALL.into_iter().zip([100_000, 4_810, 12]) {
+        let plan = choose(parameters, 6, &auto(scheme)).unwrap();
+        assert_eq!((write_rate(&plan), plan.leakage_bound_bits), (1.0, 0.0));
+        assert_eq!(plan.params.read, plan.params.subpackets());
+        assert!(plan.node_bytes < 8 << 20, "{plan}");
+    }
+}
+
+#[test]
+fn auto_in_direct_uploads_a_third_of_dense_training_in_a_quarter_more_rounds() {
+    for parameters in [100_001, 147_456, 1_000_000, 1_000_000_000] {
+        for nodes in 3..=32 {
+            let plan = choose(parameters, nodes, &auto(Scheme::Direct)).unwrap();
+            let share = 1.25 * plan.upload_bytes as f64 / (4 * parameters) as f64;
+            assert!((0.31..=1.0 / 3.0).contains(&share), "{share} of dense: {plan}");
+        }
+    }
+}
+
+#[test]
+fn auto_puts_accuracy_before_bytes_where_a_value_costs_many_symbols() {
+    for (scheme, nodes) in [(Scheme::Direct, 2), (Scheme::Case1, 7), (Scheme::Case2, 6)] {
+        let plan = choose(1_000_000, nodes, &auto(scheme)).unwrap();
+        assert!((write_rate(&plan) - 0.15).abs() < 1e-5, "{plan}");
+    }
 }

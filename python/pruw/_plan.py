@@ -22,10 +22,11 @@ class PlanOptions(TypedDict, total=False):
     """More segments need less storage, and leak about the indices. Chosen to fit if left out."""
     leakage_bits: float
     """Instead of `segments`: take the least storage that leaks at most this in one update."""
-    write_rate: float
-    """The fraction of the model in every update (0.01)."""
+    write_rate: float | Literal["auto"]
+    """The fraction of the model in every update (0.01). `"auto"` takes one that trains about as
+    well as dense updates."""
     read_rate: float
-    """The fraction of the model in a top read (0.03)."""
+    """The fraction of the model in a top read (0.03, or 1 with `write_rate="auto"`)."""
     collusion: int
     """How many nodes may pool what they know (1)."""
     spare: int

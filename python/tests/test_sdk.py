@@ -138,6 +138,25 @@ def test_plans_are_those_of_the_command():
         pruw.plan(1000, 3, scheme="case1")
 
 
+def test_the_automatic_rate_is_chosen_at_create_and_kept_by_rotate(create, tmp_path):
+    model = create({"w": np.zeros(120_000, np.float32)}, write_rate="auto")
+    chosen = model.owner.key.plan
+    assert [chosen] == pruw.plan(120_000, 4, scheme="direct", write_rate="auto", min_updates=1)
+    assert [chosen] == pruw.plan(120_000, 4, scheme="direct", write_rate=0.17, read_rate=1)
+    # Release 1 reads an owner's key only if the rate in it is a number.
+    stored = json.loads((model.keys / "owner.key").read_text())["authority"]["choices"]
+    assert (stored["write_rate"], stored["read_rate"]) == (0.17, 1)
+
+    kept = model.owner.rotate(tmp_path / "kept")
+    assert kept.key.plan == chosen
+    narrow = kept.rotate(tmp_path / "narrow", write_rate=0.01, read_rate=0.03)
+    assert narrow.key.plan.upload_bytes < chosen.upload_bytes / 10
+    again = narrow.rotate(tmp_path / "again", write_rate="auto")
+    assert again.rotate(tmp_path / "last").key.plan == chosen
+    with pytest.raises(pruw.InputError, match='a number or "auto"'):
+        pruw.plan(1000, 4, write_rate="most")
+
+
 def test_a_call_that_waits_lets_other_threads_run(model):
     trainer = model.trainer()
     receipt = trainer.submit(ONES)

@@ -1,10 +1,15 @@
 //! The flags that `create`, `rotate`, `plan` and `bench` share.
 
 use bytesize::ByteSize;
-use pruw_core::{Scheme, plan::PlanOptions};
+use pruw_core::{
+    Scheme,
+    plan::{PlanOptions, WriteRate},
+};
+use serde::{Deserialize, Deserializer, de::Error};
+use serde_json::Value;
 
 /// What an owner chooses about a model. Every flag is optional.
-#[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
+#[derive(Clone, Debug, Default, clap::Args, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ModelFlags {
     /// How positions are hidden: case1, case2 or direct
@@ -16,10 +21,12 @@ pub struct ModelFlags {
     /// Take the segments with the least storage that leak at most this in one update
     #[arg(long, value_name = "E", allow_negative_numbers = true)]
     leakage_bits: Option<f64>,
-    /// The fraction of the model in every update (0.01 for a new model)
+    /// The fraction of the model in every update, or auto for one that trains about as well as
+    /// dense updates (0.01 for a new model)
     #[arg(long, value_name = "RATE", allow_negative_numbers = true)]
-    write_rate: Option<f64>,
-    /// The fraction of the model in a top read (0.03 for a new model)
+    #[serde(default, deserialize_with = "number_or_auto")]
+    write_rate: Option<WriteRate>,
+    /// The fraction of the model in a top read (0.03 for a new model, 1 with --write-rate auto)
     #[arg(long, value_name = "RATE", allow_negative_numbers = true)]
     read_rate: Option<f64>,
     /// How many nodes may pool what they know (1 for a new model)
@@ -52,14 +59,28 @@ impl ModelFlags {
             (base.segments, base.leakage_bits) = (self.segments, self.leakage_bits);
         }
         base.node_bytes = self.node_bytes.or(base.node_bytes);
+        // Before the read rate, since `auto` brings one of its own.
+        if let Some(rate) = self.write_rate {
+            base.set_write_rate(rate);
+        }
         let settings = &mut base.settings;
-        settings.write_rate = self.write_rate.unwrap_or(settings.write_rate);
         settings.read_rate = self.read_rate.unwrap_or(settings.read_rate);
         settings.collusion = self.collusion.unwrap_or(settings.collusion);
         settings.spare = self.spare.unwrap_or(settings.spare);
         settings.min_updates = self.min_updates.unwrap_or(settings.min_updates);
         settings.balanced = self.balanced.unwrap_or(settings.balanced);
         base
+    }
+}
+
+fn number_or_auto<'de, D: Deserializer<'de>>(input: D) -> Result<Option<WriteRate>, D::Error> {
+    match Value::deserialize(input)? {
+        Value::Null => Ok(None),
+        Value::Number(number) => Ok(number.as_f64().map(WriteRate::Fraction)),
+        Value::String(word) if word == "auto" => Ok(Some(WriteRate::Auto)),
+        other => Err(D::Error::custom(format!(
+            "write_rate must be a number or \"auto\", and is {other}"
+        ))),
     }
 }
 

@@ -49,6 +49,7 @@ fn bad_input_is_named_once() {
     for (flags, cause) in [
         ("--leakage-bits -1", "0 or more"),
         ("--write-rate 2", "write rate"),
+        ("--write-rate most", "auto or a fraction"),
         ("--node-bytes lots", "such as 4GiB"),
         ("--scheme case3", "case1, case2 or direct"),
         ("--segments 2 --leakage-bits 1", "cannot be used with"),
@@ -71,6 +72,20 @@ fn flags_change_only_what_they_name() {
     let budgeted = applied("--leakage-bits 3", &base);
     assert_eq!((budgeted.segments, budgeted.leakage_bits), (None, Some(3.0)));
     assert_eq!(applied("--segments 4", &budgeted).leakage_bits, None);
+}
+
+#[test]
+fn auto_sets_both_rates_and_gives_way_to_numbers() {
+    let rates = |options: &PlanOptions| {
+        let settings = options.resolved(1_000, 4).settings;
+        (settings.write_rate, settings.read_rate)
+    };
+    let auto = applied("--write-rate auto", &PlanOptions::default());
+    assert_eq!(rates(&auto), (1.0, 1.0));
+    assert_eq!(rates(&applied("--read-rate 0.2 --write-rate auto", &auto)), (1.0, 0.2));
+    assert_eq!(rates(&applied("--write-rate 0.5", &auto)), (0.5, 1.0));
+    let image = plotted("--parameters 200000 --nodes 4 --write-rate auto").unwrap();
+    assert!(image.contains("15% written"));
 }
 
 #[test]

@@ -59,8 +59,9 @@ impl Owner {
     ) -> Result<Created> {
         let (model, out, mut warnings) = (parse_name(name)?, out.as_ref(), Vec::new());
         let (layout, values) = Layout::of(weights, &options.tensors, &mut warnings)?;
-        let plan =
-            plan::choose(values.len() as u64, cluster.endpoints.len() as u32, &options.plan)?;
+        let nodes = cluster.endpoints.len() as u32;
+        let choices = options.plan.resolved(values.len() as u64, nodes);
+        let plan = plan::choose(values.len() as u64, nodes, &choices)?;
         warnings.extend(redundancy(&plan));
         warnings.extend(layout.always_written(&plan.params).err());
         let instance = InstanceId::random();
@@ -78,7 +79,7 @@ impl Owner {
             service_token: None,
             authority: Some(Authority {
                 token_secret: Secret::random(),
-                choices: Choices::of(&options.plan),
+                choices: Choices::of(&choices),
             }),
             seed: Some(Secret::random()),
             layout: Some(layout),

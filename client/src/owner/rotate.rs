@@ -64,6 +64,7 @@ impl Owner {
         self.finish_switch().await?;
         let (old, all) = (self.key().file(), self.nodes.all());
         let choices = options.plan.clone().unwrap_or_else(|| self.plan_options());
+        let choices = choices.resolved(old.parameters, old.params.nodes);
         let plan = plan::choose(old.parameters, old.params.nodes, &choices)?;
         let key = Key::new(KeyFile {
             instance: InstanceId::random(),

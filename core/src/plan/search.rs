@@ -96,7 +96,10 @@ impl<'a> Search<'a> {
     fn automatic(&self) -> Result<Params, PlanError> {
         let mut choices = self.choices_at_rate();
         choices.retain(|params| params.segments == 1 || params.segment_size >= SHORTEST_SEGMENT);
-        let modest = least_leaky(&choices, self.limit().min(TARGET_NODE_BYTES));
+        // An update that writes everything leaks nothing, so more storage would buy nothing.
+        let is_dense = self.options.settings.write_rate == 1.0;
+        let target = if is_dense { 0 } else { TARGET_NODE_BYTES };
+        let modest = least_leaky(&choices, self.limit().min(target));
         let chosen = modest.or(choices.first().copied()).ok_or_else(|| self.too_long())?;
         self.within_limit(chosen)
     }

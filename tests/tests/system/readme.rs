@@ -53,9 +53,6 @@ fn the_walk_through_works_as_it_is_written() {
             (terminal, starts) = (Some(Terminal::start(folder, line)), starts + 1);
         } else if line.starts_with("cluster init") {
             pruw_in(folder, &format!("{line} --base-port {port}")).ok();
-        } else if line.starts_with("create") {
-            // The default fills 128 MiB on each node, which is slow without optimisation.
-            pruw_in(folder, &format!("{line} --segments 74")).ok();
         } else {
             pruw_in(folder, line).ok();
         }
@@ -64,10 +61,9 @@ fn the_walk_through_works_as_it_is_written() {
 
     let mut expected = values(folder, "files/model");
     for name in ["files/delta-1", "files/delta-2"] {
-        let mut delta: Vec<_> = values(folder, name).into_iter().enumerate().collect();
-        delta.sort_by(|a, b| b.1.abs().total_cmp(&a.1.abs()));
-        let written = (delta.len() as f64 / 100.0).round() as usize;
-        delta[..written].iter().for_each(|&(place, change)| expected[place] += change / 2.0);
+        for (value, change) in expected.iter_mut().zip(values(folder, name)) {
+            *value += change / 2.0;
+        }
     }
     let pulled = values(folder, "trained");
     assert_eq!(pulled.len(), expected.len());
