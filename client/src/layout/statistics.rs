@@ -3,7 +3,7 @@
 //! One that is missed can turn negative (see [`super::always`]), while a wrong guess only takes a
 //! little room in each update. So a doubtful tensor counts as a statistic.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use crate::{Tensor, Weights, names::position};
 
@@ -27,18 +27,32 @@ type Named<'a> = (&'a str, &'a Tensor);
 
 /// The names of the statistics among `weights`.
 pub(super) fn recognise(weights: &Weights) -> HashSet<&str> {
-    let tensors: Vec<Named<'_>> = weights.iter().collect();
-    let names = tensors.iter().map(|&(name, _)| name);
+    let names = weights.iter().map(|(name, _)| name);
     let mut found: HashSet<&str> =
         names.filter(|name| has_known_name(name) || is_half_of_a_pair(name, weights)).collect();
-    for window in tensors.windows(3).filter(|window| ends_with_counter(window)) {
-        found.extend([window[0].0, window[1].0]);
-    }
     let same_run = |a: &Named<'_>, b: &Named<'_>| {
-        is_numbered(a.0) && is_numbered(b.0) && are_alike_vectors(a.1, b.1)
+        place(a.0).is_some() && place(b.0).is_some() && are_alike_vectors(a.1, b.1)
     };
-    found.extend(tensors.chunk_by(same_run).flat_map(in_run));
+    for siblings in by_path(weights) {
+        for window in siblings.windows(3).filter(|window| ends_with_counter(window)) {
+            found.extend([window[0].0, window[1].0]);
+        }
+        found.extend(siblings.chunk_by(same_run).flat_map(in_run));
+    }
     found
+}
+
+/// The tensors of each module or list.
+fn by_path(weights: &Weights) -> impl Iterator<Item = Vec<Named<'_>>> {
+    let mut groups = HashMap::<_, Vec<_>>::new();
+    for (name, tensor) in weights.iter() {
+        groups.entry(split_last(name).0).or_default().push((name, tensor));
+    }
+    groups.into_values().map(|mut siblings| {
+        // A file that sorts its names has "10" before "2".
+        siblings.sort_by_key(|(name, _)| place(name));
+        siblings
+    })
 }
 
 fn has_known_name(name: &str) -> bool {
@@ -63,9 +77,9 @@ fn is_half_of_a_pair(name: &str, weights: &Weights) -> bool {
     }
 }
 
-/// Whether a name says nothing but a place in a list.
-fn is_numbered(name: &str) -> bool {
-    position(split_last(name).1).is_some()
+/// The place in a list, if that is all that the last part of a name says.
+fn place(name: &str) -> Option<usize> {
+    position(split_last(name).1)
 }
 
 fn are_alike_vectors(a: &Tensor, b: &Tensor) -> bool {
@@ -170,6 +184,24 @@ mod tests {
                 assert_eq!(marks(&weights.collect()), expected, "{what}");
             }
         }
+    }
+
+    #[test]
+    fn a_list_is_read_in_the_order_of_its_numbers() {
+        let named = "kkkkkkkkpmmp".chars().enumerate();
+        let sorted: std::collections::BTreeMap<_, _> =
+            named.map(|(at, letter)| (at.to_string(), tensor(letter))).collect();
+        assert_eq!(recognise(&sorted.into_iter().collect()), ["10", "11"].into());
+    }
+
+    #[test]
+    fn a_counter_shows_only_the_statistics_of_its_own_module() {
+        let layer = |counter: &'static str| -> Weights {
+            let named = [("norm.mu", 'm'), ("norm.sigma", 'p'), (counter, 'c')];
+            named.into_iter().map(|(name, letter)| (name, tensor(letter))).collect()
+        };
+        assert_eq!(marks(&layer("norm.steps")), "^^ ");
+        assert_eq!(marks(&layer("other.steps")), "   ");
     }
 
     #[test]
