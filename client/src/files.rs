@@ -1,7 +1,10 @@
 //! Replacing a file so that a crash leaves the old content or the new, never a mixture.
+//!
+//! What differs between operating systems is here. On Windows a file has the permissions of its
+//! folder, and a power cut soon after a replacement can bring the old content back.
 
 use std::{
-    fs::File,
+    fs::{DirBuilder, File},
     io::{self, BufWriter, Write},
     path::Path,
 };
@@ -41,7 +44,22 @@ fn replace_through(
     writer.into_parts().1.iter_mut().for_each(Zeroize::zeroize);
     temporary.as_file().sync_all()?;
     temporary.persist(path)?;
-    File::open(folder_of(path))?.sync_all()
+    sync_folder(folder_of(path))
+}
+
+/// Makes a folder durably, if there is none, for its owner alone.
+pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)?;
+    sync_folder(folder_of(path))
+}
+
+/// Makes the names in a folder durable.
+fn sync_folder(path: &Path) -> io::Result<()> {
+    // Windows refuses to open a folder as a file.
+    if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
 }
 
 /// The folder that holds `path`.

@@ -2,8 +2,8 @@
 
 use std::{marker::PhantomData, sync::Arc, time::Duration};
 
+use cpu_time::ThreadTime;
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 
 /// What a trainer has cost so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub(crate) struct Stopwatch(Arc<Mutex<Duration>>);
 pub(crate) struct Lap(Stopwatch, Duration, PhantomData<*const ()>);
 
 fn thread_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+    ThreadTime::try_now().map(|time| time.as_duration()).unwrap_or_default()
 }
 
 impl Stopwatch {

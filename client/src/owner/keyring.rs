@@ -1,15 +1,14 @@
 //! The folder that a model's three keys are written to. No key in it is ever lost.
 
 use std::{
-    fs::{self, DirBuilder, File},
-    os::unix::fs::DirBuilderExt,
+    fs,
     path::{Path, PathBuf},
 };
 
 use pruw_core::api::Role;
 
 use super::Owner;
-use crate::{Error, Key, Result, files::folder_of};
+use crate::{Error, Key, Result, files};
 
 /// The owner's key is written last: where it exists, the others do.
 const ROLES: [Role; 3] = [Role::Trainer, Role::Conductor, Role::Owner];
@@ -43,11 +42,7 @@ pub(super) fn check(folder: &Path, new: &Key) -> Result<()> {
 
 /// Writes the keys durably. Those that they replace stay as `ROLE.key.INSTANCE.old`.
 pub(super) fn write(folder: &Path, owner: &Owner) -> Result<()> {
-    let prepare = || {
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        File::open(folder_of(folder))?.sync_all()
-    };
-    prepare().map_err(Error::io(folder))?;
+    files::create_private_folder(folder).map_err(Error::io(folder))?;
     for key in [owner.trainer_key(), owner.conductor_key(), owner.key().clone()] {
         let path = path(folder, key.role());
         if fs::exists(&path).map_err(Error::io(&path))? {

@@ -7,6 +7,7 @@ mod faults;
 mod models;
 mod node;
 mod openapi;
+mod portable;
 mod privacy;
 mod readme;
 mod rounds;
