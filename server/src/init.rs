@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Write as _,
-    fs::{DirBuilder, OpenOptions},
+    fs::{DirBuilder, File, OpenOptions},
     io::{self, Write as _},
     net::SocketAddr,
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
@@ -56,6 +56,7 @@ pub fn init(folder: &Path, options: &InitOptions) -> Result<Contact, Error> {
     let admin_token = Token::from_secret(&Secret::random());
     let certified = options.tls_host.clone().map(|host| rcgen::generate_simple_self_signed([host]));
     let certified = certified.transpose().map_err(|error| Error::Certificate(error.to_string()))?;
+    let new_folders = folder.ancestors().take_while(|up| !up.exists()).count();
     let write = || {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         if let Some(certified) = &certified {
@@ -63,7 +64,12 @@ pub fn init(folder: &Path, options: &InitOptions) -> Result<Contact, Error> {
             write_new(&folder.join("private-key.pem"), &certified.signing_key.serialize_pem())?;
         }
         write_new(&folder.join(config::FILE), &settings(options, &admin_token))?;
-        sync_tree(folder)
+        sync_tree(folder)?;
+        // The folder's own name, and that of each folder that was made above it.
+        let above = folder.canonicalize()?;
+        let mut readable =
+            above.ancestors().skip(1).take(new_folders).filter_map(|up| File::open(up).ok());
+        readable.try_for_each(|up| up.sync_all())
     };
     write().map_err(|cause| Error::Io { path: folder.to_owned(), cause })?;
     Ok(Contact { admin_token, certificate: certified.map(|certified| certified.cert.pem()) })

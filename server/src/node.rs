@@ -12,6 +12,7 @@ use pruw_migrations::{NODE_DATA, folder};
 
 use crate::{
     Config, Limits, api, catalog::Catalog, config::mib, matrices::MatrixCache, metrics::Metrics,
+    store,
 };
 
 /// Why a node cannot be set up or started.
@@ -33,6 +34,8 @@ pub enum Error {
     Io { path: PathBuf, cause: io::Error },
     #[error(transparent)]
     Listen(#[from] ListenError),
+    #[error("this program is linked so that its database would not survive a power cut")]
+    UnsafeSyncs,
 }
 
 /// What all of a node's models share.
@@ -58,6 +61,9 @@ pub struct Server {
 impl Server {
     /// Opens the node in `folder`. Call it inside a Tokio runtime.
     pub fn open(folder: &Path) -> Result<Self, Error> {
+        if !store::syncs_are_real() {
+            return Err(Error::UnsafeSyncs);
+        }
         let config = Config::load(folder)?;
         let data = folder.join("data");
         let store = data.join("store");
@@ -72,6 +78,9 @@ impl Server {
         NODE_DATA.upgrade(&store).map_err(|cause| Error::Format { path: store.clone(), cause })?;
         if !store.exists() {
             folder::replace(&store, |new| NODE_DATA.stamp(new)).map_err(failed)?;
+        }
+        // Also on a later start, since the one that made an entry may have been killed just then.
+        for folder in [folder, &data, &store] {
             File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)?;
         }
         let limits = config.limits;

@@ -1,11 +1,15 @@
 //! One sled database, as records with checksums, atomic batches and real, grouped syncs.
 
 mod batch;
+#[cfg(target_os = "linux")]
+mod durability;
 mod engine;
 mod error;
+mod gather;
 mod page;
 mod problem;
 mod tally;
+mod watchdog;
 
 use std::{
     fs::{self, File},
@@ -29,7 +33,10 @@ pub(crate) use self::{
     page::{Key, Table},
     problem::{damaged, io_problem},
 };
-use self::{engine::guarded, tally::Tally};
+use self::{
+    engine::{Engine, guarded},
+    tally::Tally,
+};
 use crate::{node::Shared, records::COMMITS};
 
 /// The most that decoding one record may allocate.
@@ -39,15 +46,19 @@ const AMPLIFICATION: u64 = 3;
 const HEADROOM_BYTES: u64 = 2 << 20;
 /// Records that one batch removes.
 const CLEARED_AT_ONCE: usize = 32;
-/// sled's pages that one [`Store::gather`] moves: enough small ones to fill a segment of its log.
-const GATHERED_AT_ONCE: usize = 1024;
-/// So many of its largest pages fill a segment, after which it may overwrite their old copies.
-const MOVED_PER_SYNC: usize = 8;
 
 /// The free bytes on the disk that holds `path`.
 pub(crate) fn free_bytes(path: &Path) -> io::Result<u64> {
     let disk = rustix::fs::statvfs(path)?;
     Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+/// Whether sled's syncs are real in this program.
+pub(crate) fn syncs_are_real() -> bool {
+    #[cfg(target_os = "linux")]
+    return durability::is_in_force();
+    #[cfg(not(target_os = "linux"))]
+    true
 }
 
 /// All that a store had written at some moment.
@@ -61,14 +72,14 @@ pub(crate) struct Mark(u64);
 pub(crate) struct Store {
     folder: PathBuf,
     shared: Arc<Shared>,
-    /// One caller at a time: sled has known deadlocks between flushes, batches and readers.
-    db: Mutex<Result<sled::Db, StoreError>>,
+    /// One reader or writer at a time: sled has known deadlocks between them.
+    db: Mutex<Result<Arc<Engine>, StoreError>>,
     closed: AtomicBool,
     /// Batches written so far.
     written: AtomicU64,
     /// How many of them are durable.
     durable: AtomicU64,
-    /// Held during a sync.
+    /// sled's log. Held during a sync.
     log: Mutex<File>,
     tally: Mutex<Tally>,
 }
@@ -76,7 +87,8 @@ pub(crate) struct Store {
 impl Store {
     pub fn open(folder: &Path, shared: &Arc<Shared>) -> Result<Self, StoreError> {
         let tally = Tally::open(folder)?;
-        let (db, log) = engine::open(folder)?;
+        let db = Engine::open(folder)?;
+        let log = File::open(folder.join("db"))?;
         let store = Self {
             folder: folder.to_owned(),
             shared: shared.clone(),
@@ -123,10 +135,10 @@ impl Store {
         self.close_locked(&mut self.db.lock(), why);
     }
 
-    fn close_locked(&self, db: &mut Result<sled::Db, StoreError>, why: StoreError) {
+    fn close_locked(&self, db: &mut Result<Arc<Engine>, StoreError>, why: StoreError) {
         self.closed.store(true, SeqCst);
         if let Ok(db) = std::mem::replace(db, Err(why)) {
-            engine::close(db);
+            db.settle();
         }
     }
 
@@ -134,17 +146,17 @@ impl Store {
     pub fn reopen(&self) -> Result<(), StoreError> {
         let mut tally = self.tally.lock();
         self.sync()?;
+        let log = self.log.lock();
         let mut db = self.db.lock();
-        // Closing flushes and syncs whatever was written since.
-        engine::close(
-            std::mem::replace(&mut *db, Err(StoreError::Closed))
-                .inspect_err(|why| *db = Err(why.clone()))?,
-        );
-        match engine::open(&self.folder) {
-            Ok((reopened, _)) => *db = Ok(reopened),
+        // Whatever was written since must be durable too, or the store must close.
+        let flushed = db.as_ref().map_err(StoreError::clone).and_then(|db| guarded(|| db.flush()));
+        flushed.inspect_err(|why| self.close_locked(&mut db, why.clone()))?;
+        *db = Err(StoreError::Closed);
+        match Engine::open(&self.folder) {
+            Ok(reopened) => *db = Ok(reopened),
             Err(why) => self.close_locked(&mut db, why),
         }
-        drop(db);
+        drop((db, log));
         self.check_open().and_then(|()| self.recount(&mut tally))
     }
 
@@ -267,18 +279,12 @@ impl Store {
     }
 
     /// Moves long-lived records together, so that the log between them can be used again.
-    ///
-    /// Left alone, sled moves them so slowly that each lands among short-lived ones again, and a
-    /// few kilobytes of history keep a segment of 512 KiB.
     pub fn gather(&self) -> Result<(), StoreError> {
-        (0..GATHERED_AT_ONCE / MOVED_PER_SYNC).try_for_each(|_| {
+        gather::until_idle(|| {
             self.check_room(0)?;
-            self.writing(|db| {
-                (0..MOVED_PER_SYNC).try_for_each(|_| engine::move_a_page(db))?;
-                self.written.fetch_add(1, SeqCst);
-                Ok(())
-            })?;
-            self.sync()
+            let logged = self.writing(gather::step)?;
+            self.shared.metrics.syncs.inc();
+            Ok(logged)
         })
     }
 
@@ -305,19 +311,29 @@ impl Store {
         if self.is_durable(wanted) {
             return Ok(());
         }
-        let flushed = self.writing(|db| engine::flush(db).map(|()| self.written.load(SeqCst)))?;
-        // sled's flush stops at `sync_file_range`, and leaves its blob files out.
-        let blobs = self.folder.join("blobs");
-        let sync = || {
-            if fs::read_dir(&blobs)?.next().is_some() {
-                sync_tree(&blobs)?;
-            }
-            log.sync_data()
-        };
-        sync().map_err(StoreError::from).inspect_err(|why| self.close(why.clone()))?;
+        let flushed = self.written.load(SeqCst);
+        // Writers go on during the flush, so that they can share the next one.
+        let db = self.db.lock().clone()?;
+        let outcome = guarded(|| db.flush()).and_then(|_| Ok(self.confirm(&log)?));
+        // Each thread would otherwise keep the log buffers that it has replaced.
+        sled::crossbeam_pin().flush();
+        outcome.inspect_err(|why| self.close(why.clone()))?;
         self.shared.metrics.syncs.inc();
         self.durable.store(flushed, SeqCst);
         Ok(())
+    }
+
+    /// Covers what even a real sync by sled can miss.
+    fn confirm(&self, log: &File) -> io::Result<()> {
+        // It never syncs the files that it makes for large values. Pages are too small to get one,
+        // but that rests on how it splits its tree.
+        let blobs = self.folder.join("blobs");
+        if fs::read_dir(&blobs)?.next().is_some() {
+            sync_tree(&blobs)?;
+        }
+        // The kernel reports a failed write once to each open file. sled's threads share theirs,
+        // so the one whose write was lost may hear nothing.
+        log.sync_data()
     }
 
     /// [`Store::write`], then [`Store::sync`].

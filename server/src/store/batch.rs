@@ -61,7 +61,7 @@ impl Batch {
         surplus.iter().for_each(|key| changes.remove(&key[..]));
         self.pages.into_iter().for_each(|(key, value)| changes.insert(&key[..], value));
         db.apply_batch(changes).inspect_err(|_| {
-            if super::engine::flush(db).is_ok() {
+            if db.flush().is_ok() {
                 torn();
             }
         })

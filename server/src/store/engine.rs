@@ -3,25 +3,27 @@
 use std::{
     fs::{self, File},
     io::{self, ErrorKind},
+    ops::Deref,
     panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
-    sync::mpsc::{self, RecvTimeoutError},
+    sync::Arc,
     thread,
     time::{Duration, Instant},
 };
 
 use pruw_migrations::folder::sync_tree;
 
-use super::error::StoreError;
+#[cfg(target_os = "linux")]
+use super::durability::syncing_renames;
+use super::{
+    error::StoreError,
+    watchdog::{self, Watched},
+};
 
 /// Everything hot is cached above the store, in decoded form.
 const CACHE_BYTES: u64 = 4 << 20;
 /// How long the threads of a closed sled may take to let go of its file.
 const RELEASE: Duration = Duration::from_secs(5);
-/// How long a flush may take before it is first checked for a failure that it has missed.
-const FLUSH_PATIENCE: Duration = Duration::from_millis(250);
-/// sled merges a page's changes once there are this many.
-const CHANGES_MERGED: u8 = 10;
 
 /// Runs a call into sled, which also panics on some faults. Its own messages are not passed on,
 /// since they can quote stored bytes.
@@ -33,19 +35,58 @@ pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, St
     }
 }
 
-/// Opens the database in `folder`, and its log file for real syncs. The node's lock is held.
-pub(super) fn open(folder: &Path) -> Result<(sled::Db, File), StoreError> {
-    let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-    prepare(folder)?;
-    let db = guarded(|| config.open())?;
-    // What was recovered may so far be in the kernel's cache only.
-    match sync_tree(folder).and_then(|()| File::open(folder.join("db"))) {
-        Ok(log) => Ok((db, log)),
-        Err(error) => {
-            close(db);
-            Err(error.into())
+/// An open database. Its flush is a real sync.
+pub(super) struct Engine(Option<sled::Db>);
+
+impl Engine {
+    /// Opens the database in `folder`. The node's lock is held.
+    pub fn open(folder: &Path) -> Result<Arc<Self>, StoreError> {
+        let config =
+            sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+        prepare(folder)?;
+        let db = syncing_renames(File::open(folder)?, || guarded(|| config.open()))?;
+        let engine = Arc::new(Self(Some(db)));
+        watchdog::watch(Arc::<Self>::downgrade(&engine))?;
+        // sled syncs neither its settings nor its wiping of free segments. One of those may hold
+        // the rest of a torn write, which must not come back under the next header.
+        sync_tree(folder).inspect_err(|_| engine.settle())?;
+        Ok(engine)
+    }
+
+    /// Call this last. The destructor flushes too, but no watchdog would wake that.
+    pub fn settle(&self) {
+        let _ = guarded(|| self.flush());
+    }
+}
+
+impl Deref for Engine {
+    type Target = sled::Db;
+
+    fn deref(&self) -> &sled::Db {
+        self.0.as_ref().expect("only the destructor takes it")
+    }
+}
+
+impl Watched for Engine {
+    fn wake_if_failed(&self) {
+        if self.context.global_error().is_err() {
+            // Whoever begins to wait after a failure wakes all others, and returns.
+            let _ = self.context.pagecache.log.make_stable(i64::MAX);
         }
     }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        // sled's destructor panics if its last sync fails.
+        let db = self.0.take();
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn syncing_renames<T>(_folder: File, work: impl FnOnce() -> T) -> T {
+    work()
 }
 
 fn prepare(folder: &Path) -> io::Result<()> {
@@ -67,71 +108,44 @@ fn prepare(folder: &Path) -> io::Result<()> {
         thread::sleep(Duration::from_millis(2));
     }
     log.unlock()?;
+    // A killed process leaves writes in the kernel's cache only. sled takes them for durable, and
+    // would write a snapshot that points at them.
+    log.sync_data()?;
+    File::open(folder)?.sync_all()?;
     // After a failed write the kernel's cache can hold pages that the disk does not.
     #[cfg(target_os = "linux")]
     rustix::fs::fadvise(&log, 0, None, rustix::fs::Advice::DontNeed)?;
     Ok(())
 }
 
-/// Hands all that was written to the kernel. The caller keeps writers out.
-///
-/// If a batch's write fails, sled does not wake a flush that already waits for it. A flush that
-/// begins after the failure wakes all, so more are begun, ever more rarely, until this one ends.
-pub(super) fn flush(db: &sled::Db) -> sled::Result<()> {
-    thread::scope(|scope| {
-        let (_running, ended) = mpsc::channel::<()>();
-        thread::Builder::new().spawn_scoped(scope, move || {
-            let mut patience = FLUSH_PATIENCE;
-            while ended.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
-                let _ = thread::Builder::new().spawn_scoped(scope, || db.flush());
-                patience *= 2;
-            }
-        })?;
-        db.flush().map(drop)
-    })
-}
-
-/// Has sled move one page out of a segment of its log that is mostly dead.
-///
-/// It has no call for that, but does so whenever it merges the changes to a page. So this changes
-/// a page that holds nothing else.
-pub(super) fn move_a_page(db: &sled::Db) -> sled::Result<()> {
-    let scratch = db.open_tree("scratch")?;
-    (0..CHANGES_MERGED).try_for_each(|change| scratch.insert([], &[change]).map(drop))
-}
-
-/// sled's destructor panics if its last sync fails.
-pub(super) fn close(db: sled::Db) {
-    // Its own flush could wait for ever.
-    let _ = guarded(|| flush(&db));
-    let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// The log's size after rounds that each keep a small record and replace large ones.
-    fn log_bytes(moves: usize) -> u64 {
-        let folder = tempfile::tempdir().unwrap();
-        let (db, log) = open(folder.path()).unwrap();
-        for round in 0..1500u32 {
-            db.insert([&[1][..], &round.to_be_bytes()].concat(), vec![0; 200]).unwrap();
-            for page in 0..16 {
-                db.insert([2, page], vec![round as u8; 4000]).unwrap();
-            }
-            if round % 32 == 0 {
-                (0..moves).for_each(|_| move_a_page(&db).unwrap());
-            }
-            sled::crossbeam_pin().flush();
-            db.flush().unwrap();
-        }
-        log.metadata().unwrap().len()
+    fn snapshots(folder: &Path) -> impl Iterator<Item = std::path::PathBuf> {
+        let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        paths.filter(|path| path.file_name().unwrap().to_string_lossy().starts_with("snap."))
     }
 
+    /// Whether a value outlives a start whose snapshot is then lost, after so many rewrites.
+    fn outlives_a_lost_snapshot(rewrites: u32) -> bool {
+        let folder = tempfile::tempdir().unwrap();
+        let db = Engine::open(folder.path()).unwrap();
+        for turn in 0..rewrites {
+            db.insert("key", vec![turn as u8; 40_000]).unwrap();
+            db.flush().unwrap();
+        }
+        drop(db);
+        let value = || Engine::open(folder.path()).ok()?.get("key").ok()?;
+        let last = value().unwrap();
+        snapshots(folder.path()).for_each(|path| fs::remove_file(path).unwrap());
+        value() == Some(last)
+    }
+
+    /// This is why a rename during start-up is synced. It takes a log whose last full segment is
+    /// dead already. If this fails, sled no longer needs that sync.
     #[test]
-    fn moving_pages_keeps_old_records_from_holding_the_log() {
-        let (left_alone, moved) = (log_bytes(0), log_bytes(1024));
-        assert!(2 * moved < left_alone, "{moved} against {left_alone} bytes");
+    fn sled_can_lose_data_if_a_power_cut_takes_the_name_of_its_new_snapshot() {
+        assert!(!(20..150).step_by(7).all(outlives_a_lost_snapshot));
     }
 }

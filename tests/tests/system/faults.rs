@@ -8,6 +8,7 @@ mod damage;
 mod disk;
 mod formats;
 mod growth;
+mod power;
 mod readers;
 mod repair;
 mod spares;

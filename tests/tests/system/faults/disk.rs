@@ -20,18 +20,23 @@ pub enum Fault {
     Glitch,
 }
 
+/// Compiles a C file in this folder, and returns the path of the result.
+pub fn compile(source: &str, flags: &[&str]) -> String {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/system/faults").join(source);
+    let name = source.file_stem().unwrap().display();
+    let built = format!("{}/{name}", env!("CARGO_TARGET_TMPDIR"));
+    // Another test process may be running it, so it is replaced and not rewritten.
+    let new = format!("{built}.{}", std::process::id());
+    let status = Command::new("cc").args(["-o", &new]).arg(&source).args(flags).status();
+    assert!(status.unwrap().success());
+    fs::rename(new, &built).unwrap();
+    built
+}
+
 /// `pruw` on the disk of faulty_disk.c.
 pub fn on_faulty_disk() -> Program {
     static PRELOAD: LazyLock<String> = LazyLock::new(|| {
-        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/faults/faulty_disk.c");
-        let library = format!("{}/faulty_disk.so", env!("CARGO_TARGET_TMPDIR"));
-        // Another test process may have the library loaded, so it is replaced and not rewritten.
-        let new = format!("{library}.{}", std::process::id());
-        let built =
-            Command::new("cc").args(["-shared", "-fPIC", "-o", &new, source, "-ldl"]).status();
-        assert!(built.unwrap().success());
-        fs::rename(new, &library).unwrap();
-        format!("LD_PRELOAD={library}")
+        format!("LD_PRELOAD={}", compile("faulty_disk.c", &["-shared", "-fPIC", "-ldl"]))
     });
     Program::new("env", [PRELOAD.as_str().into(), program().command().get_program().into()])
 }

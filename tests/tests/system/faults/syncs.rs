@@ -12,7 +12,7 @@ use pruw_tests::{Lab, program};
 use super::small;
 
 const TRACED: &str = "exec strace -D -f -y -s 80 -o \"$4/trace\" -e \
-    trace=pwrite64,fsync,fdatasync,rename,renameat,renameat2,recvfrom,read,write,writev,sendto \"$0\" \"$@\"";
+    trace=pwrite64,sync_file_range,fsync,fdatasync,rename,renameat,renameat2,recvfrom,read,write,writev,sendto \"$0\" \"$@\"";
 
 /// The calls in a trace. One that another thread interrupted stands where it ended, except for an
 /// answer, which stands where it began.
@@ -29,10 +29,14 @@ fn calls(trace: &str) -> Vec<String> {
     calls
 }
 
+fn traced_lab() -> Lab {
+    let args = ["-c".into(), TRACED.into(), program().command().get_program().into()];
+    Lab::around(LocalCluster::temporary(2, false, Program::new("sh", args)).unwrap())
+}
+
 #[tokio::test]
 async fn every_promise_is_answered_after_its_write_is_synced() {
-    let args = ["-c".into(), TRACED.into(), program().command().get_program().into()];
-    let mut lab = Lab::around(LocalCluster::temporary(2, false, Program::new("sh", args)).unwrap());
+    let mut lab = traced_lab();
     let mut model = small(&lab, Scheme::Direct, 0).await;
     model.round(1).await;
     model.owner.enroll("someone").await.unwrap();
@@ -62,4 +66,21 @@ async fn every_promise_is_answered_after_its_write_is_synced() {
     }
     let steps = ["accept", "activate", "apply", "finish", "grants", "seal", "updates"];
     assert_eq!(Vec::from_iter(acknowledged), steps);
+}
+
+#[tokio::test]
+async fn the_syncs_that_sled_takes_for_granted_are_real() {
+    let mut lab = traced_lab();
+    let mut model = small(&lab, Scheme::Direct, 0).await;
+    model.round(1).await;
+    // This opens the database again, which writes a snapshot.
+    model.owner.verify().await.unwrap();
+    lab.stop();
+
+    let calls = calls(&fs::read_to_string(lab.node_dir(1).join("trace")).unwrap());
+    assert!(!calls.iter().any(|call| call.starts_with("sync_file_range(")));
+    let on_disk: Vec<_> = calls.iter().filter(|call| call.contains("/direct.1")).collect();
+    let renamed = |call: &&String| call.starts_with("rename") && call.contains("/snap.");
+    let next = on_disk[on_disk.iter().position(renamed).unwrap() + 1];
+    assert!(next.starts_with("fsync(") && next.contains("/direct.1>"), "{next}");
 }

@@ -1,0 +1,123 @@
+//! Power cuts. A workload runs once on real processes, whose writes are recorded. Then nodes start
+//! on what a cut at some moment could have left of them, and nothing acknowledged may be missing.
+//!
+//! `PRUW_CUTS` sets the cuts in each workload, and `PRUW_SEED` where they fall and what they keep.
+//! To cover something new, add a test here with its flags and steps.
+
+mod recovery;
+mod replay;
+mod trace;
+mod workload;
+
+use std::collections::BTreeMap;
+
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use self::{
+    replay::{Disk, write_tree},
+    trace::{Call, Event},
+    workload::{Done, Step, Step::*, Workload},
+};
+use super::setting;
+
+/// A step's name, without its node.
+fn kind(step: Step) -> String {
+    format!("{step:?}").chars().take_while(char::is_ascii_alphabetic).collect()
+}
+
+/// Moments to cut at, each just before a sync ends: a cut there can leave whatever an earlier one
+/// could. For half of them the kinds of step take turns, however little they write. The others
+/// favour the syncs that follow the most writing.
+fn moments(events: &[Event<'_>], steps: &[Done], cuts: usize, rng: &mut StdRng) -> Vec<usize> {
+    let mut by_kind = BTreeMap::<String, Vec<usize>>::new();
+    let mut with_bytes = Vec::new();
+    let mut unsynced = BTreeMap::new();
+    for event in events {
+        let bytes = unsynced.entry(event.path).or_insert(0);
+        let during = steps.iter().find(|done| (done.began..done.ended).contains(&event.moment));
+        match (event.call, during.map(|done| done.step)) {
+            (Call::Write { data, .. }, _) => *bytes += data.len(),
+            (_, None | Some(Wipe(_))) => {}
+            (Call::Synced { .. }, Some(step)) => {
+                by_kind.entry(kind(step)).or_default().push(event.moment);
+                with_bytes.push((event.moment, std::mem::take(bytes)));
+            }
+            _ => {}
+        }
+    }
+    let first = rng.random_range(0..by_kind.len());
+    let turns = by_kind.values().cycle().skip(first).take(cuts / 2);
+    let mut moments: Vec<_> = turns.map(|syncs| *syncs.choose(rng).unwrap()).collect();
+    moments.resize_with(cuts, || with_bytes.choose_weighted(rng, |&(_, bytes)| bytes).unwrap().0);
+    moments
+}
+
+async fn survives_cuts(workload: Workload) {
+    let recording = workload.record().await;
+    let events = trace::events(&recording.trace, &recording.root);
+    // sled never syncs a value that gets a file of its own, so the store keeps all of them small.
+    assert!(
+        !events.iter().any(|event| event.path.parent().is_some_and(|up| up.ends_with("blobs")))
+    );
+
+    let mut rng = StdRng::seed_from_u64(setting("PRUW_SEED", 1));
+    let cuts = moments(&events, &recording.steps, setting("PRUW_CUTS", 8) as usize, &mut rng);
+    let mut disk = Disk::holding(&recording.first);
+    let mut tried = BTreeMap::<String, u32>::new();
+    let mut failures = Vec::new();
+    for event in &events {
+        for _ in cuts.iter().filter(|&&moment| moment == event.moment) {
+            let number = recording.steps.partition_point(|done| done.ended <= event.moment);
+            let step = recording.steps[number].step;
+            *tried.entry(kind(step)).or_default() += 1;
+            write_tree(&recording.root, &disk.after_cut(&mut rng));
+            if let Err(why) = recovery::check(&recording.root, &recording.steps[number..]).await {
+                failures.push(format!("step {number}, {step:?}, syncing {:?}: {why}", event.path));
+            }
+        }
+        disk.apply(event);
+    }
+    assert!(disk.current() == recording.last, "the recorder has missed a call");
+    let (flags, failed) = (workload.flags, failures.len());
+    let megabytes = recording.trace.len() / 1_000_000;
+    println!("{flags}: {megabytes} MB written, {failed} of {} cuts failed: {tried:?}", cuts.len());
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+/// Updates and images that span sled's segments, so that it soon writes over old ones.
+#[tokio::test]
+async fn in_large_writes() {
+    let rounds = [Push, PushOnce, PushOnce, PushOnce, Commit].repeat(4);
+    let steps = [&[Create], &rounds[..], &[Verify, Kill(1), Start(1)], &rounds[..]].concat();
+    survives_cuts(Workload { nodes: 2, parameters: 200_000, flags: "--scheme direct", steps })
+        .await;
+}
+
+#[tokio::test]
+async fn in_repairs_and_rotations() {
+    let round = [Push, PushOnce, Commit];
+    let lost_disk = [Verify, Kill(2), Wipe(2), Start(2), Repair];
+    let restart = [Verify, Kill(3), Start(3)];
+    let steps = [&[Create, Enroll][..], &round, &lost_disk, &round, &restart, &[Rotate], &round];
+    let flags = "--scheme case1 --segments 40";
+    survives_cuts(Workload { nodes: 4, parameters: 2_000, flags, steps: steps.concat() }).await;
+}
+
+#[tokio::test]
+async fn with_a_spare_that_misses_rounds() {
+    let round = [Push, Commit];
+    let away = |node| [&[Verify, Kill(node)], &round[..], &round, &[Start(node)]].concat();
+    let steps = [&[Create], &round[..], &away(1), &[Repair], &away(3), &round, &[Repair], &round];
+    let flags = "--scheme direct --spare 1";
+    survives_cuts(Workload { nodes: 3, parameters: 20_000, flags, steps: steps.concat() }).await;
+}
+
+/// Many rounds, each of which rewrites what little there is, so that recent segments die young.
+#[tokio::test]
+async fn between_many_small_rounds() {
+    let rounds = [PushOnce, Commit].repeat(6);
+    let restarted = [&rounds[..], &[Push, Commit, Verify, Kill(1), Start(1)]].concat();
+    let steps = [&[Create], &restarted.repeat(5)[..]].concat();
+    let flags = "--scheme direct --read-rate 0.5";
+    survives_cuts(Workload { nodes: 2, parameters: 8_000, flags, steps }).await;
+}
