@@ -1,5 +1,6 @@
 //! The node's models and uploads by name, and the steps that add, replace and remove them.
 
+mod open;
 mod slot;
 
 use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
@@ -10,16 +11,17 @@ use pruw_core::{
     ids::{InstanceId, Name},
 };
 
-pub(crate) use self::slot::{Content, Slot};
+use self::open::OpenSet;
+pub(crate) use self::slot::{Condition, Content, Slot};
 use crate::{
     folders::Folder,
     model::Model,
     node::Shared,
-    store::{Store, StoreError, io_problem},
+    store::{self, Store, StoreError, io_problem},
     upload::{self, Upload},
 };
 
-/// The most models and uploads on one node; each holds two open files.
+/// The most models and uploads on one node.
 const MAX_MODELS: usize = 10_000;
 
 type Slots<T> = RwLock<BTreeMap<Name, Arc<Slot<T>>>>;
@@ -27,6 +29,7 @@ type Slots<T> = RwLock<BTreeMap<Name, Arc<Slot<T>>>>;
 pub(crate) struct Catalog {
     pub root: PathBuf,
     pub shared: Arc<Shared>,
+    open: Arc<OpenSet>,
     models: Slots<Model>,
     uploads: Slots<Upload>,
     /// The next generation. Held while the set of folders changes.
@@ -38,34 +41,49 @@ impl Catalog {
     pub fn open(root: PathBuf, shared: Arc<Shared>) -> io::Result<Self> {
         let folders = Folder::list(&root)?;
         let next = folders.last().map_or(1, |folder| folder.generation + 1);
-        let (models, uploads) = (Slots::default(), Slots::default());
+        let open_limit = shared.limits.max_open_models as usize;
+        let catalog = Self {
+            root,
+            shared,
+            open: OpenSet::new(open_limit),
+            models: Slots::default(),
+            uploads: Slots::default(),
+            changing: Mutex::new(next),
+        };
         for folder in folders {
-            let name = folder.name.clone();
-            let superseded = if folder.is_live()? {
-                models
-                    .write()
-                    .insert(name, Slot::new(folder, &shared))
-                    .map(|old| old.folder.clone())
+            if folder.is_live()? {
+                catalog.adopt(&catalog.models, folder)?;
             } else if folder.is_upload()? {
-                uploads
-                    .write()
-                    .insert(name, Slot::new(folder, &shared))
-                    .map(|old| old.folder.clone())
+                catalog.adopt(&catalog.uploads, folder)?;
             } else {
-                Some(folder)
-            };
-            superseded.map_or(Ok(()), |folder| folder.remove())?;
+                folder.remove()?;
+            }
         }
-        Ok(Self { root, shared, models, uploads, changing: Mutex::new(next) })
+        let mut models = catalog.models();
+        models.sort_by_cached_key(|slot| store::last_commit(&slot.folder.path));
+        models.iter().rev().take(open_limit).for_each(|slot| slot.wake());
+        Ok(catalog)
+    }
+
+    fn slot<T: Content>(&self, folder: Folder) -> Arc<Slot<T>> {
+        Slot::new(folder, &self.shared, &self.open)
+    }
+
+    /// Lists a folder that was found at start-up, and removes the one that it has replaced.
+    fn adopt<T: Content>(&self, slots: &Slots<T>, folder: Folder) -> io::Result<()> {
+        let replaced = slots.write().insert(folder.name.clone(), self.slot(folder.clone()));
+        // A kill may have left the switch in the kernel's cache only.
+        replaced.map_or(Ok(()), |old| T::claim(&folder).and_then(|()| old.folder.remove()))
     }
 
     pub fn models(&self) -> Vec<Arc<Slot<Model>>> {
         self.models.read().values().cloned().collect()
     }
 
-    /// Loads every model. A failure is logged, and reported to whoever asks for that model.
-    pub fn load_all(&self) {
-        self.models().iter().for_each(|slot| drop(slot.get()));
+    /// Loads the models that were last written before the start, as many as may be open. A failure
+    /// is logged, and reported to whoever asks for that model.
+    pub fn load_recent(&self) {
+        self.models().iter().for_each(|slot| drop(slot.check()));
     }
 
     pub fn model(&self, name: &Name) -> Result<Arc<Slot<Model>>, Problem> {
@@ -139,9 +157,7 @@ impl Catalog {
             folder.mark_upload().map_err(io_problem).map(|()| Arc::new(upload))
         };
         let upload = fill().inspect_err(|_| drop(folder.remove()))?;
-        self.uploads
-            .write()
-            .insert(name.clone(), Slot::holding(folder, &self.shared, upload.clone()));
+        self.uploads.write().insert(name.clone(), self.slot(folder).holding(upload.clone()));
         Ok(upload)
     }
 
@@ -160,7 +176,7 @@ impl Catalog {
         let replaced = self.replaced_by(name, &manifest)?;
         let switch = |legacy| {
             let model = upload.promote(legacy)?;
-            let slot = Slot::holding(upload.folder.clone(), &self.shared, model.clone());
+            let slot = self.slot(upload.folder.clone()).holding(model.clone());
             // Whether a failed switch took effect is unknown. Then the old model serves no more,
             // and the new one only once a later load has finished the switch.
             let marked = upload.folder.mark_live().map_err(StoreError::from);

@@ -47,6 +47,8 @@ pub struct Limits {
     pub max_staged_mib: u32,
     /// Connections open at once.
     pub max_connections: u32,
+    /// Models and uploads kept in memory while nobody uses them. Others are opened when needed.
+    pub max_open_models: u32,
 }
 
 impl Default for Limits {
@@ -56,6 +58,7 @@ impl Default for Limits {
             max_model_mib: 4096,
             max_staged_mib: 1024,
             max_connections: ListenOptions::MAX_CONNECTIONS as u32,
+            max_open_models: 128,
         }
     }
 }
@@ -77,6 +80,9 @@ impl Config {
         let mut config: Self = text::toml(&bytes).map_err(|error| invalid(error.to_string()))?;
         if config.limits.max_connections == 0 {
             return Err(invalid("max_connections must be at least 1".into()));
+        }
+        if config.limits.max_open_models == 0 {
+            return Err(invalid("max_open_models must be at least 1".into()));
         }
         if let Some(TlsFiles { certificate, private_key }) = &mut config.tls {
             (*certificate, *private_key) = (folder.join(&certificate), folder.join(&private_key));

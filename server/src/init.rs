@@ -97,13 +97,19 @@ fn settings(options: &InitOptions, admin_token: &Token) -> String {
         );
     }
     text.push_str("\n[limits]\n");
-    let Limits { matrix_cache_mib, max_model_mib, max_staged_mib, max_connections } =
-        Limits::default();
+    let Limits {
+        matrix_cache_mib,
+        max_model_mib,
+        max_staged_mib,
+        max_connections,
+        max_open_models,
+    } = Limits::default();
     for (name, value) in [
         ("matrix_cache_mib", matrix_cache_mib),
         ("max_model_mib", max_model_mib),
         ("max_staged_mib", max_staged_mib),
         ("max_connections", max_connections),
+        ("max_open_models", max_open_models),
     ] {
         let _ = writeln!(text, "# {name} = {value}");
     }

@@ -35,7 +35,7 @@ pub(crate) fn registry(node: &Arc<Node>) -> Registry {
     registry.register("updates_staged", "Updates staged", staged.clone());
     registry.register("updates_included", "Updates added to a model", included.clone());
     registry.register("updates_dropped", "Updates left out of their round", dropped.clone());
-    registry.register("disk_syncs", "Syncs of a model's log", syncs.clone());
+    registry.register("disk_syncs", "Flushes of a model's log", syncs.clone());
     registry.register_collector(Box::new(Gauges(node.clone())));
     registry
 }
@@ -52,15 +52,17 @@ impl Collector for Gauges {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let catalog = &self.0.catalog;
         let slots = catalog.models();
-        let loaded = slots.iter().filter_map(|slot| slot.peek()).map(|model| model.status());
-        let serving: Vec<_> = loaded.filter(|status| !status.damaged).collect();
+        let conditions = slots.iter().map(|slot| slot.condition());
+        let serving: Vec<_> = conditions.filter(|condition| !condition.troubled).collect();
+        let open = slots.iter().filter(|slot| slot.is_open()).count();
         for (name, help, value) in [
             ("models", "Models held.", slots.len() as u64),
-            ("models_serving", "Models that are loaded and sound.", serving.len() as u64),
+            ("models_serving", "Models with no known damage or failure.", serving.len() as u64),
+            ("models_open", "Models in memory.", open as u64),
             (
                 "updates_waiting",
                 "Updates in open rounds.",
-                serving.iter().map(|status| u64::from(status.staged)).sum(),
+                serving.iter().map(|condition| u64::from(condition.staged)).sum(),
             ),
             ("matrix_cache_bytes", "Matrices in memory.", catalog.shared.matrices.bytes()),
             ("disk_used_bytes", "The size of the node's data.", bytes_under(&catalog.root)),

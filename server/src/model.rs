@@ -34,7 +34,7 @@ pub(crate) use self::{
     staging::round_capacity,
 };
 use crate::{
-    catalog::Content,
+    catalog::{Condition, Content},
     folders::Folder,
     matrices::StoredMatrices,
     node::Shared,
@@ -147,6 +147,16 @@ impl Content for Model {
 
     fn store(&self) -> &Store {
         &self.store
+    }
+
+    fn condition(&self) -> Condition {
+        let status = self.status();
+        Condition { troubled: status.damaged, staged: status.staged }
+    }
+
+    fn must_stay_open(&self) -> bool {
+        let status = self.status();
+        status.damaged || status.paused == Some(Pause::Repair)
     }
 }
 

@@ -98,8 +98,8 @@ impl Server {
     /// Serves until `shutdown` is ready, then lets requests in progress finish.
     pub async fn serve(self, shutdown: impl Future<Output = ()>) {
         let node = self.node.clone();
-        // A request for a model that is not loaded yet waits for it, and /ready says when all are.
-        tokio::task::spawn_blocking(move || node.catalog.load_all());
+        // A request for a model that is not loaded yet waits for it, and so does /ready.
+        tokio::task::spawn_blocking(move || node.catalog.load_recent());
         self.listener.serve(api::router(self.node), shutdown).await;
     }
 }

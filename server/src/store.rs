@@ -32,6 +32,7 @@ pub(crate) use self::{
     error::StoreError,
     page::{Key, Table},
     problem::{damaged, io_problem},
+    tally::last_commit,
 };
 use self::{
     engine::{Engine, guarded},

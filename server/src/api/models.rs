@@ -18,17 +18,17 @@ use crate::{
     store::{damaged, free_bytes, io_problem},
 };
 
-/// Whether every model is loaded and sound
+/// Whether every model that has been opened is sound
 #[utoipa::path(get, path = "/ready", tag = "operations", responses((status = 200, description = "They are.", body = Health)))]
 pub(super) async fn ready(State(node): State<Arc<Node>>) -> Result<Json<Health>, Failure> {
     blocking(move || {
         for slot in node.catalog.models() {
             // Anyone may ask, so the answer names no model.
-            let model = slot.get().map_err(|why| match why.code {
+            let condition = slot.check().map_err(|why| match why.code {
                 ErrorCode::Damaged => damaged("a model cannot be loaded"),
                 code => code.because("a model cannot be loaded: see the node's log"),
             })?;
-            if model.status().damaged {
+            if condition.troubled {
                 return Err(damaged("a read failed its check"));
             }
         }

@@ -1,14 +1,18 @@
-//! Keeping a folder's content loaded, and loading it again after its store failed.
+//! Loading a folder's content when it is needed, and again after its store failed or was closed.
 
 use std::{
     io,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use pruw_core::api::Problem;
 
+use super::open::{Closable, OpenSet};
 use crate::{
     folders::Folder,
     node::Shared,
@@ -19,7 +23,7 @@ use crate::{
 const RETRY: Duration = Duration::from_millis(250);
 
 /// A model or an upload.
-pub(crate) trait Content: Sized {
+pub(crate) trait Content: Sized + Send + Sync + 'static {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem>;
     fn store(&self) -> &Store;
 
@@ -27,45 +31,125 @@ pub(crate) trait Content: Sized {
     fn claim(_: &Folder) -> io::Result<()> {
         Ok(())
     }
+
+    fn condition(&self) -> Condition {
+        Condition::default()
+    }
+
+    /// Whether it knows something that a load would not bring back, and that must not be lost.
+    fn must_stay_open(&self) -> bool {
+        false
+    }
+}
+
+/// What is known of a folder without opening it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Condition {
+    /// It is damaged, or its disk has failed.
+    pub troubled: bool,
+    /// The updates in its open round.
+    pub staged: u32,
 }
 
 enum State<T> {
+    /// Closed until it is asked for.
+    Resting,
+    /// To be loaded without being asked for.
     Unloaded,
     Loaded(Arc<T>),
     Failed(Problem, Instant),
     Removed,
 }
 
+impl<T: Content> State<T> {
+    fn serving(&self) -> Option<&Arc<T>> {
+        match self {
+            Self::Loaded(content) if !content.store().is_closed() => Some(content),
+            _ => None,
+        }
+    }
+}
+
 pub(crate) struct Slot<T> {
     pub folder: Folder,
     shared: Arc<Shared>,
+    open: Arc<OpenSet>,
     state: Mutex<State<T>>,
+    last_used: AtomicU64,
+    /// As last seen, for while it rests or is being loaded.
+    condition: Mutex<Condition>,
 }
 
 impl<T: Content> Slot<T> {
-    pub fn new(folder: Folder, shared: &Arc<Shared>) -> Arc<Self> {
-        Arc::new(Self { folder, shared: shared.clone(), state: Mutex::new(State::Unloaded) })
+    pub(super) fn new(folder: Folder, shared: &Arc<Shared>, open: &Arc<OpenSet>) -> Arc<Self> {
+        Arc::new(Self {
+            folder,
+            shared: shared.clone(),
+            open: open.clone(),
+            state: Mutex::new(State::Resting),
+            last_used: AtomicU64::new(open.now()),
+            condition: Mutex::default(),
+        })
     }
 
-    pub fn holding(folder: Folder, shared: &Arc<Shared>, content: Arc<T>) -> Arc<Self> {
-        let slot = Self::new(folder, shared);
-        *slot.state.lock() = State::Loaded(content);
-        slot
+    /// Gives a new slot content that is loaded already.
+    pub(super) fn holding(self: Arc<Self>, content: Arc<T>) -> Arc<Self> {
+        *self.state.lock() = State::Loaded(content);
+        self.open.admit(Arc::<Self>::downgrade(&self));
+        self
+    }
+
+    /// Has the next [`Slot::check`] of a new slot load it.
+    pub(super) fn wake(&self) {
+        *self.state.lock() = State::Unloaded;
     }
 
     /// The content, if it can be had without waiting.
     pub fn peek(&self) -> Option<Arc<T>> {
-        match &*self.state.try_lock()? {
-            State::Loaded(content) if !content.store().is_closed() => Some(content.clone()),
-            _ => None,
+        self.last_used.store(self.open.now(), Relaxed);
+        self.state.try_lock()?.serving().cloned()
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.state.try_lock().is_some_and(|state| state.serving().is_some())
+    }
+
+    /// This neither waits nor counts as a use.
+    pub fn condition(&self) -> Condition {
+        let state = self.state.try_lock();
+        state.map_or_else(|| *self.condition.lock(), |state| self.note_condition(&state))
+    }
+
+    fn note_condition(&self, state: &State<T>) -> Condition {
+        let mut condition = self.condition.lock();
+        match (state.serving(), state) {
+            (Some(content), _) => *condition = content.condition(),
+            (None, State::Loaded(_) | State::Failed(..)) => condition.troubled = true,
+            (None, State::Resting | State::Unloaded | State::Removed) => {}
         }
+        *condition
+    }
+
+    /// The condition after loading it, unless it rests. This does not count as a use.
+    pub fn check(self: &Arc<Self>) -> Result<Condition, Problem> {
+        let mut state = self.state.lock();
+        if !matches!(*state, State::Resting | State::Removed) {
+            self.load(&mut state)?;
+        }
+        Ok(self.note_condition(&state))
     }
 
     /// The content, from disk if need be.
-    pub fn get(&self) -> Result<Arc<T>, Problem> {
-        let mut state = self.state.lock();
-        match &*state {
-            State::Loaded(content) if !content.store().is_closed() => return Ok(content.clone()),
+    pub fn get(self: &Arc<Self>) -> Result<Arc<T>, Problem> {
+        self.last_used.store(self.open.now(), Relaxed);
+        self.load(&mut self.state.lock())
+    }
+
+    fn load(self: &Arc<Self>, state: &mut State<T>) -> Result<Arc<T>, Problem> {
+        if let Some(content) = state.serving() {
+            return Ok(content.clone());
+        }
+        match state {
             State::Failed(why, when) if when.elapsed() < RETRY => return Err(why.clone()),
             State::Removed => return Err(StoreError::Closed.into()),
             _ => *state = State::Unloaded,
@@ -83,7 +167,8 @@ impl<T: Content> Slot<T> {
                 State::Failed(why.clone(), Instant::now())
             }
         };
-        loaded
+        self.note_condition(state);
+        loaded.inspect(|_| self.open.admit(Arc::<Self>::downgrade(self)))
     }
 
     /// Calls `read` with the store of content that cannot be loaded, if that much opens.
@@ -109,5 +194,23 @@ impl<T: Content> Slot<T> {
     pub fn remove(&self) -> Result<(), Problem> {
         self.retire();
         self.folder.remove().map_err(io_problem)
+    }
+}
+
+impl<T: Content> Closable for Slot<T> {
+    fn last_used(&self) -> u64 {
+        self.last_used.load(Relaxed)
+    }
+
+    fn try_close(&self) -> bool {
+        let Some(mut state) = self.state.try_lock() else { return false };
+        let Some(content) = state.serving() else { return true };
+        // Only this slot hands the content out, so under its lock nobody can get a new hold on it.
+        if Arc::strong_count(content) > 1 || content.must_stay_open() {
+            return false;
+        }
+        self.note_condition(&state);
+        *state = State::Resting;
+        true
     }
 }

@@ -5,7 +5,7 @@
 //! every commit is numbered inside the store, and its number is noted in a file beside the store
 //! once it is durable. The file needs no sync: a number that is too low only notices less.
 
-use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
+use std::{fs::File, io, os::unix::fs::FileExt, path::Path, time::SystemTime};
 
 const FILE: &str = "COMMITS";
 const TORN: &str = "TORN";
@@ -20,6 +20,11 @@ pub(super) fn note_torn(folder: &Path) {
 
 pub(super) fn is_torn(folder: &Path) -> bool {
     folder.join(TORN).exists()
+}
+
+/// When the store in `folder` last took a step, without opening it.
+pub(crate) fn last_commit(folder: &Path) -> Option<SystemTime> {
+    folder.join(FILE).metadata().and_then(|file| file.modified()).ok()
 }
 
 pub(super) struct Tally {

@@ -4,6 +4,7 @@ mod checkpoints;
 mod cli;
 mod conductor;
 mod faults;
+mod many_models;
 mod models;
 mod node;
 mod openapi;
