@@ -3,12 +3,19 @@
 use std::{fs, path::Path, time::Instant};
 
 use pruw_client::Scheme;
+use pruw_core::wire;
 use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
 
 use super::{setting, sled_of};
 
 const MB: u64 = 1_000_000;
 const PARAMETERS: usize = 20_000;
+const UPDATES_PER_ROUND: usize = 3;
+/// How far a node that leaks nothing may move in the last three quarters of a run. sled's log
+/// grows and shrinks by whole segments, and the allocator keeps what was freed for a while.
+const SLACK: Needs = Needs { memory: 12 * MB, disk: 6 * MB, restart_bytes: 12 * MB };
+/// What sled's log may hold at any moment, besides three times the live data.
+const LOG_BYTES: u64 = 12 * MB;
 
 /// A number from one of a node's files in /proc.
 fn counter(lab: &Lab, node: u32, file: &str, name: &str) -> u64 {
@@ -52,15 +59,16 @@ async fn measure(lab: &mut Lab, model: &Model, fresh: u32) -> Needs {
     Needs { memory, disk, restart_bytes }
 }
 
-async fn stays_flat(scheme: Scheme, nodes: u32, rounds: u64) {
+/// Returns the bytes of the updates that a node took between the two measurements that count.
+async fn stays_flat(scheme: Scheme, nodes: u32, write_rate: f64, rounds: u64) -> u64 {
     let (mut lab, mut options) = (Lab::new(nodes), scheme_options(scheme, 0));
     options.plan.segments = options.plan.segments.map(|_| 400);
-    options.plan.settings.write_rate = 0.05;
+    options.plan.settings.write_rate = write_rate;
     let mut model = lab.create("m", &random_weights(PARAMETERS, 1), options).await;
     let live = model.owner.key().params().node_bytes();
     println!("{scheme}: {:.2} MB of shares and matrices", live as f64 / 1e6);
     let (mut trainer, conductor, mut needs) = (model.trainer(), model.conductor(), Vec::new());
-    let deltas = [2, 3, 4].map(|seed| random_weights(PARAMETERS, seed));
+    let deltas: [_; UPDATES_PER_ROUND] = [2, 3, 4].map(|seed| random_weights(PARAMETERS, seed));
     for round in 1..=rounds {
         for delta in &deltas {
             let receipt = trainer.submit(delta, 0.001).await.unwrap().receipt;
@@ -68,15 +76,19 @@ async fn stays_flat(scheme: Scheme, nodes: u32, rounds: u64) {
         }
         conductor.commit().await.unwrap();
         trainer.sync_top().await.unwrap();
-        assert!(bytes_under(&lab.node_dir(1)) < 3 * live + 64 * MB, "round {round}");
+        let disk = bytes_under(&lab.node_dir(1));
+        assert!(disk < 3 * live + LOG_BYTES, "{disk} bytes on disk after round {round}");
         if let Some(at) = [rounds / 4, rounds / 2, rounds].iter().position(|&at| at == round) {
             needs.push(measure(&mut lab, &model, 2 + at as u32).await);
         }
     }
-    let (early, late) = (needs[1], needs[2]);
-    assert!(late.memory < early.memory + 16 * MB);
-    assert!(late.disk < early.disk + 16 * MB);
-    assert!(late.restart_bytes < early.restart_bytes + 32 * MB);
+    let (early, late) = (needs[0], needs[2]);
+    assert!(late.memory < early.memory + SLACK.memory, "memory leaks");
+    assert!(late.disk < early.disk + SLACK.disk, "disk space leaks");
+    assert!(
+        late.restart_bytes < early.restart_bytes + SLACK.restart_bytes,
+        "restarts read ever more"
+    );
 
     lab.stop();
     let db = sled_of(&lab, 1);
@@ -91,14 +103,20 @@ async fn stays_flat(scheme: Scheme, nodes: u32, rounds: u64) {
         updates <= 18 * deltas.len() && changes <= 64 && images <= 2,
         "{updates} {changes} {images}"
     );
+    (rounds - rounds / 4) * UPDATES_PER_ROUND as u64 * wire::update_len(model.owner.key().params())
 }
 
 #[tokio::test]
 async fn memory_disk_and_restarts_stay_flat() {
-    stays_flat(Scheme::Case1, 4, setting("PRUW_ROUNDS", 80)).await;
-    if let rounds @ 1.. = setting("PRUW_ROUNDS", 0) {
-        stays_flat(Scheme::Case2, 6, rounds).await;
-        stays_flat(Scheme::Direct, 4, rounds).await;
+    let rounds = setting("PRUW_ROUNDS", 0);
+    if rounds == 0 {
+        // Few rounds must be heavy ones, or keeping all their updates would fit into the slack.
+        let taken = stays_flat(Scheme::Case1, 4, 1.0, 112).await;
+        assert!(taken > SLACK.restart_bytes.max(SLACK.memory).max(SLACK.disk) * 3 / 2);
+        return;
+    }
+    for (scheme, nodes) in [(Scheme::Case1, 4), (Scheme::Case2, 6), (Scheme::Direct, 4)] {
+        stays_flat(scheme, nodes, 0.05, rounds).await;
     }
 }
 
