@@ -8,6 +8,7 @@ pub mod local;
 mod output;
 mod owner;
 pub mod plan;
+mod push;
 mod serve;
 mod simulation;
 mod train;
@@ -45,7 +46,9 @@ enum Command {
     /// Put a model on the nodes, and write its keys
     Create(owner::CreateArgs),
     /// Submit an update to the open round
-    Push(train::PushArgs),
+    Push(push::PushArgs),
+    /// Send pushed updates again to nodes that lack them, and show what became of them
+    Resume(push::ResumeArgs),
     /// Close the open round
     Commit(train::CommitArgs),
     /// Run the REST service with which a platform closes rounds
@@ -107,7 +110,8 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Node(command) => cluster::init_node(command),
         Command::Serve(args) => serve::run(args).await,
         Command::Create(args) => owner::create(args).await,
-        Command::Push(args) => train::push(args).await,
+        Command::Push(args) => push::push(args).await,
+        Command::Resume(args) => push::resume(args).await,
         Command::Commit(args) => train::commit(args).await,
         Command::Conduct(args) => conduct::run(args).await,
         Command::Pull(args) => train::pull(args).await,

@@ -1,78 +1,11 @@
-//! `pruw push`, `commit`, `pull` and `status`.
+//! `pruw commit`, `pull` and `status`.
 
 use std::{fmt::Write, path::PathBuf};
 
-use pruw_client::{
-    Conductor, Error, Key, Outcome, Receipt, Role, Status, Trainer, Weights, checkpoint,
-};
+use pruw_client::{Conductor, Key, Status, Trainer, checkpoint};
 use serde_json::json;
 
 use crate::output::{KeyArgs, note, warn};
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct PushArgs {
-    #[command(flatten)]
-    key: KeyArgs,
-    /// The change to the weights, in any form that `create --weights` takes
-    #[arg(long, value_name = "PATH")]
-    delta: PathBuf,
-    /// This trainer's share of the round's examples; the delta is multiplied by it
-    #[arg(long, value_name = "W", default_value_t = 1.0, allow_negative_numbers = true)]
-    weight: f64,
-    /// Keeps what was not sent, or was dropped, for the next push
-    #[arg(long, value_name = "FILE")]
-    state: Option<PathBuf>,
-    /// Do not read the model first. Only the update's own size is then checked against the range
-    #[arg(long)]
-    no_sync: bool,
-}
-
-fn report_dropped(settled: &[(Receipt, Outcome)]) {
-    for (receipt, outcome) in settled {
-        if let Outcome::Dropped { reason } = outcome {
-            let reason = reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
-            note(format_args!(
-                "note: round {} dropped an update{reason}; its values are sent again",
-                receipt.round
-            ));
-        }
-    }
-}
-
-pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
-    let mut trainer = args.key.open(|key, options| match key.role() {
-        Role::Trainer => Trainer::with_options(key, options),
-        role => {
-            Err(Error::Input(format!("this needs the trainer key, and was given the {role} key")))
-        }
-    })?;
-    let delta = Weights::load(&args.delta)?;
-    if let Some(path) = &args.state {
-        trainer.keep_state(path)?;
-    }
-    let mut warnings = Vec::new();
-    if !args.no_sync {
-        let synced = trainer.sync().await?;
-        report_dropped(&synced.settled);
-        warnings = synced.warnings;
-        warn(&warnings);
-    }
-    let mut submitted = trainer.submit(&delta, args.weight).await.map_err(|error| match (&error, &args.state) {
-        (Error::Unsent(_), Some(_)) => anyhow::anyhow!("{error}\nThe state keeps the update. The same push again sends it, and counts it once."),
-        _ => error.into(),
-    })?;
-    report_dropped(&submitted.settled);
-    submitted.warnings.retain(|warning| !warnings.contains(warning));
-    warn(&submitted.warnings);
-    let (Receipt { round, id, .. }, params) = (submitted.receipt, trainer.key().params());
-    let (written, subpackets) = (params.written, params.subpackets());
-    if args.state.is_none() && written < subpackets {
-        note("note: without --state, whatever this update leaves out of the delta is not kept");
-    }
-    let text =
-        format!("staged update {id:.12} in round {round}: {written} of {subpackets} subpackets");
-    args.key.client.print(&json!({ "round": round, "id": id }), text)
-}
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct CommitArgs {

@@ -5,14 +5,15 @@ use std::{
     collections::BTreeMap,
     ops::{Deref, DerefMut},
     path::Path,
+    time::Duration,
 };
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
-    Cluster, Committed, CreateOptions, Created, Key, Name, Options, Outcome, Receipt, Repaired,
-    Result, RotateOptions, Status, Submitted, Synced, Verified, Weights,
+    Cluster, Committed, CreateOptions, Created, Key, Name, Options, Outcome, PutBack, Receipt,
+    Repaired, Result, RotateOptions, Status, SubmitOptions, Submitted, Synced, Verified, Weights,
 };
 
 /// Runs a future on the runtime that all blocking calls share. Its threads finish the requests to
@@ -89,6 +90,8 @@ blocking!(Trainer {
     fn sync(&mut self) -> Result<Synced>;
     fn sync_top(&mut self) -> Result<Synced>;
     fn submit(&mut self, delta: &Weights, weight: f64) -> Result<Submitted>;
+    fn submit_with(&mut self, delta: &Weights, weight: f64, options: SubmitOptions) -> Result<Submitted>;
+    fn put_back(&mut self, linger: Duration) -> Result<PutBack>;
     fn resume(&mut self) -> Result<Vec<(Receipt, Outcome)>>;
     fn outcome(&mut self, receipt: &Receipt) -> Result<Outcome>;
     fn wait(&mut self, receipt: &Receipt) -> Result<Outcome>;

@@ -53,12 +53,12 @@ pub use owner::{CreateOptions, Created, Finding, Owner, Repaired, RotateOptions,
 pub use pruw_core::{
     Params, Scheme, Settings,
     api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord},
-    ids::{Name, UpdateId},
+    ids::{Digest, Name, UpdateId},
     plan::{self, Plan, PlanOptions, WriteRate},
     round::{DropReason, Dropped},
 };
 pub use status::{NodeState, NodeStatus, Status};
 pub use tensor::{DType, Tensor, Weights};
-pub use trainer::{Receipt, Submitted, Synced, Trainer};
+pub use trainer::{PutBack, Receipt, SubmitOptions, Submitted, Synced, Trainer, Whereabouts};
 pub use usage::Usage;
 pub use warning::Warning;

@@ -7,10 +7,13 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use pruw_core::{Params, api::ModelStatus};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 pub(crate) use self::link::{Link, Request};
 use crate::{Cause, Error, Key, NodeFailure, NodesError, Options, Result, Warning};
+
+/// How soon it is noticed that a node which is being waited for has become a suspect.
+const RECHECK: Duration = Duration::from_millis(25);
 
 type Enough<'a, T> = dyn Fn(&[(u32, T)]) -> bool + Sync + 'a;
 
@@ -91,7 +94,19 @@ impl Nodes {
         ask: impl Fn(Arc<Link>) -> F,
     ) -> Answers<T> {
         let requests = nodes.iter().map(|&node| ask(self.link(node).clone()).boxed()).collect();
-        self.answers(nodes, requests, needed, &enough).await
+        self.answers(nodes, requests, needed, &enough, Duration::ZERO).await
+    }
+
+    /// As [`Self::gather`], with a grace period of at least `linger` for nodes that have answered.
+    pub async fn gather_lingering<F: Future<Output = Result<(), Cause>> + Send + 'static>(
+        &self,
+        nodes: &[u32],
+        needed: usize,
+        linger: Duration,
+        ask: impl Fn(Arc<Link>) -> F,
+    ) -> Answers<()> {
+        let requests = nodes.iter().map(|&node| ask(self.link(node).clone()).boxed()).collect();
+        self.answers(nodes, requests, needed, &|_| true, linger).await
     }
 
     /// Takes boxes, so that it is compiled once for each kind of answer, not for each caller.
@@ -101,29 +116,33 @@ impl Nodes {
         requests: Vec<BoxFuture<'static, Result<T, Cause>>>,
         needed: usize,
         enough: &Enough<'_, T>,
+        linger: Duration,
     ) -> Answers<T> {
         let start = Instant::now();
         let mut running = FuturesUnordered::new();
         for (&node, request) in nodes.iter().zip(requests) {
             running.push(tokio::spawn(request).map(move |answer| (node, answer)));
         }
-        let (mut pending, mut deadline) = (nodes.to_vec(), None);
+        let mut pending = nodes.to_vec();
         let mut answers = Answers { ok: Vec::new(), failed: Vec::new() };
+        // When the result became clear.
+        let mut decided = None;
         while !pending.is_empty() {
-            if answers.ok.len() >= needed && enough(&answers.ok)
-                || answers.ok.len() + pending.len() < needed
-            {
-                let suspects_only = pending.iter().all(|&node| self.link(node).is_suspect());
-                let grace = if suspects_only {
-                    Duration::ZERO
-                } else {
-                    self.options.grace.max(start.elapsed())
-                };
-                deadline = deadline.into_iter().chain([Instant::now() + grace]).min();
+            let is_enough = answers.ok.len() >= needed && enough(&answers.ok);
+            if is_enough || answers.ok.len() + pending.len() < needed {
+                decided.get_or_insert_with(Instant::now);
             }
-            let next = match deadline {
-                Some(deadline) => timeout_at(deadline, running.next()).await.ok().flatten(),
+            let next = match decided {
                 None => running.next().await,
+                Some(decided) => {
+                    let grace = self.options.grace.max(decided - start);
+                    let allowed = pending.iter().map(|&node| self.link(node).grace(grace, linger));
+                    let left = allowed.max().unwrap_or_default().saturating_sub(decided.elapsed());
+                    match timeout(left.min(RECHECK), running.next()).await {
+                        Err(_) if left > RECHECK => continue,
+                        next => next.ok().flatten(),
+                    }
+                }
             };
             let Some((node, answer)) = next else { break };
             pending.retain(|&other| other != node);
@@ -180,7 +199,7 @@ impl Nodes {
         ask: impl Fn(Arc<Link>) -> F,
     ) -> Result<T, NodesError> {
         let first = ask(self.link(self.pick(nodes)).clone());
-        if let Ok(Ok(answer)) = tokio::time::timeout(self.options.grace, first).await {
+        if let Ok(Ok(answer)) = timeout(self.options.grace, first).await {
             return Ok(answer);
         }
         Ok(self.gather(nodes, 1, ask).await.require(action, 1)?.ok.swap_remove(0).1)

@@ -73,7 +73,10 @@ fn common_version(answers: &[(u32, Answer)], quorum: usize) -> Option<u64> {
 pub(crate) struct Reader<'a> {
     pub nodes: &'a Nodes,
     pub read: Read,
+    /// The history of the version in [`Read::Changes`].
     pub since_history: Option<Digest>,
+    /// A history that the nodes' own must go on from.
+    pub seen_history: Option<Digest>,
     pub work: &'a Stopwatch,
 }
 
@@ -103,7 +106,8 @@ impl Reader<'_> {
                 values.get_mut(place).into_iter().for_each(|slot| *slot = value)
             });
         };
-        let reader = Reader { nodes, read: Read::Full, since_history: None, work };
+        let reader =
+            Reader { nodes, read: Read::Full, since_history: None, seen_history: None, work };
         reader.run(|| vec![0; nodes.key.layout().parameters()], put).await
     }
 
@@ -226,6 +230,7 @@ impl Reader<'_> {
             Read::Changes(since) => format!("/reads/changes?page={page}&since={since}"),
         };
         path.extend(self.since_history.map(|history| format!("&since_history={history}")));
+        path.extend(self.seen_history.map(|history| format!("&seen_history={history}")));
         path.extend(version.map(|version| format!("&version={version}")));
         let (range, full, quorum) =
             (params.page(page), self.read == Read::Full, params.quorum() as usize);

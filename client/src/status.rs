@@ -3,13 +3,14 @@
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause},
     ids::Name,
+    standing::{Lead, Obstacle, Standing},
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
     Cause, Key, NodeFailure, Options, Result,
-    net::{Answers, Nodes, latest},
+    net::{Answers, Nodes},
 };
 
 /// How one node stands.
@@ -82,6 +83,49 @@ impl Status {
     }
 }
 
+const DAMAGED: &str = "its storage is damaged: run `pruw repair`";
+const DIVERGED: &str = "its history differs from the others': run `pruw repair`";
+
+impl NodeState {
+    /// The state of a node that has answered, with what is wrong and what to run.
+    pub(crate) fn of(standing: Standing) -> (Self, Option<&'static str>) {
+        match standing {
+            Standing::Current => (Self::Current, None),
+            Standing::Lagging => (
+                Self::Behind,
+                Some(
+                    "it missed the last round: run `pruw commit`, and if it stays behind `pruw repair`",
+                ),
+            ),
+            Standing::Behind => (Self::Behind, Some("it missed several rounds: run `pruw repair`")),
+            Standing::Diverged => (Self::Behind, Some(DIVERGED)),
+            Standing::Damaged => (Self::Damaged, Some(DAMAGED)),
+        }
+    }
+}
+
+impl Cause {
+    /// What a node with this obstacle would say to an update.
+    pub(crate) fn of_obstacle(obstacle: Obstacle) -> Self {
+        let (code, detail) = match obstacle {
+            Obstacle::Behind(version) => return Self::Behind(version),
+            Obstacle::Diverged => return Self::BadAnswer(DIVERGED.into()),
+            Obstacle::Damaged => (ErrorCode::Damaged, DAMAGED),
+            Obstacle::Paused(Pause::Rotation) => (
+                ErrorCode::Paused,
+                "the model is paused until its owner finishes or aborts `pruw rotate`",
+            ),
+            Obstacle::Paused(Pause::Repair) => {
+                (ErrorCode::Paused, "the model is paused for a repair")
+            }
+            Obstacle::Closing => {
+                (ErrorCode::RoundSealed, "a round is half closed: `pruw commit` finishes it")
+            }
+        };
+        Self::Refused(code.because(detail))
+    }
+}
+
 impl NodeStatus {
     pub(crate) fn of_failure(failure: &NodeFailure) -> Self {
         let (state, remedy) = match failure.code() {
@@ -112,31 +156,13 @@ impl Nodes {
     }
 
     pub fn summarise(&self, answers: &Answers<ModelStatus>) -> Status {
-        let version = latest(&answers.ok);
+        let lead = Lead::of(&answers.ok);
+        let version = lead.version;
         let newest = || {
             answers.ok.iter().map(|(_, status)| status).filter(|status| status.version == version)
         };
-        let history = newest()
-            .map(|status| status.history)
-            .max_by_key(|&history| newest().filter(|other| other.history == history).count());
         let describe = |(node, status): &(u32, ModelStatus)| {
-            let (state, detail) = match version - status.version {
-                _ if status.damaged => {
-                    (NodeState::Damaged, Some("its storage is damaged: run `pruw repair`"))
-                }
-                0 if Some(status.history) == history => (NodeState::Current, None),
-                0 => (
-                    NodeState::Behind,
-                    Some("its history differs from the others': run `pruw repair`"),
-                ),
-                1 => (
-                    NodeState::Behind,
-                    Some(
-                        "it missed the last round: run `pruw commit`, and if it stays behind `pruw repair`",
-                    ),
-                ),
-                _ => (NodeState::Behind, Some("it missed several rounds: run `pruw repair`")),
-            };
+            let (state, detail) = NodeState::of(lead.standing(status));
             let (url, detail) = (self.link(*node).url.clone(), detail.map(str::to_owned));
             NodeStatus {
                 node: *node,

@@ -2,47 +2,31 @@
 
 mod copy;
 mod delta;
+mod drive;
+mod file;
+mod format;
+mod parcel;
+mod receipt;
 mod select;
 mod send;
 mod sparsify;
 mod state;
 
-use std::{fmt, path::Path};
+use std::{fmt, path::Path, time::Instant};
 
 use pruw_core::{
     api::{ErrorCode, Outcome, Read, Role},
-    ids::UpdateId,
-    wire::Destination,
+    ids::Digest,
 };
-use serde::{Deserialize, Serialize};
 
-use self::{
-    copy::LocalCopy,
-    state::{State, StateFile},
-};
+pub use self::receipt::{PutBack, Receipt, SubmitOptions, Submitted, Whereabouts};
+use self::{copy::LocalCopy, drive::Uploads, file::StateFile, state::State};
 use crate::{
     Error, Key, Options, Result, Status, Warning, Weights,
     net::Nodes,
     read::{Page, Reader, Reading},
     usage::{Stopwatch, Usage},
 };
-
-/// Names an update that was submitted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Receipt {
-    /// The round that it was sent to.
-    pub round: u64,
-    /// Its id.
-    pub id: UpdateId,
-}
-
-impl Receipt {
-    /// The receipt for update `id` in `round`.
-    pub fn new(round: u64, id: UpdateId) -> Self {
-        Self { round, id }
-    }
-}
 
 /// What a sync found.
 #[derive(Clone, Debug, PartialEq)]
@@ -52,18 +36,6 @@ pub struct Synced {
     pub version: u64,
     /// Whether the copy now equals that version. After a `top` read it only follows it.
     pub exact: bool,
-    /// Earlier updates whose rounds have closed. A dropped one is back in the residual.
-    pub settled: Vec<(Receipt, Outcome)>,
-    /// What needs attention.
-    pub warnings: Vec<Warning>,
-}
-
-/// An update that enough nodes hold durably.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Submitted {
-    /// With this, [`Trainer::outcome`] tells whether its round included it.
-    pub receipt: Receipt,
     /// Earlier updates whose rounds have closed. A dropped one is back in the residual.
     pub settled: Vec<(Receipt, Outcome)>,
     /// What needs attention.
@@ -82,6 +54,9 @@ pub struct Trainer {
     open: Option<(u64, Vec<u32>)>,
     /// Outcomes that the caller has not been told yet.
     settled: Vec<(Receipt, Outcome)>,
+    /// When the nodes were last given the updates in flight, or asked whether they hold them.
+    looked: Option<Instant>,
+    uploads: Uploads,
     work: Stopwatch,
 }
 
@@ -101,6 +76,8 @@ impl Trainer {
             file: None,
             open: None,
             settled: Vec::new(),
+            looked: None,
+            uploads: Uploads::default(),
             work: Stopwatch::default(),
         })
     }
@@ -149,13 +126,10 @@ impl Trainer {
     /// Brings the copy of the model up to date, exactly: with the changes since it last was, or
     /// with a full read.
     pub async fn sync(&mut self) -> Result<Synced> {
-        if let Some(since) = self.state.copy.as_ref().map(|copy| copy.exact) {
-            match self.read(Read::Changes(since.version)).await {
-                Ok(reading) => return self.finish_sync(reading, true).await,
-                Err(Error::Nodes(error))
-                    if error.any(&[ErrorCode::HistoryPruned, ErrorCode::VersionUnavailable]) => {}
-                Err(error) => return Err(error),
-            }
+        if let Some(since) = self.state.copy.as_ref().map(|copy| copy.exact.version)
+            && let Some(reading) = self.read(Read::Changes(since)).await?
+        {
+            return self.finish_sync(reading, true).await;
         }
         let Reading { content, point, holders, warnings } =
             Reader::full(&self.nodes, &self.work).await?;
@@ -164,23 +138,41 @@ impl Trainer {
     }
 
     /// Updates the copy with the subpackets that were written most often, which costs a fixed
-    /// part of the model. A trainer with no copy, or one that missed a round, syncs exactly.
+    /// part of the model. A trainer with no copy, one that missed a round, and one whose copy is
+    /// of a history that a restore from backup has undone, syncs exactly.
     pub async fn sync_top(&mut self) -> Result<Synced> {
-        if let Some(held) = self.version() {
-            let reading = self.read(Read::Top).await?;
-            if (held..=held + 1).contains(&reading.point.version) {
-                return self.finish_sync(reading, false).await;
-            }
+        if let Some(held) = self.version()
+            && let Some(reading) = self.read(Read::Top).await?
+            && reading.point.version <= held + 1
+        {
+            return self.finish_sync(reading, false).await;
         }
         self.sync().await
     }
 
-    async fn read(&self, read: Read) -> Result<Reading<Vec<Page>>> {
-        let since_history =
-            self.state.copy.as_ref().filter(|_| read != Read::Top).map(|copy| copy.exact.history);
-        Reader { nodes: &self.nodes, read, since_history, work: &self.work }
-            .run(Vec::new, Vec::push)
-            .await
+    /// Reads what brings the copy forward. `None` if the nodes cannot vouch that their model goes
+    /// on from the copy's, which it does not after a restore from backup.
+    async fn read(&self, read: Read) -> Result<Option<Reading<Vec<Page>>>> {
+        let copy = self.copy()?;
+        let Some(seen) = copy.seen else { return Ok(None) };
+        let since_history = (read != Read::Top).then_some(copy.exact.history);
+        // The copy has values of a later version than it last equalled, if it has read `top` since.
+        let seen_history = Some(seen).filter(|_| since_history != Some(seen));
+        let reader =
+            Reader { nodes: &self.nodes, read, since_history, seen_history, work: &self.work };
+        match reader.run(Vec::new, Vec::push).await {
+            // Nodes of release 1 ignore `seen_history`, and this much can be checked without them.
+            Ok(reading) if reading.point.version <= copy.version => {
+                Ok(Some(reading).filter(|reading| reading.point.history == seen))
+            }
+            Ok(reading) => Ok(Some(reading)),
+            Err(Error::Nodes(error))
+                if error.any(&[ErrorCode::HistoryPruned, ErrorCode::VersionUnavailable]) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
     }
 
     async fn finish_sync(&mut self, reading: Reading<Vec<Page>>, exact: bool) -> Result<Synced> {
@@ -228,26 +220,23 @@ impl Trainer {
     /// What an update in flight adds to [`Trainer::fixed_point`] if its round includes it: places
     /// and steps. This is the secret that the nodes never see; use it to check them.
     pub fn sent(&self, receipt: &Receipt) -> Option<Vec<(usize, i32)>> {
-        let flight = self.state.flights.iter().find(|flight| flight.receipt == *receipt)?;
-        Some(flight.steps(self.key().layout()))
+        Some(self.state.ledger.get(receipt.ticket())?.update.steps(self.key().layout()))
     }
 
     /// What `node` was sent of an update in flight: each permuted index with its symbol.
     pub fn seen_by(&self, node: u32, receipt: &Receipt) -> Option<Vec<(u32, u32)>> {
-        let flight = self.state.flights.iter().find(|flight| flight.receipt == *receipt)?;
-        let destination = Destination {
-            params: self.key().params(),
-            instance: flight.instance,
-            round: receipt.round,
-        };
-        let update =
-            destination.open(node, flight.messages.get((node as usize).checked_sub(1)?)?).ok()?;
-        Some(update.indices.iter().map(|index| index.0).zip(update.symbols).collect())
+        let flight = self.state.ledger.get(receipt.ticket())?;
+        flight.update.parcel.seen_by(self.key(), flight.ticket, node)
+    }
+
+    /// The terms of an update in flight, if it has any.
+    pub fn terms(&self, receipt: &Receipt) -> Option<Digest> {
+        self.state.ledger.get(receipt.ticket())?.terms
     }
 
     /// The updates whose rounds were open when the trainer last looked.
     pub fn in_flight(&self) -> Vec<Receipt> {
-        self.state.flights.iter().map(|flight| flight.receipt).collect()
+        self.state.ledger.flights.iter().map(|flight| flight.ticket.into()).collect()
     }
 
     /// The state of the model at each node.

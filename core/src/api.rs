@@ -105,6 +105,32 @@ pub enum Outcome {
     },
 }
 
+/// Whether a node holds an update whose round it has not closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Holding {
+    /// It does.
+    Held,
+    /// It does not, and the round takes updates: send it again.
+    Missing,
+    /// It does not, and would refuse it for now.
+    #[serde(other)]
+    Barred,
+}
+
+/// What a node knows of an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+pub struct Followed {
+    /// What became of it.
+    #[serde(flatten)]
+    pub outcome: Outcome,
+    /// Given for a pending update, if it was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub holding: Option<Holding>,
+}
+
 /// A closed round.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -13,6 +13,8 @@ pub mod permutation;
 pub mod plan;
 pub mod popular;
 pub mod round;
+pub mod standing;
+pub mod submit;
 pub mod sum;
 pub mod text;
 pub mod transform;

@@ -6,6 +6,7 @@
 #![warn(missing_docs)]
 
 pub mod folder;
+mod trainer_state;
 
 use std::{borrow::Cow, fs, io, path::Path};
 
@@ -19,7 +20,8 @@ pub const NODE_DATA: Format<FolderStep> = Format { name: "node data", steps: &[]
 /// An owner's, trainer's or conductor's key file.
 pub const KEY: Format<FileStep> = Format { name: "key", steps: &[] };
 /// A trainer's state file.
-pub const TRAINER_STATE: Format<FileStep> = Format { name: "trainer state", steps: &[] };
+pub const TRAINER_STATE: Format<FileStep> =
+    Format { name: "trainer state", steps: &[trainer_state::add_extras] };
 
 /// The file in a folder that holds the folder's version, as a decimal number.
 const VERSION_FILE: &str = "FORMAT";

@@ -58,33 +58,62 @@ class Trainer:
         """The copy as new torch tensors on the CPU, for `load_state_dict`."""
         return to_torch(self._native.weights())
 
-    def submit(self, delta: Tensors, weight: float = 1.0) -> Receipt:
+    def submit(
+        self, delta: Tensors, weight: float = 1.0, *, terms: bytes | None = None, linger: float = 0
+    ) -> Receipt:
         """Add `weight * delta` to the residual, and send its largest part to the open round.
 
         `weight` is this trainer's share of the round's examples; the nodes only add. Tensors are
         matched by name, and those left out do not change. After an interruption, or an error with
         `unsent` set, the same call again finishes the submit. Any other error changes nothing.
+
+        `terms` are 32 public bytes; a round adds up only updates with equal terms. `linger` is the
+        seconds to wait for the upload to a slow spare node, for a process that will end soon.
         """
-        data = json.loads(self._native.submit(to_native(delta, self._names), weight))
+        data = json.loads(self._native.submit(to_native(delta, self._names), weight, terms, linger))
         warn(data["warnings"])
         return build(Receipt, data)
 
-    def submit_trained(self, weights: Tensors, weight: float = 1.0) -> Receipt:
+    def submit_trained(
+        self,
+        weights: Tensors,
+        weight: float = 1.0,
+        *,
+        terms: bytes | None = None,
+        linger: float = 0,
+    ) -> Receipt:
         """`submit` the change from the copy to these weights, which were trained from it."""
-        data = json.loads(self._native.submit_trained(to_native(weights, self._names), weight))
+        trained = to_native(weights, self._names)
+        data = json.loads(self._native.submit_trained(trained, weight, terms, linger))
         warn(data["warnings"])
         return build(Receipt, data)
+
+    def give_up(self, receipt: Receipt) -> bool:
+        """Take back a submit with terms, so that the same training can go under other terms.
+
+        The residual is at once what it would be without that submit, and nothing of the update
+        comes back if it is dropped. If its round includes it after all, the whole submit counts.
+        Returns False, and changes nothing, if the update is no longer in flight.
+        """
+        return self._native.give_up(json.dumps(vars(receipt)))
+
+    def terms(self, receipt: Receipt) -> bytes | None:
+        """The terms of an update in flight, if it has any."""
+        return self._native.terms(json.dumps(vars(receipt)))
 
     def outcome(self, receipt: Receipt) -> Outcome:
         """What has become of an update so far."""
         return _outcome(json.loads(self._native.outcome(json.dumps(vars(receipt)))))
 
     def wait(self, receipt: Receipt, timeout: float | None = None) -> Outcome:
-        """Wait until an update's round is closed. After `timeout` seconds it is still `pending`."""
+        """Wait until an update's round is closed. After `timeout` seconds it is still `pending`.
+
+        Meanwhile the updates in flight are sent again to any node that lacks them.
+        """
         return _outcome(json.loads(self._native.wait(json.dumps(vars(receipt)), timeout)))
 
     def resume(self) -> dict[Receipt, Outcome]:
-        """Send the updates in flight again, and return the outcomes of those that are settled."""
+        """Send updates again to nodes that lack them, and return the outcomes that are known."""
         settled = json.loads(self._native.resume())
         return {build(Receipt, receipt): _outcome(outcome) for receipt, outcome in settled}
 

@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 
-use pruw_client::{Error, Outcome, Receipt, Result, Submitted};
+use pruw_client::{Digest, Error, Outcome, Receipt, Result, SubmitOptions, Submitted};
 use pyo3::{prelude::*, types::PyBytes};
 use serde_json::json;
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use crate::{
     call::{Unforked, compute, json, options, parse, run, seconds, texts},
+    errors::input_error,
     key::Key,
     tensors::Tensors,
 };
@@ -25,6 +26,20 @@ impl Slot {
 
 fn describe(Submitted { receipt, warnings, .. }: Submitted) -> String {
     json(json!({ "round": receipt.round, "id": receipt.id, "warnings": texts(&warnings) }))
+}
+
+fn submit_options(terms: Option<&[u8]>, linger: f64) -> PyResult<SubmitOptions> {
+    let digest = |terms: &[u8]| {
+        let wrong = |_| input_error("terms: give 32 bytes, such as a SHA-256 digest");
+        terms.try_into().map(Digest).map_err(wrong)
+    };
+    let mut options = SubmitOptions::default();
+    options.terms = terms.map(digest).transpose()?;
+    if linger != 0.0 {
+        let wrong = |_| input_error("linger: give a number of seconds, from 0 to 1e7");
+        options.linger = seconds(linger).map_err(wrong)?;
+    }
+    Ok(options)
 }
 
 #[pyclass(frozen, module = "pruw._native")]
@@ -67,19 +82,47 @@ impl Trainer {
         self.with(py, |trainer| trainer.weights().map(Tensors))
     }
 
-    fn submit(&self, py: Python<'_>, delta: &Tensors, weight: f64) -> PyResult<String> {
+    fn submit(
+        &self,
+        py: Python<'_>,
+        delta: &Tensors,
+        weight: f64,
+        terms: Option<&[u8]>,
+        linger: f64,
+    ) -> PyResult<String> {
+        let options = submit_options(terms, linger)?;
         let slot = self.0.get()?;
-        run(py, async { slot.open().await?.submit(&delta.0, weight).await }).map(describe)
+        run(py, async { slot.open().await?.submit_with(&delta.0, weight, options).await })
+            .map(describe)
     }
 
-    fn submit_trained(&self, py: Python<'_>, trained: &Tensors, weight: f64) -> PyResult<String> {
+    fn submit_trained(
+        &self,
+        py: Python<'_>,
+        trained: &Tensors,
+        weight: f64,
+        terms: Option<&[u8]>,
+        linger: f64,
+    ) -> PyResult<String> {
+        let options = submit_options(terms, linger)?;
         let slot = self.0.get()?;
         let submit = async {
             let mut trainer = slot.open().await?;
             let delta = trained.0.minus(&trainer.weights()?)?;
-            trainer.submit(&delta, weight).await
+            trainer.submit_with(&delta, weight, options).await
         };
         run(py, submit).map(describe)
+    }
+
+    fn give_up(&self, py: Python<'_>, receipt: &str) -> PyResult<bool> {
+        let receipt = parse::<Receipt>(receipt)?;
+        self.with(py, |trainer| trainer.give_up(&receipt))
+    }
+
+    fn terms<'py>(&self, py: Python<'py>, receipt: &str) -> PyResult<Option<Bound<'py, PyBytes>>> {
+        let receipt = parse::<Receipt>(receipt)?;
+        let terms = self.with(py, |trainer| Ok(trainer.terms(&receipt)))?;
+        Ok(terms.map(|terms| PyBytes::new(py, &terms.0)))
     }
 
     fn outcome(&self, py: Python<'_>, receipt: &str) -> PyResult<String> {

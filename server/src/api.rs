@@ -54,6 +54,7 @@ fn with(more: &[ErrorCode]) -> Vec<ErrorCode> {
 fn api() -> Api<Arc<Node>> {
     let step = |more: &[ErrorCode]| with(&[more, &[RoundClosed, RoundNotOpen]].concat());
     let read = with(&[VersionUnavailable]);
+    let pruned = with(&[VersionUnavailable, HistoryPruned]);
     examples::add(Api::new(Document::openapi()))
         .route(routes!(models::ready), &[], &[Damaged, StorageFailed, DiskFull])
         .route(routes!(models::get_node), &[Owner], &[StorageFailed])
@@ -64,9 +65,9 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(models::pause), &[Owner], &with(&[]))
         .route(routes!(models::unpause), &[Owner], &with(&[]))
         .route(routes!(models::scrub), &[Owner], &with(&[]))
-        .route(routes!(reads::read_top), READERS, &read)
-        .route(routes!(reads::read_changes), READERS, &with(&[VersionUnavailable, HistoryPruned]))
-        .route(routes!(reads::read_full), READERS, &read)
+        .route(routes!(reads::read_top), READERS, &pruned)
+        .route(routes!(reads::read_changes), READERS, &pruned)
+        .route(routes!(reads::read_full), READERS, &pruned)
         .route(routes!(reads::read_storage), &[Owner], &read)
         .route(
             routes!(rounds::stage_update),

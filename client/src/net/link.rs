@@ -5,7 +5,7 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -134,6 +134,8 @@ pub(crate) struct Link {
     timeout: Duration,
     /// Why the node is not waited for, until it answers again.
     suspect: Mutex<Option<Cause>>,
+    /// Whether it has begun an answer, however slow, since it was last found silent.
+    heard: AtomicBool,
     hanging: Semaphore,
     sent: AtomicU64,
     received: AtomicU64,
@@ -175,6 +177,7 @@ impl Link {
             instance: header(key.instance.to_string()),
             timeout,
             suspect: Mutex::new(None),
+            heard: AtomicBool::new(false),
             hanging: Semaphore::new(HANGING),
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
@@ -191,6 +194,12 @@ impl Link {
 
     pub fn is_suspect(&self) -> bool {
         self.suspect.lock().is_some()
+    }
+
+    /// How long it is waited for once the others have answered.
+    pub fn grace(&self, usual: Duration, linger: Duration) -> Duration {
+        let usual = if self.is_suspect() { Duration::ZERO } else { usual };
+        if self.heard.load(Relaxed) { usual.max(linger) } else { usual }
     }
 
     pub fn failure(&self, cause: Cause) -> NodeFailure {
@@ -215,6 +224,7 @@ impl Link {
                 .err()
                 .filter(|cause| matches!(cause, Cause::Unreachable(_) | Cause::TimedOut));
             *self.suspect.lock() = silent.cloned();
+            self.heard.store(silent.is_none(), Relaxed);
             tries += 1;
             let again = match &answer {
                 Err(Cause::Unreachable(_)) => tries < TRIES,
@@ -274,6 +284,7 @@ impl Link {
         if status.is_redirection() {
             return Err(Cause::BadAnswer("a redirect, which is never followed".into()));
         }
+        self.heard.fetch_or(status.is_success(), Relaxed);
         let limit = if status.is_success() { request.limit } else { 64 << 10 };
         let body = timeout(with_body(limit as u64), self.read(response, limit))
             .await

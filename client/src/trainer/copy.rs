@@ -1,5 +1,7 @@
 //! The trainer's copy of the model.
 
+use pruw_core::ids::Digest;
+
 use crate::{
     Key,
     layout::{Layout, RANGE_STEPS, peak},
@@ -13,6 +15,8 @@ pub(super) struct LocalCopy {
     pub peaks: Vec<u32>,
     /// The version last read.
     pub version: u64,
+    /// Its history digest. A state of format 1 lacks it after a `top` read.
+    pub seen: Option<Digest>,
     /// The last version that the copy equalled. All that differs from a later one has been
     /// written since, so a `changes` read from here makes it exact again.
     pub exact: Point,
@@ -20,7 +24,8 @@ pub(super) struct LocalCopy {
 
 impl LocalCopy {
     pub fn new(layout: &Layout, values: Vec<i32>, exact: Point) -> Self {
-        Self { peaks: layout.peaks(&values), values, version: exact.version, exact }
+        let peaks = layout.peaks(&values);
+        Self { values, peaks, version: exact.version, seen: Some(exact.history), exact }
     }
 
     pub fn update(&mut self, key: &Key, pages: &[Page], point: Point, exact: bool) {
@@ -39,6 +44,7 @@ impl LocalCopy {
             }
         }
         self.version = point.version;
+        self.seen = Some(point.history);
         if exact {
             self.exact = point;
         }

@@ -143,17 +143,24 @@ fn within_range(
     wanted.clamp((-limit - held).clamp(-limit, 0.0), (limit - held).clamp(0.0, limit))
 }
 
-/// Adds `delta` to `residual` and takes the largest subpackets out of it. An error changes nothing.
+/// Adds `delta` to `residual` and takes the largest subpackets out of it, or those at `positions`.
+/// An error changes nothing.
 pub(super) fn sparsify(
     key: &Key,
     delta: &Delta<'_>,
     residual: &mut [f32],
     copy: Option<&LocalCopy>,
+    positions: Option<&[PermutedIndex]>,
     rng: &mut impl Rng,
 ) -> Result<Sparse> {
     let (layout, size) = (key.layout(), key.params().subpacket_size as usize);
     (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, copy))?;
-    let mut chosen = select(key.params(), &score(key, delta, residual), rng);
+    let scores = score(key, delta, residual);
+    let mut chosen = match positions {
+        Some(positions) => positions.iter().map(|&index| key.permutation().real(index)).collect(),
+        None => select(key.params(), &scores, rng),
+    };
+    drop(scores);
     chosen.sort_unstable();
     let places = chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size));
     let places: Vec<usize> = places.take_while(|&place| place < layout.parameters()).collect();

@@ -1,93 +1,58 @@
-//! What a trainer must not forget, and its stored form.
-//!
-//! The bytes are `PRUWSTAT`, the format version (4 bytes), a bincode header, the residual as
-//! `f32`, the copy as `i32`, and a CRC-32 of all that. Numbers are little-endian.
+//! What a trainer must not forget, and how values move between its residual and its updates.
 
-use std::{
-    fs::{self, File, TryLockError},
-    io::{self, Write},
-    path::{Path, PathBuf},
-};
+use std::collections::VecDeque;
 
-use bytes::Bytes;
 use pruw_core::{
-    ids::{Digest, InstanceId},
-    wire,
+    api::Outcome,
+    field::fresh_rng,
+    ids::UpdateId,
+    submit::{Landed, Ledger, Ticket},
+    wire::PermutedIndex,
 };
-use pruw_migrations::TRAINER_STATE;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Receipt, copy::LocalCopy};
-use crate::{Error, Key, Result, files, layout::Layout, read::Point};
+use super::{copy::LocalCopy, delta::Delta, parcel::Parcel, sparsify::sparsify};
+use crate::{Error, Key, Result, layout::Layout};
 
-const MAGIC: &[u8; 8] = b"PRUWSTAT";
-
-/// An update whose outcome the trainer has not learned yet.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Flight {
-    pub receipt: Receipt,
-    pub instance: InstanceId,
+/// The content of an update in flight.
+pub(super) struct Update {
     /// Places in the flat list with what the update adds there. Neither changes at a rotation.
     pub values: Vec<(u64, f64)>,
-    /// For each node; a retry must send the same bytes.
-    #[serde(serialize_with = "write_messages", deserialize_with = "read_messages")]
-    pub messages: Vec<Bytes>,
+    pub parcel: Parcel,
+    /// What its submit added to the residual, kept under terms so that the submit can be undone.
+    pub left_over: Option<Vec<f32>>,
 }
 
-fn write_messages<S: Serializer>(messages: &[Bytes], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(messages.iter().map(|message| &message[..]))
-}
-
-/// As plain sequences, for which serde allocates by what it has read and not by a stated length.
-fn read_messages<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Bytes>, D::Error> {
-    Ok(Vec::<Vec<u8>>::deserialize(deserializer)?.into_iter().map(Bytes::from).collect())
-}
-
-impl Flight {
+impl Update {
     pub fn steps(&self, layout: &Layout) -> Vec<(usize, i32)> {
         let in_steps = |&(place, value): &(u64, f64)| {
-            (
-                place as usize,
-                (value / layout.trained[layout.tensor_at(place as usize)].step()) as i32,
-            )
+            let step = layout.trained[layout.tensor_at(place as usize)].step();
+            (place as usize, (value / step) as i32)
         };
         self.values.iter().map(in_steps).collect()
     }
-}
 
-/// A submit that has taken its delta into the state, and has not yet returned success.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Unfinished {
-    pub fingerprint: Digest,
-    /// Its update; `None` once that was dropped and is back in the residual.
-    pub receipt: Option<Receipt>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Header {
-    /// The model's first instance, which names it across rotations.
-    origin: InstanceId,
-    /// The instance that the copy is of.
-    instance: InstanceId,
-    parameters: u64,
-    has_residual: bool,
-    /// The copy's version, and the last that it equalled.
-    copy: Option<(u64, Point)>,
-    flights: Vec<Flight>,
-    unfinished: Option<Unfinished>,
+    fn add_to(&self, dense: &mut [f32]) {
+        for &(place, value) in &self.values {
+            dense[place as usize] = (f64::from(dense[place as usize]) + value) as f32;
+        }
+    }
 }
 
 pub(super) struct State {
-    key: Key,
+    pub key: Key,
     /// For each trained value, what is still to be sent. Empty until the first submit.
     pub residual: Vec<f32>,
     pub copy: Option<LocalCopy>,
-    pub flights: Vec<Flight>,
-    pub unfinished: Option<Unfinished>,
+    pub ledger: Ledger<Update>,
+    /// The positions of dropped updates, which the next updates must write, one list each. With
+    /// any other choice, a node would tell the real positions from the fillers by which come again.
+    pub owed: VecDeque<Vec<PermutedIndex>>,
+    /// [`Update::left_over`] of the unfinished submit, between a drop and its next update.
+    pub left_over: Option<Vec<f32>>,
 }
 
-fn origin(key: &Key) -> InstanceId {
-    key.file().earlier.first().copied().unwrap_or(key.file().instance)
+fn add_scaled(sum: &mut [f32], factor: f32, terms: &[f32]) {
+    sum.iter_mut().zip(terms).for_each(|(sum, term)| *sum += factor * term);
 }
 
 impl State {
@@ -96,8 +61,9 @@ impl State {
             key: key.clone(),
             residual: Vec::new(),
             copy: None,
-            flights: Vec::new(),
-            unfinished: None,
+            ledger: Ledger::default(),
+            owed: VecDeque::new(),
+            left_over: None,
         }
     }
 
@@ -105,144 +71,75 @@ impl State {
         !self.residual.is_empty()
     }
 
-    pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
-        let header = Header {
-            origin: origin(&self.key),
-            instance: self.key.file().instance,
-            parameters: self.key.file().parameters,
-            has_residual: self.has_unsent(),
-            copy: self.copy.as_ref().map(|copy| (copy.version, copy.exact)),
-            flights: self.flights.clone(),
-            unfinished: self.unfinished,
-        };
-        let mut checksum = crc32fast::Hasher::new();
-        let mut put = |bytes: &[u8]| {
-            checksum.update(bytes);
-            out.write_all(bytes)
-        };
-        put(MAGIC)?;
-        put(&(TRAINER_STATE.current() as u32).to_le_bytes())?;
-        put(&bincode::serde::encode_to_vec(header, bincode::config::standard())
-            .map_err(io::Error::other)?)?;
-        for block in self.residual.chunks(1 << 14) {
-            put(&block.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>())?;
+    /// Moves subpackets from `delta` and the residual into a new update: the largest, unless
+    /// positions are owed. An error changes nothing.
+    pub fn launch(&mut self, delta: &Delta<'_>, round: u64) -> Result<(UpdateId, Update)> {
+        let mut rng = fresh_rng();
+        if self.residual.is_empty() {
+            self.residual = vec![0.0; self.key.layout().parameters()];
         }
-        for block in self.copy.iter().flat_map(|copy| copy.values.chunks(1 << 14)) {
-            put(&block.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>())?;
-        }
-        out.write_all(&checksum.finalize().to_le_bytes())
+        let owed = self.owed.front().map(Vec::as_slice);
+        let copy = self.copy.as_ref();
+        let sparse = sparsify(&self.key, delta, &mut self.residual, copy, owed, &mut rng)?;
+        self.owed.pop_front();
+        self.left_over = None;
+        let (id, parcel) = Parcel::new(&self.key, round, &sparse, &mut rng);
+        Ok((id, Update { values: sparse.values, parcel, left_over: None }))
     }
 
-    pub fn read(bytes: &[u8], key: &Key) -> Result<Self, String> {
-        const DAMAGED: &str = "the trainer state is damaged or cut short: remove it, which loses only what was unsent";
-        let version = bytes
-            .strip_prefix(MAGIC)
-            .and_then(<[u8]>::first_chunk)
-            .ok_or("this is not a pruw trainer state")?;
-        let bytes = TRAINER_STATE
-            .upgrade(u32::from_le_bytes(*version).into(), bytes)
-            .map_err(|error| error.to_string())?;
-        let (content, checksum) = bytes.split_last_chunk().ok_or(DAMAGED)?;
-        let body = content
-            .get(MAGIC.len() + 4..)
-            .filter(|_| crc32fast::hash(content).to_le_bytes() == *checksum)
-            .ok_or(DAMAGED)?;
-        let (header, used): (Header, _) =
-            bincode::serde::decode_from_slice(body, bincode::config::standard())
-                .or(Err(DAMAGED))?;
-        let file = key.file();
-        if (header.origin, header.parameters) != (origin(key), file.parameters) {
-            return Err(format!(
-                "the trainer state is of another model than this key's {}",
-                file.model
-            ));
-        }
-        if header.instance != file.instance && !file.earlier.contains(&header.instance) {
-            return Err("the trainer state is from after a rotation, and the key from before it: use the new key".into());
-        }
-        let len = |present: bool| if present { file.parameters as usize } else { 0 };
-        let (words, rest) = body[used..].as_chunks::<4>();
-        if !rest.is_empty() || words.len() != len(header.has_residual) + len(header.copy.is_some())
-        {
-            return Err(DAMAGED.into());
-        }
-        let (residual, values) = words.split_at(len(header.has_residual));
-        let residual: Vec<f32> = residual.iter().map(|&word| f32::from_le_bytes(word)).collect();
-        let sound = |flight: &Flight| {
-            let sized = |message: &Bytes| message.len() as u64 == wire::update_len(&file.params);
-            flight
-                .values
-                .iter()
-                .all(|&(place, value)| place < residual.len() as u64 && (value as f32).is_finite())
-                && (flight.instance != file.instance
-                    || flight.messages.len() == file.nodes.len()
-                        && flight.messages.iter().all(sized))
-        };
-        let versions = header
-            .copy
-            .iter()
-            .map(|&(version, _)| version)
-            .chain(header.flights.iter().map(|flight| flight.receipt.round));
-        if !residual.iter().all(|value| value.is_finite())
-            || !header.flights.iter().all(sound)
-            || versions.max() > Some(pruw_core::api::MAX_VERSION)
-        {
-            return Err(DAMAGED.into());
-        }
-        // A rotation may change scales, so a copy from before it is read again.
-        let copy =
-            header.copy.filter(|_| header.instance == file.instance).map(|(version, exact)| {
-                let values = values.iter().map(|&word| i32::from_le_bytes(word)).collect();
-                LocalCopy { version, ..LocalCopy::new(key.layout(), values, exact) }
-            });
-        Ok(Self {
-            key: key.clone(),
-            residual,
-            copy,
-            flights: header.flights,
-            unfinished: header.unfinished,
-        })
-    }
-}
-
-/// A state file that this process alone uses.
-pub(super) struct StateFile {
-    path: PathBuf,
-    lock: File,
-}
-
-impl StateFile {
-    /// The lock is on a file beside it, since the state itself is replaced at every save.
-    pub fn lock(path: &Path) -> Result<Self> {
-        let lock = File::create(path.with_added_extension("lock")).map_err(Error::io(path))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::State(format!(
-                "{} is in use: give each trainer a state file of its own",
-                path.display()
-            )),
-            TryLockError::Error(cause) => Error::io(path)(cause),
-        })?;
-        Ok(Self { path: path.to_owned(), lock })
+    /// The same, for an update that can be given up. `is_first` is false if its submit has had one
+    /// dropped.
+    pub fn launch_revocable(
+        &mut self,
+        delta: &Delta<'_>,
+        round: u64,
+        is_first: bool,
+    ) -> Result<(UpdateId, Update)> {
+        let before = self.residual.clone();
+        let earlier = self.left_over.clone().filter(|_| !is_first);
+        let (id, update) = self.launch(delta, round)?;
+        let mut left_over = self.residual.clone();
+        add_scaled(&mut left_over, -1.0, &before);
+        add_scaled(&mut left_over, 1.0, &earlier.unwrap_or_default());
+        Ok((id, Update { left_over: Some(left_over), ..update }))
     }
 
-    /// An empty file, as `mktemp` makes, counts as none.
-    pub fn read(&self) -> Result<Option<Vec<u8>>> {
-        match fs::read(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            read => {
-                Ok(Some(read.map_err(Error::io(&self.path))?).filter(|bytes| !bytes.is_empty()))
+    /// Brings the residual in line with an update's outcome.
+    pub fn land(&mut self, Landed { flight, outcome, unfinished }: Landed<Update>) {
+        let mut update = flight.update;
+        match (outcome == Outcome::Included, flight.given_up) {
+            (true, false) | (false, true) => {}
+            // The submit has counted after all, so the rest of its delta must too.
+            (true, true) => {
+                add_scaled(&mut self.residual, 1.0, &update.left_over.unwrap_or_default());
+            }
+            (false, false) => {
+                update.add_to(&mut self.residual);
+                let positions = update.parcel.shown_positions(&self.key, flight.ticket);
+                self.owed.extend(positions);
+                if let Some(mut left_over) = update.left_over.take().filter(|_| unfinished) {
+                    update.add_to(&mut left_over);
+                    self.left_over = Some(left_over);
+                }
             }
         }
     }
 
-    pub fn save(&self, state: &State) -> Result<()> {
-        files::replace_locked(&self.path, |out| state.write(out)).map_err(Error::io(&self.path))
-    }
-}
-
-impl Drop for StateFile {
-    /// Closing is not enough while a forked child holds a copy of the descriptor.
-    fn drop(&mut self) {
-        let _ = self.lock.unlock();
+    /// Undoes the submit of an update in flight. Returns whether there is one.
+    pub fn give_up(&mut self, ticket: Ticket) -> Result<bool> {
+        let Some(flight) = self.ledger.get(ticket) else { return Ok(false) };
+        let Some(left_over) = &flight.update.left_over else {
+            let problem = "only an update that was submitted with terms can be given up";
+            return Err(Error::Input(problem.into()));
+        };
+        if !flight.given_up {
+            add_scaled(&mut self.residual, -1.0, left_over);
+            // The same training will be sent again, and that is a second sending like any other.
+            if let Some(positions) = flight.update.parcel.shown_positions(&self.key, ticket) {
+                self.owed.push_front(positions);
+            }
+            self.ledger.give_up(ticket);
+        }
+        Ok(true)
     }
 }

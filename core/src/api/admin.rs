@@ -52,7 +52,7 @@ pub struct Grants {
 }
 
 /// Why a model takes no updates and closes no rounds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Pause {
     /// A repair is copying the shares. This pause ends by itself unless it is renewed.

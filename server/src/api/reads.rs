@@ -38,6 +38,10 @@ pub(super) struct ReadQuery {
     /// Whether to send the index list too. Ask one node for it; the others send its digest.
     #[serde(default)]
     indices: bool,
+    /// The history digest of the last version that the reader took any values from. If it is none
+    /// of the recent ones, as after a restore from backup, the answer is `history_pruned`.
+    #[param(nullable = false)]
+    seen_history: Option<Digest>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -96,7 +100,8 @@ async fn answer(
     query: ReadQuery,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
-    let request = ReadRequest { read, since_history, version: query.version, page: query.page };
+    let ReadQuery { version, page, seen_history, .. } = query;
+    let request = ReadRequest { read, since_history, seen_history, version, page };
     let (model, json) = (access.model.clone(), is_json(headers, header::ACCEPT));
     let page = match model.cached(&request)? {
         Some(page) => page,

@@ -5,19 +5,20 @@ use axum::{
     http::{StatusCode, header},
 };
 use pruw_core::{
-    api::{ErrorCode, ModelStatus, Outcome, Rounds, Staged},
+    api::{ErrorCode, Followed, Holding, ModelStatus, Outcome, Rounds, Staged},
     ids::UpdateId,
-    round::{Ballot, Decision, Proposal, Reopening, Sealed},
+    round::{Ballot, Decision, DropReason, Proposal, Reopening, Sealed},
     wire::{self, UpdateJson},
 };
 use pruw_http::{Failure, Json, Path, Query, is_json, parse_json, read_body};
 use serde::Deserialize;
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     auth::{Authorized, InstanceHeader, ModelPath},
     reads::Binary,
 };
+use crate::model::Model;
 
 /// How much longer than its binary form an update's JSON may be, indentation included.
 const JSON_GROWTH: usize = 12;
@@ -83,15 +84,55 @@ pub(super) struct UpdatePath {
     id: UpdateId,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct HoldingQuery {
+    /// Whether to tell, of a pending update, if this node holds it.
+    #[serde(default)]
+    holding: bool,
+}
+
+/// What became of an update.
+#[derive(Deserialize, ToSchema)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+#[schema(as = Outcome)]
+#[expect(dead_code, reason = "it documents `Followed` in a shape that client generators take")]
+enum FollowedSchema {
+    /// Its round is not applied yet.
+    Pending {
+        /// Given if it was asked for.
+        #[schema(nullable = false)]
+        holding: Option<Holding>,
+    },
+    /// It was added to the model.
+    Included,
+    /// It was not added, and never will be.
+    Dropped {
+        /// Why; unknown once the round's details are pruned.
+        reason: Option<DropReason>,
+    },
+}
+
 /// What became of an update
-#[utoipa::path(get, path = "/v1/models/{model}/rounds/{round}/updates/{id}", tag = "rounds", params(ModelPath, RoundPath, UpdatePath, InstanceHeader),
-    responses((status = 200, description = "The outcome. Any but `pending` is final.", body = Outcome)))]
+#[utoipa::path(get, path = "/v1/models/{model}/rounds/{round}/updates/{id}", tag = "rounds", params(ModelPath, RoundPath, UpdatePath, HoldingQuery, InstanceHeader),
+    responses((status = 200, description = "The outcome. Any but `pending` is final.", body = FollowedSchema)))]
 pub(super) async fn get_outcome(
     access: Authorized,
     Path(RoundPath { round }): Path<RoundPath>,
     Path(UpdatePath { id }): Path<UpdatePath>,
-) -> Result<Json<Outcome>, Failure> {
-    access.run_in(|turns| &turns.reading, move |model, _| model.outcome(round, &id).map(Json)).await
+    Query(query): Query<HoldingQuery>,
+) -> Result<Json<Followed>, Failure> {
+    let follow = move |model: &Model, _: &_| {
+        let holding = query.holding.then(|| model.holding(round, &id));
+        let outcome = model.outcome(round, &id)?;
+        Ok(Json(Followed { outcome, holding: holding.filter(|_| outcome == Outcome::Pending) }))
+    };
+    // To see what is staged is to wait for a commit in progress, which must not hold up readers.
+    if query.holding {
+        access.run_in(|turns| &turns.staging, follow).await
+    } else {
+        access.run_in(|turns| &turns.reading, follow).await
+    }
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -27,6 +27,8 @@ pub(crate) struct ReadRequest {
     pub read: Read,
     /// The history digest that the reader holds for the version in [`Read::Changes`].
     pub since_history: Option<Digest>,
+    /// The history digest of the last version that the reader took any values from.
+    pub seen_history: Option<Digest>,
     /// The current version if `None`.
     pub version: Option<u64>,
     pub page: u32,
@@ -98,14 +100,18 @@ impl Model {
             );
         }
         let snapshot = self.snapshot(request.version)?;
+        let known = || snapshot.changes.iter().map(|change| change.from).chain([snapshot.point]);
+        if request.seen_history.is_some_and(|seen| known().all(|point| point.history != seen)) {
+            let detail = "the version that was last read is too old, or was lost in a restore: do a full read";
+            return Err(ErrorCode::HistoryPruned.because(detail));
+        }
         let Read::Changes(since) = request.read else { return Ok(snapshot) };
         if since > snapshot.point.version {
             let detail =
                 format!("this node is at version {}, before {since}", snapshot.point.version);
             return Err(ErrorCode::VersionUnavailable.because(detail));
         }
-        let mut known = snapshot.changes.iter().map(|change| change.from).chain([snapshot.point]);
-        let start = known.find(|point| point.version == since);
+        let start = known().find(|point| point.version == since);
         let usable = start
             .is_some_and(|start| request.since_history.is_none_or(|held| held == start.history));
         if usable { Ok(snapshot) } else { Err(pruned(since)) }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use pruw_core::{
     Params,
-    api::{ErrorCode, Problem, Spec},
+    api::{ErrorCode, Holding, Problem, Spec},
     ids::{Name, UpdateId},
     params::MAX_UPDATES,
     wire::{Destination, Update},
@@ -131,6 +131,20 @@ impl Model {
             self.shared.metrics.staged.inc();
         }
         Ok((id, self.store.mark()))
+    }
+
+    pub fn holding(&self, round: u64, id: &UpdateId) -> Holding {
+        let state = self.state.lock();
+        let status = self.status();
+        if state.expect_open(round).is_err() || status.damaged {
+            Holding::Barred
+        } else if state.staging.get(id).is_some() {
+            Holding::Held
+        } else if status.sealed || status.paused.is_some() {
+            Holding::Barred
+        } else {
+            Holding::Missing
+        }
     }
 
     /// This never blocks.

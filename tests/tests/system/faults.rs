@@ -9,10 +9,13 @@ mod disk;
 mod formats;
 mod growth;
 mod power;
+mod put_back;
 mod readers;
 mod repair;
+mod resending;
 mod spares;
 mod syncs;
+mod terms;
 mod trainers;
 
 use std::{fs, path::PathBuf};

@@ -65,6 +65,44 @@ async fn a_cluster_comes_back_from_its_nodes_backups() {
 }
 
 #[tokio::test]
+async fn top_readers_notice_a_restore_however_far_the_model_has_come_since() {
+    let mut lab = Lab::new(4);
+    let mut model = trained(&lab).await;
+    let saved = model.clear.clone();
+    lab.nodes().for_each(|node| at_node(&mut lab, "Back up the nodes", node));
+    let mut follower = model.trainer();
+    follower.sync().await.unwrap();
+    for seed in 2..4 {
+        model.round(seed).await;
+        assert!(!follower.sync_top().await.unwrap().exact);
+    }
+    // It was last exact at version 1, which survives, and has values of versions 2 and 3.
+    let state = follower.export_state();
+
+    lab.stop();
+    lab.nodes().for_each(|node| fs::remove_dir_all(lab.node_dir(node)).unwrap());
+    lab.nodes().for_each(|node| at_node(&mut lab, "Restore the nodes", node));
+    model.clear = saved;
+    for version in 1..=5 {
+        for top in [true, false] {
+            let mut reader = model.trainer();
+            reader.restore_state(&state).unwrap();
+            let synced = if top { reader.sync_top().await } else { reader.sync().await }.unwrap();
+            assert_eq!((synced.version, synced.exact), (version, true));
+            assert!(reader.fixed_point().unwrap() == model.clear, "version {version}, top {top}");
+        }
+        // The new history always writes the same places, and so would not mend the copy.
+        for _ in 0..2 {
+            let mut trainer = model.trainer();
+            let delta = random_weights(LEN, 9);
+            let receipt = trainer.submit(&delta, 0.1).await.unwrap().receipt;
+            model.add(&trainer.sent(&receipt).unwrap());
+        }
+        model.conductor().commit().await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn one_node_is_replaced_from_the_others() {
     let mut lab = Lab::new(4);
     let mut model = trained(&lab).await;

@@ -154,16 +154,19 @@ impl World {
         let lab = self.lab.lock();
         lab.run(REPAIR).ok();
         self.note_commit(&lab.run(COMMIT));
-        let mut rounds = 0..10;
+        let mut rounds = 0..40;
         loop {
+            // An update at the positions of a dropped one leaves the other values for the next.
+            let mut repeated = false;
             for id in 0..TRAINERS {
                 vector(&[0.0; PARAMETERS]).save(lab.path(&format!("{id}.npz"))).unwrap();
-                lab.run(&push(id)).ok();
+                repeated |= lab.run(&(push(id) + " --json")).json()["repeats_positions"] == true;
             }
             let committed = lab.run(COMMIT).ok();
             self.note_commit(&committed);
             // The first round may drop updates from before, which the second then carries.
             if rounds.next().expect("updates are dropped with no fault") > 0
+                && !repeated
                 && committed.json()["dropped"] == 0
             {
                 lab.run(REPAIR).ok();

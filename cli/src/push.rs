@@ -1,0 +1,216 @@
+//! `pruw push` and `resume`.
+
+use std::{path::PathBuf, time::Duration};
+
+use pruw_client::{
+    Error, Outcome, Receipt, Role, SubmitOptions, Submitted, Trainer, Weights, Whereabouts,
+};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::output::{KeyArgs, note, warn};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct PushArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The change to the weights, in any form that `create --weights` takes
+    #[arg(long, value_name = "PATH")]
+    delta: PathBuf,
+    /// This trainer's share of the round's examples; the delta is multiplied by it
+    #[arg(long, value_name = "W", default_value_t = 1.0, allow_negative_numbers = true)]
+    weight: f64,
+    /// Keeps what was not sent, or was dropped, for the next push
+    #[arg(long, value_name = "FILE")]
+    state: Option<PathBuf>,
+    /// Do not read the model first. Only the update's own size is then checked against the range
+    #[arg(long)]
+    no_sync: bool,
+    /// Wait until the round is closed, and send the update again to any node that loses it
+    #[arg(long)]
+    wait: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct ResumeArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The state file of the pushes
+    #[arg(long, value_name = "FILE")]
+    state: PathBuf,
+    /// Go on until their rounds are closed
+    #[arg(long)]
+    wait: bool,
+}
+
+/// An update whose round is closed.
+#[derive(Serialize)]
+struct Settled {
+    #[serde(flatten)]
+    receipt: Receipt,
+    #[serde(flatten)]
+    outcome: Outcome,
+}
+
+impl std::fmt::Display for Settled {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Receipt { round, id, .. } = self.receipt;
+        match self.outcome {
+            Outcome::Dropped { reason: Some(reason) } => {
+                write!(f, "round {round} dropped update {id:.12}: {reason}")
+            }
+            Outcome::Dropped { reason: None } => write!(f, "round {round} dropped update {id:.12}"),
+            _ => write!(f, "round {round} included update {id:.12}"),
+        }
+    }
+}
+
+fn report_dropped(settled: &[(Receipt, Outcome)]) {
+    for (receipt, outcome) in settled {
+        if let Outcome::Dropped { reason } = outcome {
+            let reason = reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
+            note(format_args!(
+                "note: round {} dropped an update{reason}; its values are sent again",
+                receipt.round
+            ));
+        }
+    }
+}
+
+fn open(key: &KeyArgs) -> anyhow::Result<Trainer> {
+    key.open(|key, options| match key.role() {
+        Role::Trainer => Trainer::with_options(key, options),
+        role => {
+            Err(Error::Input(format!("this needs the trainer key, and was given the {role} key")))
+        }
+    })
+}
+
+/// The process ends with its command, and with it any upload to a slow spare node.
+fn linger(key: &KeyArgs) -> Duration {
+    key.client.options().timeout / 3
+}
+
+pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
+    let mut trainer = open(&args.key)?;
+    let delta = Weights::load(&args.delta)?;
+    if let Some(path) = &args.state {
+        trainer.keep_state(path)?;
+    }
+    let submitted = submit(&mut trainer, &delta, &args).await?;
+    let params = trainer.key().params();
+    let (written, subpackets) = (params.written, params.subpackets());
+    if args.state.is_none() && written < subpackets {
+        note("note: without --state, whatever this update leaves out of the delta is not kept");
+    }
+    if submitted.repeats_positions {
+        note(
+            "note: this update repeats the positions of a dropped one; the rest of the delta waits for the next push",
+        );
+    }
+    let receipt = submitted.receipt;
+    let Receipt { round, id, .. } = receipt;
+    let text =
+        format!("staged update {id:.12} in round {round}: {written} of {subpackets} subpackets");
+    let mut value =
+        json!({ "round": round, "id": id, "repeats_positions": submitted.repeats_positions });
+    if !args.wait {
+        return args.key.client.print(&value, text);
+    }
+    note(text);
+    let outcome = trainer.wait(&receipt).await.map_err(|error| {
+        anyhow::anyhow!(
+            "{error}\nThe push itself is done, and the same push again would be a new one."
+        )
+    })?;
+    let settled = Settled { receipt, outcome };
+    // With a state the values are still on their way, so a repeat would count them twice.
+    if outcome != Outcome::Included {
+        anyhow::ensure!(
+            args.state.is_some(),
+            "{settled}. Without --state its values are not kept: push them again"
+        );
+        note("note: the state keeps its values, and the next push sends them");
+    }
+    value["outcome"] = json!(outcome)["outcome"].take();
+    args.key.client.print(&value, settled)
+}
+
+async fn submit(
+    trainer: &mut Trainer,
+    delta: &Weights,
+    args: &PushArgs,
+) -> anyhow::Result<Submitted> {
+    let mut warnings = Vec::new();
+    if !args.no_sync {
+        let synced = trainer.sync().await;
+        if synced.is_err() {
+            // Too few nodes for a read can still take an earlier update that they lack.
+            let _ = trainer.put_back(Duration::ZERO).await;
+        }
+        let synced = synced?;
+        report_dropped(&synced.settled);
+        warnings = synced.warnings;
+        warn(&warnings);
+    }
+    let mut options = SubmitOptions::default();
+    options.linger = linger(&args.key);
+    let submitted = trainer.submit_with(delta, args.weight, options).await;
+    let mut submitted = submitted.map_err(|error| match (&error, &args.state) {
+        (Error::Unsent(_), Some(_)) => anyhow::anyhow!(
+            "{error}\nThe state keeps the update. The same push again sends it, and counts it once."
+        ),
+        _ => error.into(),
+    })?;
+    report_dropped(&submitted.settled);
+    submitted.warnings.retain(|warning| !warnings.contains(warning));
+    warn(&submitted.warnings);
+    Ok(submitted)
+}
+
+fn describe(Whereabouts { receipt, holders, sent_again, .. }: &Whereabouts) -> String {
+    let list = |nodes: &[u32]| nodes.iter().map(u32::to_string).collect::<Vec<_>>().join(", ");
+    let place = match holders.len() {
+        0 => "no node".to_owned(),
+        1 => format!("node {}", list(holders)),
+        _ => format!("nodes {}", list(holders)),
+    };
+    let mut text =
+        format!("update {:.12} waits for round {} at {place}", receipt.id, receipt.round);
+    if !sent_again.is_empty() {
+        text += &format!(" (sent again to {})", list(sent_again));
+    }
+    text
+}
+
+pub(crate) async fn resume(args: ResumeArgs) -> anyhow::Result<()> {
+    let mut trainer = open(&args.key)?;
+    anyhow::ensure!(
+        args.state.exists(),
+        "{} does not exist: give the file that `pruw push --state` wrote",
+        args.state.display()
+    );
+    trainer.keep_state(&args.state)?;
+    let mut found = trainer.put_back(linger(&args.key)).await?;
+    if args.wait {
+        found.pending.iter().for_each(|pending| note(describe(pending)));
+        for Whereabouts { receipt, .. } in found.pending.drain(..) {
+            found.settled.push((receipt, trainer.wait(&receipt).await?));
+        }
+    }
+    let settled = found.settled.into_iter().map(|(receipt, outcome)| Settled { receipt, outcome });
+    let settled: Vec<_> = settled.collect();
+    if settled.iter().any(|settled| settled.outcome != Outcome::Included) {
+        note("note: the state keeps the values of a dropped update, and the next push sends them");
+    }
+    let mut lines: Vec<_> = settled.iter().map(Settled::to_string).collect();
+    lines.extend(found.pending.iter().map(describe));
+    let quorum = trainer.key().params().write_quorum() as usize;
+    anyhow::ensure!(
+        found.pending.iter().all(|pending| pending.holders.len() >= quorum),
+        "an update must be at {quorum} nodes, and the others cannot take it now: see `pruw status`, and resume again\n  {}",
+        lines.join("\n  ")
+    );
+    let text = if lines.is_empty() { "no update is in flight".into() } else { lines.join("\n") };
+    args.key.client.print(&json!({ "pending": found.pending, "settled": settled }), text)
+}

@@ -1,0 +1,62 @@
+//! An update's messages to the nodes. No other part of the trainer knows what is in them.
+
+use bytes::Bytes;
+use pruw_core::{
+    ids::UpdateId,
+    submit::Ticket,
+    wire::{self, Destination, PermutedIndex},
+};
+use rand::CryptoRng;
+
+use super::sparsify::Sparse;
+use crate::Key;
+
+/// One message for each node, in order. A retry must send the same bytes.
+#[derive(Clone)]
+pub(super) struct Parcel(pub Vec<Bytes>);
+
+fn destination(key: &Key, round: u64) -> Destination<'_> {
+    Destination { params: key.params(), instance: key.file().instance, round }
+}
+
+impl Parcel {
+    pub fn new(
+        key: &Key,
+        round: u64,
+        sparse: &Sparse,
+        rng: &mut impl CryptoRng,
+    ) -> (UpdateId, Self) {
+        let (id, messages) = destination(key, round).share(&sparse.indices, &sparse.rows, rng);
+        (id, Self(messages.into_iter().map(Bytes::from).collect()))
+    }
+
+    pub fn message(&self, node: u32) -> Option<&Bytes> {
+        self.0.get((node as usize).checked_sub(1)?)
+    }
+
+    /// Whether a stored parcel has the shape that this key's nodes take.
+    pub fn fits(&self, key: &Key) -> bool {
+        let len = wire::update_len(key.params());
+        self.0.len() == key.params().nodes as usize
+            && self.0.iter().all(|message| message.len() as u64 == len)
+    }
+
+    /// Each permuted index with the symbol that `node` gets; `None` after a rotation.
+    pub fn seen_by(&self, key: &Key, ticket: Ticket, node: u32) -> Option<Vec<(u32, u32)>> {
+        let update = self.open(key, ticket, node)?;
+        Some(update.indices.iter().map(|index| index.0).zip(update.symbols).collect())
+    }
+
+    /// The positions that nodes could compare with those of a later update. There are none after a
+    /// rotation, or if every update writes the whole model.
+    pub fn shown_positions(&self, key: &Key, ticket: Ticket) -> Option<Vec<PermutedIndex>> {
+        if key.params().written == key.params().subpackets() {
+            return None;
+        }
+        Some(self.open(key, ticket, 1)?.indices)
+    }
+
+    fn open(&self, key: &Key, ticket: Ticket, node: u32) -> Option<wire::Update> {
+        destination(key, ticket.round).open(node, self.message(node)?).ok()
+    }
+}
