@@ -60,7 +60,7 @@ enum Command {
     /// Check that the nodes' storage is sound and consistent
     Verify(output::KeyArgs),
     /// Rebuild every node that is behind, damaged or empty
-    Repair(output::KeyArgs),
+    Repair(owner::RepairArgs),
     /// Move the model to new permutations and keys
     Rotate(owner::RotateArgs),
     /// Give a trainer a key of their own

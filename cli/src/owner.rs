@@ -4,7 +4,7 @@ use std::{fmt::Write, path::PathBuf};
 
 use anyhow::{bail, ensure};
 use pruw_client::{
-    Cluster, CreateOptions, Created, Finding, Key, Owner, PlanOptions, RotateOptions, Weights,
+    Cluster, CreateOptions, Created, Finding, Key, Owner, Plan, PlanOptions, RotateOptions, Weights,
 };
 use serde_json::json;
 
@@ -12,6 +12,9 @@ use crate::{
     output::{ClientArgs, KeyArgs, note, warn},
     plan::ModelFlags,
 };
+
+const UNMIXED: &str = "note: a node can link trainers who write the same positions, and with any \
+    trainer's key it can read those positions; --mix prevents both";
 
 fn parse_range(text: &str) -> Result<(String, f64), &'static str> {
     let pair = text
@@ -84,6 +87,10 @@ fn announce(
     out: &std::path::Path,
 ) -> anyhow::Result<()> {
     warn(&created.warnings);
+    let Plan { rules, params, .. } = created.plan;
+    if !rules.mix && params.written < params.subpackets() {
+        note(UNMIXED);
+    }
     note_always(created.owner.key());
     let text = format!(
         "{verb} {}: {}\n  keys: {}",
@@ -170,11 +177,32 @@ pub(crate) async fn verify(args: KeyArgs) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub(crate) async fn repair(args: KeyArgs) -> anyhow::Result<()> {
-    let done = args.open(Owner::with_options)?.repair().await?;
+#[derive(Debug, clap::Args)]
+pub(crate) struct RepairArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// If rounds cannot be recovered, go on from the last version that can. Stop conductors first
+    #[arg(long)]
+    accept_loss: bool,
+}
+
+pub(crate) async fn repair(
+    RepairArgs { key: args, accept_loss }: RepairArgs,
+) -> anyhow::Result<()> {
+    let owner = args.open(Owner::with_options)?;
+    let done =
+        if accept_loss { owner.repair_accepting_loss().await? } else { owner.repair().await? };
     let mut text = format!("version {}: rebuilt {} node(s)", done.version, done.repaired.len());
     for finding in &done.repaired {
         write!(text, "\n  node {} ({}), which was {}", finding.node, finding.url, finding.state)?;
+    }
+    if !done.paired.is_empty() {
+        write!(text, "\ndealt pair secrets to {} node(s)", done.paired.len())?;
+    }
+    match &done.lost {
+        Some(lost) => write!(text, "\nlost: {lost}")?,
+        None if accept_loss => write!(text, "\nnothing was lost")?,
+        None => {}
     }
     args.client.print(&done, text)?;
     ensure!(

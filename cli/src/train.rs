@@ -28,7 +28,16 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
     for update in &round.dropped {
         write!(text, "\n  dropped {:.12}: {}", update.id, update.reason)?;
     }
+    for node in &round.caught_up {
+        write!(text, "\n  node {node} was behind, and is up to date")?;
+    }
+    let skipped_rows = round.warnings.iter().find_map(|warning| match warning {
+        pruw_client::Warning::SkippedRows { count, .. } => Some(*count),
+        _ => None,
+    });
     let value = json!({
+        "caught_up": round.caught_up,
+        "skipped_rows": skipped_rows.unwrap_or(0),
         "version": version,
         "included": included,
         "dropped": dropped,
@@ -97,8 +106,19 @@ pub(crate) async fn status(args: KeyArgs) -> anyhow::Result<()> {
         let detail = node.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
         write!(text, "\n  node {} ({}): {}{version}{detail}", node.node, node.url, node.state)?;
     }
+    if !status.unpaired.is_empty() {
+        write!(
+            text,
+            "\nnodes {:?} lack pair secrets, so a commit cannot catch a node up: `pruw repair` deals them",
+            status.unpaired
+        )?;
+    }
     if !status.available {
-        write!(text, "\nnot available: it takes {} current nodes", key.params().write_quorum())?;
+        write!(
+            text,
+            "\nnot available: it takes {} current nodes",
+            key.rules().closing_quorum(key.params())
+        )?;
     }
     args.client.print(&status, text)
 }

@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
-    Cluster, Committed, CreateOptions, Created, Key, Name, Options, Outcome, PutBack, Receipt,
-    Repaired, Result, RotateOptions, Status, SubmitOptions, Submitted, Synced, Verified, Weights,
+    Cluster, Committed, CreateOptions, Created, Healed, Key, Name, Options, Outcome, PutBack,
+    Receipt, Repaired, Result, RotateOptions, Status, SubmitOptions, Submitted, Synced, Verified,
+    Weights,
 };
 
 /// Runs a future on the runtime that all blocking calls share. Its threads finish the requests to
@@ -103,12 +104,14 @@ blocking!(Conductor {
     fn commit_round(; &self, round: u64) -> Result<Committed>;
     fn rounds(; &self, before: Option<u64>, limit: u32) -> Result<Vec<Committed>>;
     fn status(; &self) -> Result<Status>;
+    fn heal(; &self) -> Result<Healed>;
     fn survey(; &self) -> Status;
 });
 
 blocking!(Owner {
     fn verify(; &self) -> Result<Verified>;
     fn repair(; &self) -> Result<Repaired>;
+    fn repair_accepting_loss(; &self) -> Result<Repaired>;
     fn rotate(; &self, out: impl AsRef<Path>, options: RotateOptions) -> Result<Created>;
     fn abort_rotation(; &self) -> Result<()>;
     fn enroll(; &self, name: &str) -> Result<Key>;

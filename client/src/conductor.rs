@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use pruw_core::{
-    api::{Role, RoundRecord},
+    api::{ErrorCode, Role, RoundRecord},
     ids::{Digest, UpdateId},
     round::{Dropped, Goal},
 };
 
 use crate::{
-    Key, Options, Result, Status, Warning,
+    Cause, Error, Key, NodeFailure, Options, Result, Status, Warning,
     net::{Nodes, latest},
+    rounds::Closed,
 };
 
 /// A closed round.
@@ -29,12 +30,30 @@ pub struct Committed {
     pub dropped_count: u32,
     /// When it was decided, in milliseconds since 1970 by the conductor's clock.
     pub decided_at_ms: u64,
-    /// The nodes that took no part.
+    /// The nodes that took no part, and rows of a mixed round that were skipped.
+    pub warnings: Vec<Warning>,
+    /// The nodes that were behind, and that this call brought up to date.
+    pub caught_up: Vec<u32>,
+}
+
+/// The result of [`Conductor::heal`].
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Healed {
+    /// The nodes that were behind, and are up to date now.
+    pub caught_up: Vec<u32>,
+    /// The nodes that stay behind, and why.
     pub warnings: Vec<Warning>,
 }
 
+/// Whether a node answered, but lacked something that a handover would give it.
+fn may_be_behind(failure: &NodeFailure) -> bool {
+    matches!(failure.cause, Cause::Behind(_))
+        || matches!(failure.code(), Some(ErrorCode::CannotApply | ErrorCode::RoundNotOpen))
+}
+
 impl Committed {
-    pub(crate) fn new(record: RoundRecord, warnings: impl IntoIterator<Item = Warning>) -> Self {
+    fn new(record: RoundRecord, warnings: impl IntoIterator<Item = Warning>) -> Self {
         let RoundRecord { round, history, dropped_count, decision } = record;
         Self {
             version: round,
@@ -44,6 +63,7 @@ impl Committed {
             dropped_count,
             decided_at_ms: decision.decided_at_ms,
             warnings: warnings.into_iter().collect(),
+            caught_up: Vec::new(),
         }
     }
 }
@@ -72,7 +92,8 @@ impl Conductor {
         &self.nodes.key
     }
 
-    /// Closes the open round, or finishes the one that an earlier commit left half done.
+    /// Closes the open round, or finishes the one that an earlier commit left half done. It then
+    /// [heals](Self::heal) any node that it found behind.
     pub async fn commit(&self) -> Result<Committed> {
         self.close(None).await
     }
@@ -83,11 +104,35 @@ impl Conductor {
     }
 
     async fn close(&self, round: Option<u64>) -> Result<Committed> {
-        Ok(self
-            .nodes
-            .close(Goal::Close, round)
-            .await?
-            .expect("closing ends in a decision or an error"))
+        let closed = self.nodes.close(Goal::Close, round).await;
+        let is_wanted = match &closed {
+            Ok(closed) => closed.iter().flat_map(|closed| &closed.absent).any(may_be_behind),
+            // A node that has come back should not have to wait for the next full round.
+            Err(error) => matches!(error, Error::TooFewUpdates { .. }),
+        };
+        let mut healed = Healed::default();
+        if is_wanted && self.nodes.options.heal {
+            // The round's result stands whatever comes of this, and the next commit tries again.
+            healed = self.heal().await.unwrap_or_default();
+        }
+        let Closed { record, mut absent, skipped_rows } =
+            closed?.expect("closing ends in a decision or an error");
+        absent.retain(|failure| !healed.caught_up.contains(&failure.node));
+        let skipped = (skipped_rows > 0).then_some(Warning::SkippedRows { count: skipped_rows });
+        let warnings =
+            absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);
+        Ok(Committed { caught_up: healed.caught_up, ..Committed::new(record, warnings) })
+    }
+
+    /// Brings every node that is behind up to date, while training goes on. The other nodes hand
+    /// it its shares, and the conductor learns nothing of them. A node that is empty or damaged
+    /// needs the owner's repair.
+    pub async fn heal(&self) -> Result<Healed> {
+        let healing = self.nodes.heal().await?;
+        let warning =
+            |(node, error): (u32, Error)| Warning::StillBehind { node, why: error.to_string() };
+        let warnings = healing.failed.into_iter().map(warning).collect();
+        Ok(Healed { caught_up: healing.caught_up.into_iter().collect(), warnings })
     }
 
     /// The state of the model at each node. It fails only if no node holds the model for this key.

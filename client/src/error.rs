@@ -159,7 +159,7 @@ pub enum Cause {
     #[error("gave a bad answer: {0}")]
     BadAnswer(String),
     /// It holds this version, where the others hold a later one.
-    #[error("is behind, at version {0}: run `pruw repair`")]
+    #[error("is behind, at version {0}: `pruw commit` catches it up")]
     Behind(u64),
 }
 

@@ -9,9 +9,10 @@ use std::{
 
 use hmac::{Hmac, KeyInit, Mac};
 use pruw_core::{
-    Params, Settings,
-    api::{Grant, Role},
+    Params, Rules, Settings,
+    api::{Grant, Role, Setup},
     ids::{InstanceId, Name, Secret, Token},
+    pairs,
     permutation::Permutation,
     plan::{Plan, PlanOptions},
     text::{self, redact},
@@ -54,7 +55,7 @@ impl Choices {
         }
     }
 
-    pub fn options(&self, params: &Params) -> PlanOptions {
+    pub fn options(&self, params: &Params, rules: Rules) -> PlanOptions {
         let mut options = PlanOptions::default();
         (options.scheme, options.segments) = (Some(params.scheme), self.segments);
         (options.leakage_bits, options.node_bytes) = (self.leakage_bits, self.node_bytes);
@@ -63,6 +64,7 @@ impl Choices {
             (self.write_rate, self.read_rate, self.spare);
         (settings.collusion, settings.min_updates, settings.balanced) =
             (params.collusion, params.min_updates, params.balanced);
+        settings.mix = rules.mix;
         options
     }
 }
@@ -71,7 +73,7 @@ impl Choices {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Authority {
-    /// Every other token is derived from it, so a repair can give a lost node its credentials.
+    /// Every other token and every pair secret is derived from it, so a repair can give a lost node its credentials.
     pub token_secret: Secret,
     pub choices: Choices,
 }
@@ -89,6 +91,8 @@ pub(crate) struct KeyFile {
     /// The instances that this one was rotated from, oldest first.
     pub earlier: Vec<InstanceId>,
     pub params: Params,
+    #[serde(default, skip_serializing_if = "Rules::is_plain")]
+    pub rules: Rules,
     /// Trained values, without the padding.
     pub parameters: u64,
     pub allow_plain_http: bool,
@@ -106,6 +110,7 @@ pub(crate) struct KeyFile {
 impl KeyFile {
     fn check(&mut self) -> Result<(), String> {
         self.params.validate().map_err(|error| error.to_string())?;
+        self.rules.validate(&self.params).map_err(|error| error.to_string())?;
         cluster::check(&mut self.nodes, self.allow_plain_http)?;
         let reads = self.role != Role::Conductor;
         let capacity = u64::from(self.params.subpackets()) * u64::from(self.params.subpacket_size);
@@ -138,7 +143,10 @@ struct Shared {
 pub struct Key(Arc<Shared>);
 
 impl Key {
-    pub(crate) fn new(file: KeyFile) -> Self {
+    pub(crate) fn new(mut file: KeyFile) -> Self {
+        // The lowest format that holds the key, so that release 1 can use every model that it knows
+        // how to, and is told to upgrade for the others.
+        file.format = if file.rules.is_plain() { 1 } else { KEY.current() };
         Self(Arc::new(Shared { file, permutation: OnceLock::new() }))
     }
 
@@ -167,7 +175,6 @@ impl Key {
         let Versioned { format } = serde_json::from_str(&text).map_err(malformed)?;
         let current = KEY.upgrade(format, text.as_bytes()).map_err(|error| error.to_string())?;
         let mut file: KeyFile = serde_json::from_slice(&current).map_err(malformed)?;
-        file.format = KEY.current();
         file.check().map(|()| Self::new(file))
     }
 
@@ -205,9 +212,14 @@ impl Key {
         &self.file().params
     }
 
+    /// The options that the model's rounds follow.
+    pub fn rules(&self) -> Rules {
+        self.file().rules
+    }
+
     /// The model's dimensions with what they cost and leak.
     pub fn plan(&self) -> Plan {
-        Plan::of(self.file().params, self.file().parameters)
+        Plan::under(self.rules(), self.file().params, self.file().parameters)
     }
 
     /// The model's tensors, in order. A conductor's key knows none.
@@ -255,6 +267,15 @@ impl Key {
             mac.update(part);
         }
         Token::from_secret(&Secret::new(mac.finalize().into_bytes().into()))
+    }
+
+    /// The rules and pair secrets of `node`. The same key always deals the same ones.
+    pub(crate) fn setup(&self, node: u32) -> Setup {
+        let secret = &self.authority().token_secret;
+        Setup::new(
+            self.rules(),
+            pairs::deal(secret, self.file().instance, node, self.params().nodes),
+        )
     }
 
     /// What `node` stores of the credential `name`.

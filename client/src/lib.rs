@@ -44,14 +44,14 @@ mod usage;
 mod warning;
 
 pub use cluster::Cluster;
-pub use conductor::{Committed, Conductor};
+pub use conductor::{Committed, Conductor, Healed};
 pub use error::{Cause, Error, ErrorKind, NodeFailure, NodesError, Result};
 pub use key::Key;
 pub use layout::{TensorInfo, TensorOptions};
 pub use options::{Options, Progress};
-pub use owner::{CreateOptions, Created, Finding, Owner, Repaired, RotateOptions, Verified};
+pub use owner::{CreateOptions, Created, Finding, Lost, Owner, Repaired, RotateOptions, Verified};
 pub use pruw_core::{
-    Params, Scheme, Settings,
+    Params, Rules, Scheme, Settings,
     api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord},
     ids::{Digest, Name, UpdateId},
     plan::{self, Plan, PlanOptions, WriteRate},

@@ -6,7 +6,10 @@ mod tls;
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
-use pruw_core::{Params, api::ModelStatus};
+use pruw_core::{
+    Params,
+    api::{ModelStatus, Report},
+};
 use tokio::time::{Instant, sleep, timeout};
 
 pub(crate) use self::link::{Link, Request};
@@ -27,6 +30,11 @@ pub(crate) struct Answers<T> {
 impl<T> Answers<T> {
     pub fn nodes(&self) -> Vec<u32> {
         self.ok.iter().map(|&(node, _)| node).collect()
+    }
+
+    pub fn map<U>(self, convert: impl Fn(T) -> U) -> Answers<U> {
+        let ok = self.ok.into_iter().map(|(node, answer)| (node, convert(answer))).collect();
+        Answers { ok, failed: self.failed }
     }
 
     pub fn error(&self, action: &'static str, needed: usize) -> NodesError {
@@ -219,15 +227,18 @@ impl Nodes {
 
     /// Every node's status, once `needed` sound ones are at most `lag` versions behind the latest.
     pub async fn statuses_within(&self, lag: u64, needed: usize) -> Answers<ModelStatus> {
-        let enough = |statuses: &[(u32, ModelStatus)]| {
-            let latest = latest(statuses);
-            statuses
-                .iter()
-                .filter(|(_, status)| !status.damaged && status.version + lag >= latest)
-                .count()
+        self.reports_within(lag, needed).await.map(|report| report.status)
+    }
+
+    /// The same, with what each node can do for others.
+    pub async fn reports_within(&self, lag: u64, needed: usize) -> Answers<Report> {
+        let enough = |reports: &[(u32, Report)]| {
+            let all = || reports.iter().map(|(_, report)| report);
+            let latest = all().map(|report| report.version).max().unwrap_or(0);
+            all().filter(|report| !report.damaged && report.version + lag >= latest).count()
                 >= needed
         };
-        self.gather_until(&self.all(), needed, enough, |link| link.status()).await
+        self.gather_until(&self.all(), needed, enough, |link| link.report()).await
     }
 }
 

@@ -26,6 +26,9 @@ pub struct Options {
     /// How long to wait for a round that is being closed, or a model that is being repaired.
     /// 15 s by default.
     pub patience: Duration,
+    /// Whether a commit goes on to catch up the nodes that are behind, before it returns. Turn it
+    /// off to call `Conductor::heal` from a task of its own. On by default.
+    pub heal: bool,
     /// Called as long work goes on.
     pub progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
 }
@@ -33,7 +36,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let [timeout, grace, patience] = [30, 1, 15].map(Duration::from_secs);
-        Self { timeout, grace, patience, progress: None }
+        Self { timeout, grace, patience, heal: true, progress: None }
     }
 }
 

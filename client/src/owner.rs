@@ -3,6 +3,7 @@
 mod access;
 mod create;
 mod keyring;
+mod recover;
 mod repair;
 mod rotate;
 mod upload;
@@ -17,6 +18,7 @@ use pruw_core::{
 
 pub use self::{
     create::CreateOptions,
+    recover::Lost,
     repair::Repaired,
     rotate::RotateOptions,
     verify::{Finding, Verified},
@@ -75,7 +77,7 @@ impl Owner {
 
     /// What the model was planned with, as a start for [`RotateOptions::plan`].
     pub fn plan_options(&self) -> PlanOptions {
-        self.key().authority().choices.options(self.key().params())
+        self.key().authority().choices.options(self.key().params(), self.key().rules())
     }
 
     /// The state of the model at each node.

@@ -1,7 +1,7 @@
 //! The state of a model across its nodes.
 
 use pruw_core::{
-    api::{ErrorCode, ModelStatus, Pause},
+    api::{ErrorCode, ModelStatus, Pause, Report},
     ids::Name,
     standing::{Lead, Obstacle, Standing},
 };
@@ -74,6 +74,10 @@ pub struct Status {
     pub available: bool,
     /// Each node, in order.
     pub nodes: Vec<NodeStatus>,
+    /// The nodes that lack their pair secrets, as those of a model from release 1 do until its
+    /// next repair. While any does, only the owner can catch a node up.
+    #[serde(default)]
+    pub unpaired: Vec<u32>,
 }
 
 impl Status {
@@ -84,6 +88,8 @@ impl Status {
 }
 
 const DAMAGED: &str = "its storage is damaged: run `pruw repair`";
+const BEHIND_UNPAIRED: &str =
+    "it missed rounds: run `pruw commit`, and if it stays behind `pruw repair`";
 const DIVERGED: &str = "its history differs from the others': run `pruw repair`";
 
 impl NodeState {
@@ -91,13 +97,12 @@ impl NodeState {
     pub(crate) fn of(standing: Standing) -> (Self, Option<&'static str>) {
         match standing {
             Standing::Current => (Self::Current, None),
-            Standing::Lagging => (
-                Self::Behind,
-                Some(
-                    "it missed the last round: run `pruw commit`, and if it stays behind `pruw repair`",
-                ),
-            ),
-            Standing::Behind => (Self::Behind, Some("it missed several rounds: run `pruw repair`")),
+            Standing::Lagging => {
+                (Self::Behind, Some("it missed the last round: `pruw commit` catches it up"))
+            }
+            Standing::Behind => {
+                (Self::Behind, Some("it missed several rounds: `pruw commit` catches it up"))
+            }
             Standing::Diverged => (Self::Behind, Some(DIVERGED)),
             Standing::Damaged => (Self::Damaged, Some(DAMAGED)),
         }
@@ -148,11 +153,23 @@ impl NodeStatus {
 
 impl Nodes {
     pub async fn status(&self) -> Result<Status> {
-        Ok(self.summarise(&self.statuses(1).await.require("get the model's status", 1)?))
+        let reports = self.reports_within(1, 1).await.require("get the model's status", 1)?;
+        Ok(self.summarise_reports(reports))
     }
 
     pub async fn survey(&self) -> Status {
-        self.summarise(&self.statuses(1).await)
+        self.summarise_reports(self.reports_within(1, 1).await)
+    }
+
+    fn summarise_reports(&self, reports: Answers<Report>) -> Status {
+        let unpaired = reports.ok.iter().filter(|(_, report)| !report.paired && !report.damaged);
+        let unpaired: Vec<u32> = unpaired.map(|&(node, _)| node).collect();
+        let mut status = self.summarise(&reports.map(|report| report.status));
+        if !unpaired.is_empty() {
+            let behind = status.nodes.iter_mut().filter(|node| node.state == NodeState::Behind);
+            behind.for_each(|node| node.detail = Some(BEHIND_UNPAIRED.into()));
+        }
+        Status { unpaired, ..status }
     }
 
     pub fn summarise(&self, answers: &Answers<ModelStatus>) -> Status {
@@ -193,8 +210,9 @@ impl Nodes {
             staged: staged.get(quorum - 1).or(staged.last()).copied().unwrap_or(0),
             sealed: newest().any(|status| status.sealed),
             paused: newest().find_map(|status| status.paused),
-            available: staged.len() >= quorum,
+            available: staged.len() >= self.key.rules().closing_quorum(self.params()) as usize,
             nodes,
+            unpaired: Vec::new(),
         }
     }
 }

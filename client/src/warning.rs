@@ -32,6 +32,12 @@ pub enum Warning {
     WrongAnswer { node: u32 },
     /// A spare node took no part.
     Absent(NodeFailure),
+    /// A commit could not bring a node up to date.
+    #[non_exhaustive]
+    StillBehind { node: u32, why: String },
+    /// Rows of a mixed round had no valid index, and were left out of the model.
+    #[non_exhaustive]
+    SkippedRows { count: u64 },
     /// The model could not be rebuilt if one node lost its disk.
     NoRedundancy,
 }
@@ -68,6 +74,12 @@ impl fmt::Display for Warning {
                 )
             }
             Self::Absent(failure) => write!(f, "going on without {failure}"),
+            Self::StillBehind { node, why } => write!(f, "node {node} is still behind: {why}"),
+            Self::SkippedRows { count } => write!(
+                f,
+                "{count} row(s) had an index that is out of range or malformed, and were skipped. \
+                 All other rows count, and the mix hides which trainer sent them"
+            ),
             Self::NoRedundancy => f.write_str(
                 "if one node loses its disk, this model cannot be rebuilt: use --spare 1, or keep \
                  a copy with `pruw pull`",

@@ -1,7 +1,10 @@
 //! Closing rounds, one at a time and to the end.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
@@ -18,20 +21,25 @@ pub(crate) struct Closer {
     /// The last round that was counted. It is held during a close, because two at once would only
     /// outbid each other.
     turn: Arc<Mutex<u64>>,
+    /// Whether a close has gone on without some node, which may be behind now.
+    missed: Arc<AtomicBool>,
 }
 
 impl Closer {
     pub fn new(conductor: Conductor, metrics: Arc<Metrics>) -> Self {
-        Self { conductor, metrics, turn: Arc::default() }
+        Self { conductor, metrics, turn: Arc::default(), missed: Arc::default() }
     }
 
     /// Once it has begun, the close goes on if its caller hangs up, so no round is left sealed.
     pub async fn close(&self, round: u64) -> Result<Committed, Problem> {
         let mut counted = self.turn.clone().lock_owned().await;
         let (conductor, metrics) = (self.conductor.clone(), self.metrics.clone());
+        let missed = self.missed.clone();
         let close = async move {
             let (start, start_ms) = (Instant::now(), now_ms());
             let closed = conductor.commit_round(round).await.map_err(problem);
+            missed
+                .fetch_or(closed.as_ref().is_ok_and(|closed| !closed.warnings.is_empty()), SeqCst);
             match &closed {
                 Ok(closed) if round > *counted && closed.decided_at_ms >= start_ms => {
                     *counted = round;
@@ -50,6 +58,11 @@ impl Closer {
         };
         let closed = tokio::spawn(close.in_current_span()).await;
         closed.unwrap_or_else(|_| Err(ErrorCode::Internal.because("see the service's log")))
+    }
+
+    /// Whether a close has gone on without some node since the last call.
+    pub fn take_missed(&self) -> bool {
+        self.missed.swap(false, SeqCst)
     }
 
     /// Waits until no close is in progress.

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pruw_client::{Conductor, Key, Options, Plan};
+use pruw_client::{Conductor, Key, NodeState, Options, Plan};
 use pruw_core::{
     api::Role,
     ids::{Digest, Token},
@@ -24,6 +24,8 @@ use crate::{
 
 /// How often the nodes are asked when only the metrics and the log want to know.
 const IDLE_POLL: Duration = Duration::from_secs(5);
+/// The pause after a healing that left a node behind, so that a lasting cause costs little.
+const HEAL_RETRY: Duration = Duration::from_secs(5);
 /// How long a close in progress gets at shutdown. The next close finishes one that is cut short.
 const LAST_CLOSE: Duration = Duration::from_secs(10);
 
@@ -81,6 +83,26 @@ impl Service {
             sleep(pause).await;
         }
     }
+
+    /// Catches up the nodes that are behind, beside the closes, which need not wait for it.
+    async fn heal(&self) {
+        loop {
+            sleep(POLL).await;
+            let status = self.survey.within(IDLE_POLL).await;
+            let is_behind = status.nodes.iter().any(|node| node.state == NodeState::Behind);
+            let was_missed = self.closer.take_missed();
+            if !(is_behind || was_missed) || status.paused.is_some() {
+                continue;
+            }
+            let healed = self.conductor.heal().await.unwrap_or_default();
+            healed.caught_up.iter().for_each(|node| tracing::info!(node, "caught a node up"));
+            healed.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            self.survey.fresh().await;
+            if is_behind && healed.caught_up.is_empty() {
+                sleep(HEAL_RETRY).await;
+            }
+        }
+    }
 }
 
 /// A service that holds its socket.
@@ -95,7 +117,7 @@ impl Server {
     /// runtime.
     pub fn open(
         key: &Key,
-        options: Options,
+        mut options: Options,
         listen: &ListenOptions,
         schedule: Schedule,
     ) -> Result<Self, Error> {
@@ -104,6 +126,7 @@ impl Server {
         if let Some(updates) = schedule.updates.filter(|n| !(least..=MAX_UPDATES).contains(n)) {
             return Err(Error::Schedule { updates, least });
         }
+        options.heal = false;
         let conductor = Conductor::with_options(key, options)?;
         let metrics = Arc::new(Metrics::default());
         let service = Service {
@@ -131,6 +154,7 @@ impl Server {
             tokio::select! {
                 () = shutdown => {}
                 () = service.tend() => {}
+                () = service.heal() => {}
             }
             service.stopping.send_replace(true);
         };

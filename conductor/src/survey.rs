@@ -67,6 +67,7 @@ pub(crate) fn is_known(status: &Status) -> bool {
 /// The nodes that are current, or that the next close would bring up to date.
 pub(crate) fn usable_nodes(status: &Status) -> usize {
     let usable = |state, version: Option<u64>| match state {
+        NodeState::Behind if status.unpaired.is_empty() => version < Some(status.version),
         NodeState::Behind => version.is_some_and(|version| version + 1 == status.version),
         state => state == NodeState::Current,
     };

@@ -2,6 +2,7 @@
 
 mod admin;
 mod problem;
+mod rounds;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,6 +12,7 @@ pub use self::{
         Grant, Grants, Manifest, Missing, NodeInfo, Part, Pause, Purpose, Scrubbed, UploadStatus,
     },
     problem::{ErrorCode, Problem},
+    rounds::{Envelopes, Kept, Report, Rewind, Setup, Turn},
 };
 use crate::{
     ids::{Digest, InstanceId, Name, UpdateId},

@@ -59,6 +59,14 @@ impl<const P: u32> Code<P> {
         Field::<P>::combine(&mut share, &terms);
         share
     }
+
+    /// Adds to `share` what `node` holds of codewords with no data and these rows of noise.
+    pub fn renew(&self, node: u32, share: &mut [u32], noise: &[Vec<u32>]) {
+        assert_eq!(noise.len(), self.noise);
+        let powers = self.powers(node).into_iter().skip(self.data);
+        let terms: Vec<_> = powers.zip(noise.iter().map(Vec::as_slice)).collect();
+        Field::<P>::combine(share, &terms);
+    }
 }
 
 impl Code {
@@ -92,6 +100,22 @@ impl Code {
         self.reconcile(shares).is_ok_and(|words| words.wrong.is_empty())
     }
 
+    /// What the share of `from` counts for in the share of `to`, among a `group` that determines
+    /// the codeword.
+    pub fn factor(&self, from: u32, to: u32, group: &[u32]) -> u32 {
+        let shift = Gf::pow(to, -(self.data as i64));
+        Gf::mul(Gf::mul(shift, self.weight(from, group)), product_to(to, from, group))
+    }
+
+    /// What the share of `node` counts for in each parity check of `nodes`. Every check adds up to
+    /// 0 exactly if their shares are a codeword.
+    pub fn parity_factors(&self, node: u32, nodes: &[u32]) -> Vec<u32> {
+        let factors = std::iter::successors(Some(self.weight(node, nodes)), |&factor| {
+            Some(Gf::mul(factor, node))
+        });
+        factors.take(nodes.len() - self.dimension()).collect()
+    }
+
     /// The nodes whose symbol is off the one codeword within distance `most`, if there is one.
     ///
     /// The syndromes of an error pattern follow a linear recurrence whose characteristic roots
@@ -100,10 +124,8 @@ impl Code {
         let nodes: Vec<u32> = points.iter().map(|&(node, _)| node).collect();
         let mut syndromes = vec![0; points.len() - self.dimension()];
         for &(node, symbol) in points {
-            let mut term = Gf::mul(symbol, self.weight(node, &nodes));
-            for syndrome in &mut syndromes {
-                *syndrome = Gf::add(*syndrome, term);
-                term = Gf::mul(term, node);
+            for (syndrome, factor) in syndromes.iter_mut().zip(self.parity_factors(node, &nodes)) {
+                *syndrome = Gf::add(*syndrome, Gf::mul(symbol, factor));
             }
         }
         let locator = shortest_recurrence(&syndromes);
@@ -165,10 +187,7 @@ impl Codewords<'_> {
     /// What `node` holds, or should hold.
     pub fn share(&self, node: u32) -> Vec<u32> {
         let nodes = self.nodes();
-        let shift = Gf::pow(node, -(self.code.data as i64));
-        self.mix(nodes.iter().map(|&from| {
-            Gf::mul(Gf::mul(shift, self.code.weight(from, &nodes)), product_to(node, from, &nodes))
-        }))
+        self.mix(nodes.iter().map(|&from| self.code.factor(from, node, &nodes)))
     }
 
     /// The rows of data.

@@ -3,16 +3,21 @@
 
 pub mod api;
 pub mod code;
+pub mod cover;
 pub mod field;
+pub mod handover;
 pub mod ids;
 pub mod kernel;
 pub mod leakage;
 pub mod matrix;
+pub mod mix;
+pub mod pairs;
 pub mod params;
 pub mod permutation;
 pub mod plan;
 pub mod popular;
 pub mod round;
+pub mod rules;
 pub mod standing;
 pub mod submit;
 pub mod sum;
@@ -21,3 +26,4 @@ pub mod transform;
 pub mod wire;
 
 pub use params::{Params, Scheme, Settings};
+pub use rules::Rules;

@@ -5,7 +5,7 @@ use std::{fmt, ops::Range, str::FromStr};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::code::Code;
+use crate::{code::Code, cover, field::Q};
 
 /// The most nodes a model may have.
 pub const MAX_NODES: u32 = 128;
@@ -67,6 +67,26 @@ impl Scheme {
         )
     }
 
+    /// The largest subpacket size at which `nodes` can do what `settings` ask.
+    pub fn subpacket_size_for(self, nodes: u32, settings: &Settings) -> Result<u32, ParamsError> {
+        let Settings { collusion, spare, .. } = *settings;
+        let largest = self.subpacket_size(nodes, collusion, spare);
+        let is_sized = matches!(largest, Ok(_) | Err(ParamsError::TooFewNodes { .. }));
+        // An update that writes everything has nothing to mix.
+        if !settings.mix || settings.write_rate >= 1.0 || !is_sized {
+            return largest;
+        }
+        let needed = |size| {
+            let mixers = u64::from(cover::nodes_needed(size, collusion));
+            mixers.max(self.quorum(size, collusion)) + u64::from(spare)
+        };
+        let fitting = (1..=largest.unwrap_or(0)).rev().find(|&size| needed(size) <= nodes.into());
+        fitting.ok_or_else(|| {
+            let needed = needed(1).max(2 * u64::from(spare) + 1);
+            ParamsError::TooFewToMix { scheme: self, nodes, needed, collusion, spare }
+        })
+    }
+
     /// The name used on the command line and in JSON.
     pub fn name(self) -> &'static str {
         match self {
@@ -117,6 +137,11 @@ pub enum ParamsError {
     DirectHasNoSegments,
     #[error("balanced selection must write the same number of subpackets in every segment")]
     Unbalanced,
+    #[error(
+        "too few nodes to mix: {scheme} with collusion {collusion} and {spare} spare needs at \
+         least {needed} nodes, and there are {nodes}"
+    )]
+    TooFewToMix { scheme: Scheme, nodes: u32, needed: u64, collusion: u32, spare: u32 },
 }
 
 fn within(what: &'static str, value: u64, least: u64, most: u64) -> Result<(), ParamsError> {
@@ -143,6 +168,8 @@ pub struct Settings {
     pub min_updates: u32,
     /// Whether every update takes the same number of subpackets from every segment.
     pub balanced: bool,
+    /// Whether a round's updates are mixed, so that no node can tell who wrote where.
+    pub mix: bool,
 }
 
 impl Default for Settings {
@@ -154,6 +181,7 @@ impl Default for Settings {
             spare: 0,
             min_updates: 2,
             balanced: false,
+            mix: false,
         }
     }
 }
@@ -195,8 +223,9 @@ impl Params {
         segments: u32,
         settings: &Settings,
     ) -> Result<Self, ParamsError> {
-        let Settings { write_rate, read_rate, collusion, spare, min_updates, balanced } = *settings;
-        let subpacket_size = scheme.subpacket_size(nodes, collusion, spare)?;
+        let Settings { write_rate, read_rate, collusion, spare, min_updates, balanced, .. } =
+            *settings;
+        let subpacket_size = scheme.subpacket_size_for(nodes, settings)?;
         let most = (nodes - 1) / 2;
         if spare > most {
             return Err(ParamsError::TooManySpares { nodes, spare, most });
@@ -232,7 +261,21 @@ impl Params {
             min_updates,
             balanced,
         };
-        params.validate().map(|()| params)
+        params.validate()?;
+        if settings.mix && params.written < params.subpackets() {
+            params.check_mixable()?;
+        }
+        Ok(params)
+    }
+
+    /// Checks that there are enough nodes for the groups of a mix, and that an index fits a symbol.
+    pub(crate) fn check_mixable(&self) -> Result<(), ParamsError> {
+        let Self { scheme, nodes, collusion, .. } = *self;
+        let needed = cover::nodes_needed(self.subpacket_size, collusion).into();
+        if needed > u64::from(nodes) {
+            return Err(ParamsError::TooFewToMix { scheme, nodes, needed, collusion, spare: 0 });
+        }
+        within("the number of subpackets", self.subpackets().into(), 1, u64::from(Q) - 1)
     }
 
     /// Checks every bound that the other methods rely on.

@@ -96,7 +96,7 @@ impl fmt::Debug for Permutation {
     }
 }
 
-fn shuffle(items: &mut [u32], stream: &mut ChaCha20Rng) {
+pub(crate) fn shuffle(items: &mut [u32], stream: &mut ChaCha20Rng) {
     for last in (1..items.len()).rev() {
         let choices = last as u32 + 1;
         // Words from the final, incomplete run of `choices` values would favour low results.

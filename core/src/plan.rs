@@ -11,10 +11,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
+    cover,
     field::Q,
     leakage::{self, Layout, Leakage},
     params::{Params, Scheme, Settings},
-    wire,
+    rules::Rules,
+    wire::{self, Form},
 };
 pub use error::PlanError;
 pub use rate::{UnknownRate, WriteRate};
@@ -77,14 +79,33 @@ pub struct Plan {
     pub rebuildable: u32,
     /// The dimensions themselves.
     pub params: Params,
+    /// The options that its rounds follow.
+    #[serde(default)]
+    pub rules: Rules,
+    /// The groups that mix a round in turn while all nodes are up; 0 if rounds are not mixed.
+    #[serde(default)]
+    pub mix_groups: u32,
 }
 
 impl Plan {
     /// Works out the figures for valid `params` that hold `parameters` values.
     pub fn of(params: Params, parameters: u64) -> Self {
+        Self::under(Rules::default(), params, parameters)
+    }
+
+    /// The same for a model with `rules`.
+    pub fn under(rules: Rules, params: Params, parameters: u64) -> Self {
+        let form = rules.form(&params);
+        let everyone = Vec::from_iter(1..=params.nodes);
+        let groups = cover::groups(&everyone, params.subpacket_size, params.collusion);
         let (leakage, bound) = (Leakage::of(&params), leakage::bound_bits(&params));
         let (nodes, parameters) = (f64::from(params.nodes), parameters.max(1) as f64);
         let index_symbols = f64::from(params.subpackets()).log(Q.into());
+        let written_index_symbols = match form {
+            Form::Listed => index_symbols,
+            Form::Hidden => 1.0,
+            Form::Whole => 0.0,
+        };
         Self {
             scheme: params.scheme,
             subpacket_size: params.subpacket_size,
@@ -95,13 +116,18 @@ impl Plan {
             leakage_bound_bits: bound,
             plain_leakage_bits: Layout::of(&params).plain_bits(),
             read_cost: f64::from(params.read) * (nodes + index_symbols) / parameters,
-            write_cost: f64::from(params.written) * nodes * (1.0 + index_symbols) / parameters,
+            write_cost: f64::from(params.written) * nodes * (1.0 + written_index_symbols)
+                / parameters,
             node_bytes: params.node_bytes(),
-            upload_bytes: u64::from(params.nodes) * wire::update_len(&params),
+            upload_bytes: u64::from(params.nodes) * form.message_len(&params),
             download_bytes: wire::top_read_len(&params),
-            spare: params.spare(),
+            spare: params.nodes.saturating_sub(rules.closing_quorum(&params)),
             rebuildable: params.nodes - params.repair_quorum(),
             params,
+            rules,
+            mix_groups: groups
+                .filter(|_| form == Form::Hidden)
+                .map_or(0, |groups| groups.len() as u32),
         }
     }
 
@@ -147,6 +173,13 @@ impl fmt::Display for Plan {
             params.nodes,
         )?;
         writeln!(f, "  one client, one round: {up} up, {down} down")?;
+        if self.mix_groups > 0 {
+            writeln!(
+                f,
+                "  mixed by {} groups: a node learns how often each hidden position is written, not by whom",
+                self.mix_groups
+            )?;
+        }
         write!(
             f,
             "  index leakage of one update: {} bits (at most {}; plain top-r leaks {})",
@@ -162,7 +195,7 @@ pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan
     let scheme = options.scheme.unwrap_or_default();
     let options = options.resolved(parameters, nodes);
     let params = Search::new(scheme, parameters, nodes, &options)?.run()?;
-    Ok(Plan::of(params, parameters))
+    Ok(Plan::under(Rules::of(&options.settings), params, parameters))
 }
 
 /// For each scheme, or only the one in `options`: its plan, or why it does not fit.

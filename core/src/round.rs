@@ -27,6 +27,21 @@ pub struct Ballot {
     pub proposer: u64,
 }
 
+impl Ballot {
+    /// A node promises any number up to this one.
+    pub const FREE: u32 = 1 << 31;
+    /// Beyond it, a node's promise grows by at most this in one step. Otherwise a single request
+    /// could take the last ballot, and no later one could ever be heard.
+    pub const MAX_LEAP: u32 = 1 << 11;
+    /// No conductor climbs after a promise above this. The owner restarts such ballots.
+    pub const USED_UP: u32 = Self::FREE + (1 << 23);
+
+    /// The highest number that a node with this promise will promise next.
+    pub fn ceiling(promised: Option<Self>) -> u32 {
+        promised.map_or(0, |ballot| ballot.number).max(Self::FREE).saturating_add(Self::MAX_LEAP)
+    }
+}
+
 /// Why an update was left out of its round.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
@@ -42,6 +57,8 @@ pub enum DropReason {
     Late,
     /// The model's permutations were rotated before its round was closed.
     Rotated,
+    /// It was sent under other terms than the updates that the round included.
+    OtherTerms,
 }
 
 impl std::fmt::Display for DropReason {
@@ -51,6 +68,7 @@ impl std::fmt::Display for DropReason {
             Self::Inconsistent => "its shares do not fit together",
             Self::Late => "it arrived after the round was sealed",
             Self::Rotated => "the model was rotated before its round was closed",
+            Self::OtherTerms => "it was sent under other terms than the included updates",
         })
     }
 }
@@ -77,6 +95,7 @@ pub struct Decision {
     pub dropped: Vec<Dropped>,
     /// For each node, the hash of the check values that it must hold for the included updates.
     /// With it, a node that missed the seal can still tell that its shares are the right ones.
+    /// In a mixed round, each is the id of the attempt whose rows the node must hold.
     pub witnesses: Vec<Digest>,
     /// When it was first proposed, in milliseconds since 1970 by the conductor's clock.
     pub decided_at_ms: u64,
@@ -106,6 +125,31 @@ impl Decision {
         let checks = checks.ok_or(Refusal::MissingUpdate)?;
         let matches = witness(checks.as_flattened()) == self.witnesses[node as usize - 1];
         if matches { Ok(()) } else { Err(Refusal::WrongShares) }
+    }
+
+    /// The same updates, as the mix `attempt` has shared them anew. Two attempts give different
+    /// shares of the same rows, so nodes must agree on the attempt as well as on the set.
+    pub fn mixed(self, attempt: Digest) -> Self {
+        Self { witnesses: vec![attempt; self.witnesses.len()], ..self }
+    }
+
+    /// The attempt that the decision of a mixed round names.
+    pub fn attempt(&self) -> Result<Digest, Refusal> {
+        let first = self.witnesses.first();
+        first
+            .filter(|&first| self.witnesses.iter().all(|other| other == first))
+            .copied()
+            .ok_or(Refusal::Malformed)
+    }
+
+    /// Checks that a node may apply this in a mixed round. `mixed` looks up the updates of an
+    /// attempt whose rows the node holds durably.
+    pub fn check_mixed<'a>(
+        &self,
+        mixed: impl FnOnce(&Digest) -> Option<&'a [UpdateId]>,
+    ) -> Result<(), Refusal> {
+        let included = mixed(&self.attempt()?).ok_or(Refusal::MissingRows)?;
+        if included == self.included { Ok(()) } else { Err(Refusal::Malformed) }
     }
 }
 
@@ -152,10 +196,46 @@ pub struct Held {
 /// A node's answer to a seal.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
 pub struct Sealed {
-    /// The updates that it holds for the round.
+    /// The updates that it holds for the round, in increasing order.
     pub updates: Vec<Held>,
     /// The last proposal that it accepted for the round.
     pub accepted: Option<Proposal>,
+}
+
+/// The terms that an update was sent under.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Bound {
+    /// The update.
+    pub id: UpdateId,
+    /// Its terms.
+    pub terms: Digest,
+}
+
+/// A node's answer to a seal, with what a conductor needs to include as much as it can.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Inventory {
+    /// What it holds.
+    #[serde(flatten)]
+    pub sealed: Sealed,
+    /// Whether it has the pair secrets, and so can give and take updates.
+    #[serde(default)]
+    pub paired: bool,
+    /// The updates that have terms. A round includes only updates whose terms are equal.
+    #[serde(default)]
+    pub bound: Vec<Bound>,
+}
+
+impl Inventory {
+    /// The answer with these fields.
+    pub fn new(sealed: Sealed, paired: bool, bound: Vec<Bound>) -> Self {
+        Self { sealed, paired, bound }
+    }
+
+    /// Whether the node holds an update.
+    pub fn holds(&self, id: &UpdateId) -> bool {
+        self.sealed.updates.binary_search_by_key(id, |held| held.id).is_ok()
+    }
 }
 
 /// Why a node will not take a step of a round.
@@ -171,10 +251,18 @@ pub enum Refusal {
     Malformed,
     #[error("a round of this model must include at least {least} updates")]
     TooFewUpdates { least: u32 },
-    #[error("this node lacks an update of the round, and is behind until it is repaired")]
+    #[error("this node lacks an update of the round, and is behind until a commit catches it up")]
     MissingUpdate,
-    #[error("this node was sent wrong shares of an update, and is behind until it is repaired")]
+    #[error(
+        "this node was sent wrong shares of an update, and is behind until a commit catches it up"
+    )]
     WrongShares,
+    #[error("this node lacks the round's mixed rows, and is behind until a commit catches it up")]
+    MissingRows,
+    #[error("the updates were sent under different terms, and cannot be in one round")]
+    DifferentTerms,
+    #[error("the ballot leaps too far: this node promises numbers up to {most} for now")]
+    BallotTooHigh { most: u32 },
 }
 
 /// What a node must remember about the open round. It is on disk before any answer leaves.
@@ -216,9 +304,22 @@ impl Round {
         Ok(())
     }
 
+    /// Starts again from `ballot`, with no vote but one for `keep`. This breaks promises, so only
+    /// an owner may ask it, who has paused and heard every node.
+    pub fn restart(&mut self, ballot: Ballot, keep: Option<&Decision>) {
+        let kept = self.accepted.take().filter(|vote| Some(&vote.decision) == keep);
+        self.accepted = kept.map(|vote| Proposal { ballot, ..vote });
+        self.sealed = self.accepted.is_some();
+        self.promised = Some(ballot);
+    }
+
     fn promise(&mut self, ballot: Ballot) -> Result<(), Refusal> {
         if self.promised > Some(ballot) {
             return Err(Refusal::Outbid);
+        }
+        let most = Ballot::ceiling(self.promised);
+        if ballot.number > most {
+            return Err(Refusal::BallotTooHigh { most });
         }
         self.promised = Some(ballot);
         Ok(())

@@ -34,13 +34,56 @@ impl Sum {
                 (*indices, *symbols) = (&indices[len..], &symbols[len..]);
             }
             for at in take_set_bits(&mut used) {
-                let (symbol, writers) = std::mem::take(&mut slots[at]);
-                sum.indices.push(PermutedIndex(first.0 + at as u32));
-                sum.symbols.push(symbol);
-                sum.writers.push(writers);
+                sum.push(first.0 + at as u32, std::mem::take(&mut slots[at]));
             }
         }
         sum
+    }
+
+    /// Adds mixed rows, each a value and a share of its index, at their opened `indices`. Rows
+    /// whose index is not below `subpackets` are skipped.
+    pub fn of_rows(rows: &[u32], indices: &[u32], subpackets: u32) -> Self {
+        let mut slots = vec![(0u32, 0u16); subpackets as usize];
+        let mut used = vec![0u64; slots.len().div_ceil(64)];
+        for (&[value, _], &index) in rows.as_chunks().0.iter().zip(indices) {
+            let at = index as usize;
+            let Some(slot) = slots.get_mut(at) else { continue };
+            *slot = (Gf::add(slot.0, value), slot.1.saturating_add(1));
+            used[at / 64] |= 1 << (at % 64);
+        }
+        let mut sum = Self::default();
+        take_set_bits(&mut used).for_each(|at| sum.push(at as u32, slots[at]));
+        sum
+    }
+
+    fn push(&mut self, index: u32, (symbol, writers): (u32, u16)) {
+        self.indices.push(PermutedIndex(index));
+        self.symbols.push(symbol);
+        self.writers.push(writers);
+    }
+
+    /// Each index (4 bytes) with its count of writers (2), padded with zeros to `len` entries.
+    pub fn notes(&self, len: usize) -> Vec<u8> {
+        let mut notes = vec![[0; 6]; len];
+        for (note, (index, writers)) in notes.iter_mut().zip(self.indices.iter().zip(&self.writers))
+        {
+            note[..4].copy_from_slice(&index.0.to_le_bytes());
+            note[4..].copy_from_slice(&writers.to_le_bytes());
+        }
+        notes.into_flattened()
+    }
+
+    /// The sum with these symbols and [`Sum::notes`], if its indices increase within the model.
+    pub fn from_notes(symbols: &[u32], notes: &[u8], subpackets: u32) -> Option<Self> {
+        let mut sum = Self::default();
+        for (&symbol, &[a, b, c, d, low, high]) in symbols.iter().zip(notes.as_chunks().0) {
+            let writers = u16::from_le_bytes([low, high]);
+            if writers > 0 {
+                sum.push(u32::from_le_bytes([a, b, c, d]), (symbol, writers));
+            }
+        }
+        let within = sum.indices.last().is_none_or(|last| last.0 < subpackets);
+        (within && sum.indices.is_sorted_by(|a, b| a < b)).then_some(sum)
     }
 }
 

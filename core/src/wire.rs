@@ -4,12 +4,12 @@ mod answer;
 pub mod indices;
 mod update;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::ToSchema;
 
 pub use self::{
     answer::{Answer, AnswerHead, AnswerJson, Selection},
-    update::{CHECKS, CheckValues, Destination, Update, UpdateJson},
+    update::{CHECKS, CheckValues, Destination, Form, Update, UpdateJson},
 };
 use crate::{field::Q, params::Params};
 
@@ -43,9 +43,23 @@ pub enum WireError {
     BadCommitment,
 }
 
-/// The bytes of one node's part of an update.
+/// The bytes of one node's part of an update that lists its indices.
 pub fn update_len(params: &Params) -> u64 {
-    update::section_lens(params).iter().sum::<usize>() as u64
+    Form::Listed.message_len(params)
+}
+
+/// A JSON head with binary content after it: the head's length (4 bytes), the head, the content.
+pub fn frame(head: &impl Serialize, content: &[u8]) -> Vec<u8> {
+    let head = serde_json::to_vec(head).expect("messages are plain data");
+    [&(head.len() as u32).to_le_bytes()[..], &head, content].concat()
+}
+
+/// The head and the content of a [`frame`].
+pub fn unframe<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), WireError> {
+    let (len, rest) = bytes.split_first_chunk().ok_or(WireError::BadHeader)?;
+    let parts = rest.split_at_checked(u32::from_le_bytes(*len) as usize);
+    let (head, content) = parts.ok_or(WireError::BadHeader)?;
+    Ok((serde_json::from_slice(head).or(Err(WireError::BadHeader))?, content))
 }
 
 /// The bytes that a reader receives for one `top` read, from all nodes together.
@@ -86,7 +100,7 @@ pub fn counts(bytes: &[u8], len: usize) -> Result<Vec<u16>, WireError> {
     Ok(bytes.as_chunks().0.iter().map(|&pair| u16::from_le_bytes(pair)).collect())
 }
 
-fn expect_len(bytes: &[u8], expected: usize) -> Result<(), WireError> {
+pub(crate) fn expect_len(bytes: &[u8], expected: usize) -> Result<(), WireError> {
     if bytes.len() == expected {
         return Ok(());
     }

@@ -3,13 +3,20 @@
 //! Any request that a conductor has sent may arrive at any later time, any number of times or
 //! never, and its answer may be lost. A conductor dies by never moving again. A node's crash is a
 //! lost request or answer, since each of its steps is durable before it is answered.
+//!
+//! A handover or a mix is one step for each node that it reaches, since only its last request
+//! changes a disk. It needs as many nodes to give from as the real one does.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use pruw_core::{
     Params, Scheme, Settings,
-    ids::UpdateId,
-    round::{Attempt, Ballot, Decision, Goal, Held, Next, Proposal, Round, Sealed, Shortfall},
+    ids::{Digest, InstanceId, Secret, UpdateId},
+    mix::{Opening, Vote},
+    pairs::{self, Pairs},
+    round::{
+        Attempt, Ballot, Decision, Goal, Held, Inventory, Next, Proposal, Round, Sealed, Shortfall,
+    },
     wire::CheckValues,
 };
 use stateright::{Checker, HasDiscoveries, Model, Property};
@@ -17,6 +24,19 @@ use stateright::{Checker, HasDiscoveries, Model, Property};
 const AGREEMENT: &str = "every chosen decision is the same";
 const SOUND: &str = "what the nodes apply is a codeword";
 const UNWEDGED: &str = "one more conductor can close the round";
+const ALIKE: &str = "all nodes apply the same updates, from the same attempt";
+const OPENED_ONCE: &str = "the votes let nodes open one attempt at most";
+/// The nodes that determine an update: l = T = 1.
+const GROUP: usize = 2;
+
+/// What the nodes can do.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// They lack the pair secrets.
+    Unpaired,
+    Paired,
+    Mixing,
+}
 
 /// A step that a variant gets wrong.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,19 +45,29 @@ enum Flaw {
     SkipsAccept,
     ForgetsPromises,
     DiscardsEagerly,
+    /// A conductor that finds a vote keeps its set, but mixes it again.
+    MixesAgain,
+    /// A conductor proposes rows that a single node has kept.
+    ProposesEarly,
+    /// Nodes open the indices on one vote.
+    OpensEarly,
 }
 
 #[derive(Clone, Debug, Default, Hash, PartialEq)]
 struct Node {
     round: Round,
     held: BTreeSet<u8>,
-    applied: Option<Vec<UpdateId>>,
+    /// The attempts whose rows it has kept, with their updates.
+    rows: BTreeMap<Digest, Vec<UpdateId>>,
+    applied: Option<Decision>,
 }
 
 #[derive(Clone, Debug, Hash, PartialEq)]
 enum Phase {
     Sealing(BTreeMap<u32, Sealed>),
     Reopening(Vec<UpdateId>),
+    /// A new decision, with the nodes that are known to hold what it needs.
+    Stocking(Proposal, BTreeSet<u32>),
     Accepting(Proposal, BTreeSet<u32>),
     Chosen(Proposal),
 }
@@ -61,6 +91,15 @@ enum Action {
     },
     Decide {
         conductor: usize,
+    },
+    /// Hands a node the updates or the mixed rows that it lacks.
+    Stock {
+        conductor: usize,
+        node: u32,
+    },
+    /// Hands a node the sum of the closed round.
+    CatchUp {
+        node: u32,
     },
     /// The accept or the reopening.
     Follow {
@@ -86,6 +125,7 @@ struct System {
     held: Vec<Vec<u8>>,
     /// The updates that may still arrive, each with its node.
     arriving: Vec<(u8, u32)>,
+    kind: Kind,
     flaw: Option<Flaw>,
 }
 
@@ -103,6 +143,7 @@ impl System {
             goals: goals.to_vec(),
             held: held.iter().map(|updates| updates.to_vec()).collect(),
             arriving: arriving.to_vec(),
+            kind: Kind::Unpaired,
             flaw: None,
         }
     }
@@ -123,6 +164,9 @@ impl System {
     }
 
     fn may_apply(&self, at: &Node, node: u32, decision: &Decision) -> bool {
+        if self.kind == Kind::Mixing {
+            return decision.check_mixed(|attempt| Some(at.rows.get(attempt)?)).is_ok();
+        }
         let held = |id: &UpdateId| at.held.contains(&id.0[0]).then(|| self.checks(id.0[0], node));
         decision.check(&self.params, node, held).is_ok()
     }
@@ -136,10 +180,24 @@ impl System {
     }
 
     fn decide(&self, attempt: Attempt, answers: &BTreeMap<u32, Sealed>) -> Phase {
-        let sealed: Vec<_> = answers.clone().into_iter().collect();
-        match attempt.after_seal(&sealed, attempt.ballot.number.into()) {
+        let paired = self.kind != Kind::Unpaired;
+        let inventory = |(&node, sealed): (&u32, &Sealed)| {
+            (node, Inventory::new(sealed.clone(), paired, Vec::new()))
+        };
+        let sealed: Vec<_> = answers.iter().map(inventory).collect();
+        let is_new = answers.values().all(|answer| answer.accepted.is_none());
+        match attempt.after_inventories(&sealed, attempt.ballot.number.into()) {
             Next::Accept(proposal) if self.flaw == Some(Flaw::SkipsAccept) => {
                 Phase::Chosen(proposal)
+            }
+            Next::Accept(mut proposal)
+                if paired && (is_new || self.flaw == Some(Flaw::MixesAgain)) =>
+            {
+                if self.kind == Kind::Mixing {
+                    proposal.decision =
+                        proposal.decision.mixed(Digest([attempt.ballot.number as u8; 32]));
+                }
+                Phase::Stocking(proposal, BTreeSet::new())
             }
             Next::Accept(proposal) => Phase::Accepting(proposal, BTreeSet::new()),
             Next::Reopen(Shortfall::Updates { .. }) if self.flaw == Some(Flaw::DiscardsEagerly) => {
@@ -152,7 +210,7 @@ impl System {
 
     fn follow(&self, phase: &mut Phase, attempt: Attempt, at: &mut Node, node: u32) -> Option<()> {
         match phase {
-            Phase::Sealing(_) => return None,
+            Phase::Sealing(_) | Phase::Stocking(..) => return None,
             Phase::Reopening(unusable) => {
                 at.round.reopen(attempt.ballot).ok()?;
                 let voted = at.round.accepted.is_some();
@@ -172,6 +230,42 @@ impl System {
         Some(())
     }
 
+    fn stock(
+        &self,
+        phase: &mut Phase,
+        attempt: Attempt,
+        nodes: &mut [Node],
+        node: u32,
+    ) -> Option<()> {
+        let (Phase::Stocking(proposal, _) | Phase::Accepting(proposal, _)) = &*phase else {
+            return None;
+        };
+        let Decision { included, .. } = &proposal.decision;
+        let givers =
+            |has: &dyn Fn(&Node) -> bool| nodes.iter().filter(|at| has(at)).count() >= GROUP;
+        let at_hand = |id: &UpdateId| givers(&|at| at.held.contains(&id.0[0]));
+        let target = node as usize - 1;
+        if self.kind == Kind::Mixing {
+            let mix = proposal.decision.attempt().ok()?;
+            let is_mixing = matches!(phase, Phase::Stocking(..)) && included.iter().all(at_hand);
+            (is_mixing || givers(&|at| at.rows.contains_key(&mix))).then_some(())?;
+            nodes[target].rows.insert(mix, included.clone());
+        } else {
+            included
+                .iter()
+                .all(|id| at_hand(id) || nodes[target].held.contains(&id.0[0]))
+                .then_some(())?;
+            nodes[target].held.extend(included.iter().map(|id| id.0[0]));
+        }
+        if let Phase::Stocking(proposal, ready) = phase {
+            ready.insert(node);
+            if ready.len() >= attempt.quorum() || self.flaw == Some(Flaw::ProposesEarly) {
+                *phase = Phase::Accepting(proposal.clone(), BTreeSet::new());
+            }
+        }
+        Some(())
+    }
+
     /// `None` if the step is refused.
     fn take(&self, State { nodes, conductors }: &mut State, action: Action) -> Option<()> {
         let node = match action {
@@ -180,12 +274,28 @@ impl System {
                 conductors[conductor] = self.decide(self.attempt(conductor), answers);
                 return Some(());
             }
+            Action::Stock { conductor, node } => {
+                nodes[node as usize - 1].applied.is_none().then_some(())?;
+                return self.stock(
+                    &mut conductors[conductor],
+                    self.attempt(conductor),
+                    nodes,
+                    node,
+                );
+            }
+            Action::CatchUp { node } => {
+                let applied = nodes.iter().filter_map(|at| at.applied.clone()).nth(GROUP - 1)?;
+                let at = Some(&mut nodes[node as usize - 1]).filter(|at| at.applied.is_none())?;
+                *at = Node { applied: Some(applied), ..Node::default() };
+                return Some(());
+            }
             Action::Stage { node, .. }
             | Action::Seal { node, .. }
             | Action::Follow { node, .. }
             | Action::GiveUp { node, .. }
             | Action::Apply { node, .. } => node,
         };
+        let keepers: Vec<Digest> = nodes.iter().flat_map(|at| at.rows.keys().copied()).collect();
         let at = Some(&mut nodes[node as usize - 1]).filter(|at| at.applied.is_none())?;
         if self.flaw == Some(Flaw::ForgetsPromises) {
             at.round.promised = None;
@@ -212,23 +322,32 @@ impl System {
                 let Phase::Chosen(Proposal { decision, .. }) = &conductors[conductor] else {
                     return None;
                 };
-                let applied = Some(decision.included.clone());
-                self.may_apply(at, node, decision)
-                    .then(|| *at = Node { applied, ..Node::default() })
+                let openers = keepers.iter().filter(|&&mix| Ok(mix) == decision.attempt()).count();
+                (self.kind != Kind::Mixing || openers >= GROUP).then_some(())?;
+                self.may_apply(at, node, decision).then_some(())?;
+                // The rows stay, so that the others can still have the indices opened.
+                let rows = std::mem::take(&mut at.rows);
+                *at = Node { applied: Some(decision.clone()), rows, ..Node::default() };
+                Some(())
             }
-            Action::Decide { .. } => None,
+            Action::Decide { .. } | Action::Stock { .. } | Action::CatchUp { .. } => None,
         }
     }
 
     /// Whether a conductor that hears all nodes closes the round, if need be with a new update.
     fn can_close(&self, state: &State) -> bool {
         let (mut state, all) = (state.clone(), || 1..=self.params.nodes);
-        if let Some(chosen) = state.chosen().next().filter(|_| state.applied().next().is_some()) {
-            let follows = |node: &u32| {
-                let at = &state.nodes[*node as usize - 1];
-                at.applied.is_some() || self.may_apply(at, *node, chosen)
-            };
-            return all().filter(follows).count() >= self.params.repair_quorum() as usize;
+        if state.applied().next().is_some() {
+            let chosen =
+                state.conductors.iter().position(|phase| matches!(phase, Phase::Chosen(_)));
+            let conductor = chosen.expect("only a chosen decision is applied");
+            all().for_each(|node| _ = self.take(&mut state, Action::Apply { conductor, node }));
+            if self.kind == Kind::Unpaired {
+                return state.applied().count() >= self.params.repair_quorum() as usize;
+            }
+            // With no owner, every node must get there.
+            all().for_each(|node| _ = self.take(&mut state, Action::CatchUp { node }));
+            return state.applied().count() == state.nodes.len();
         }
         (0..2).any(|_| {
             let conductor = state.conductors.len();
@@ -236,6 +355,7 @@ impl System {
             let steps = (all().map(|node| Action::Stage { update: 0, node }))
                 .chain(all().map(|node| Action::Seal { conductor, node }))
                 .chain([Action::Decide { conductor }])
+                .chain(all().map(|node| Action::Stock { conductor, node }))
                 .chain(all().map(|node| Action::Follow { conductor, node }));
             steps.for_each(|step| _ = self.take(&mut state, step));
             matches!(state.conductors[conductor], Phase::Chosen(_))
@@ -243,13 +363,45 @@ impl System {
     }
 
     fn applies_codewords(&self, state: &State) -> bool {
-        let included = state.applied().flat_map(|(_, ids)| ids);
+        let included = state.applied().flat_map(|(_, decision)| &decision.included);
         included.map(|id| id.0[0]).all(|update| {
             let checks: Vec<_> =
                 state.applied().map(|(node, _)| (node, self.checks(update, node))).collect();
             let shares: Vec<_> = checks.iter().map(|(node, checks)| (*node, &checks[..])).collect();
             shares.len() < 3 || self.params.update_code().is_codeword(&shares)
         })
+    }
+
+    /// Whether conductors who showed the nodes whatever votes they have could open two attempts.
+    fn opens_one_attempt(&self, state: &State) -> bool {
+        let pairs = |node| {
+            let secrets =
+                pairs::deal(&Secret::new([7; 32]), InstanceId([7; 16]), node, self.params.nodes);
+            Pairs::new(node, secrets)
+        };
+        let can_open = |phase: &&Phase| match phase {
+            Phase::Accepting(_, voters) if self.flaw == Some(Flaw::OpensEarly) => {
+                !voters.is_empty()
+            }
+            Phase::Accepting(Proposal { ballot, decision }, voters) => {
+                let mix = decision.attempt().unwrap();
+                let vote = |&node: &u32| {
+                    (node, Vote::new(&self.params, &pairs(node), &mix, Some(*ballot)))
+                };
+                let votes: Vec<_> = voters.iter().map(vote).collect();
+                Opening::new(&votes, 1, 0).check(&self.params, &pairs(1), &mix).is_ok()
+            }
+            _ => true,
+        };
+        let mix_of = |phase: &Phase| match phase {
+            Phase::Accepting(proposal, _) | Phase::Chosen(proposal) => {
+                proposal.decision.attempt().ok()
+            }
+            _ => None,
+        };
+        let attempts: BTreeSet<_> = state.conductors.iter().filter_map(mix_of).collect();
+        let proposing = state.conductors.iter().filter(|phase| mix_of(phase).is_some());
+        self.kind != Kind::Mixing || attempts.len() < 2 || proposing.filter(can_open).count() < 2
     }
 }
 
@@ -261,7 +413,7 @@ impl State {
         })
     }
 
-    fn applied(&self) -> impl Iterator<Item = (u32, &Vec<UpdateId>)> {
+    fn applied(&self) -> impl Iterator<Item = (u32, &Decision)> {
         (1..).zip(&self.nodes).filter_map(|(node, at)| Some((node, at.applied.as_ref()?)))
     }
 }
@@ -279,7 +431,10 @@ impl Model for System {
 
     fn actions(&self, _: &State, actions: &mut Vec<Action>) {
         actions.extend(self.arriving.iter().map(|&(update, node)| Action::Stage { update, node }));
+        let paired = (1..=self.params.nodes).filter(|_| self.kind != Kind::Unpaired);
+        actions.extend(paired.clone().map(|node| Action::CatchUp { node }));
         for conductor in 0..self.goals.len() {
+            actions.extend(paired.clone().map(|node| Action::Stock { conductor, node }));
             actions.push(Action::Decide { conductor });
             for node in 1..=self.params.nodes {
                 actions.extend([
@@ -302,6 +457,11 @@ impl Model for System {
             Property::always(AGREEMENT, |_, state: &State| {
                 state.chosen().min() == state.chosen().max()
             }),
+            Property::always(ALIKE, |_, state: &State| {
+                let applied = || state.applied().map(|(_, decision)| decision);
+                applied().min() == applied().max()
+            }),
+            Property::always(OPENED_ONCE, Self::opens_one_attempt),
             Property::always(SOUND, Self::applies_codewords),
             Property::always(UNWEDGED, Self::can_close),
             Property::sometimes("two conductors finish", |_, state: &State| {
@@ -329,9 +489,27 @@ fn settling() -> System {
     System::new(Scheme::Case1, &[&[1], &[1], &[1], &[]], &[(1, 4)], &[Goal::Close, Goal::Settle])
 }
 
+/// Three nodes with one spare, where no two hold the same updates: only handovers close the round.
+fn scattered() -> System {
+    let system = System::new(Scheme::Direct, &[&[1], &[1, 2], &[2]], &[], &[Goal::Close; 2]);
+    System { kind: Kind::Paired, ..system }
+}
+
+/// Three nodes that mix, of which one lacks the update.
+fn mixing() -> System {
+    let system = System::new(Scheme::Direct, &[&[1], &[1], &[]], &[], &[Goal::Close; 2]);
+    System { kind: Kind::Mixing, ..system }
+}
+
 #[test]
 fn a_round_is_decided_once_and_never_wedges() {
-    for (name, system) in [("racing", racing()), ("spoiled", spoiled()), ("settling", settling())] {
+    for (name, system) in [
+        ("racing", racing()),
+        ("spoiled", spoiled()),
+        ("settling", settling()),
+        ("scattered", scattered()),
+        ("mixing", mixing()),
+    ] {
         let checked = system.checker().threads(2).spawn_bfs().join();
         checked.assert_properties();
         println!("{name}: {} states", checked.unique_state_count());
@@ -345,6 +523,9 @@ fn the_checker_catches_each_broken_variant() {
         (racing(), Flaw::SkipsAccept, AGREEMENT),
         (racing(), Flaw::ForgetsPromises, AGREEMENT),
         (spoiled(), Flaw::DiscardsEagerly, UNWEDGED),
+        (mixing(), Flaw::MixesAgain, ALIKE),
+        (mixing(), Flaw::ProposesEarly, UNWEDGED),
+        (mixing(), Flaw::OpensEarly, OPENED_ONCE),
     ] {
         let checker = System { flaw: Some(flaw), ..system }.checker();
         let checked =

@@ -45,6 +45,22 @@ pub fn recover(path: &Path) -> io::Result<()> {
     [new, old].iter().filter(|left| left.exists()).try_for_each(fs::remove_dir_all)
 }
 
+/// Gives the empty folder `to` the files under `from`, as hard links where the file system has them.
+/// This is the whole step for a format that leaves old files as they are, and it takes no space.
+pub(crate) fn link_all(from: &Path, to: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let twin = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            fs::create_dir(&twin)?;
+            link_all(&entry.path(), &twin)?;
+        } else if fs::hard_link(entry.path(), &twin).is_err() {
+            fs::copy(entry.path(), &twin)?;
+        }
+    }
+    Ok(())
+}
+
 /// Syncs every file and folder under `path`, and `path` itself.
 pub fn sync_tree(path: &Path) -> io::Result<()> {
     if path.is_dir() {

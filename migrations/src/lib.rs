@@ -15,10 +15,10 @@ pub type FileStep = fn(&[u8]) -> io::Result<Vec<u8>>;
 /// A step that reads the first folder and writes the next version into the second, empty one.
 pub type FolderStep = fn(&Path, &Path) -> io::Result<()>;
 
-/// A node's store.
-pub const NODE_DATA: Format<FolderStep> = Format { name: "node data", steps: &[] };
-/// An owner's, trainer's or conductor's key file.
-pub const KEY: Format<FileStep> = Format { name: "key", steps: &[] };
+/// A node's store. Format 2 only adds kinds of record, which release 1 would overlook.
+pub const NODE_DATA: Format<FolderStep> = Format { name: "node data", steps: &[folder::link_all] };
+/// An owner's, trainer's or conductor's key file. Format 2 only adds the optional `rules`.
+pub const KEY: Format<FileStep> = Format { name: "key", steps: &[|key| Ok(key.to_vec())] };
 /// A trainer's state file.
 pub const TRAINER_STATE: Format<FileStep> =
     Format { name: "trainer state", steps: &[trainer_state::add_extras] };
@@ -109,5 +109,9 @@ impl Format<FolderStep> {
 }
 
 fn stamp(folder: &Path, version: u64) -> io::Result<()> {
+    // A step may have linked the old folder's file here, which must not change.
+    if folder.join(VERSION_FILE).exists() {
+        fs::remove_file(folder.join(VERSION_FILE))?;
+    }
     fs::write(folder.join(VERSION_FILE), format!("{version}\n"))
 }

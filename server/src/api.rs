@@ -2,6 +2,8 @@
 
 mod auth;
 mod examples;
+mod handover;
+mod mixes;
 mod models;
 mod reads;
 mod rounds;
@@ -30,11 +32,13 @@ use crate::{metrics, node::Node};
             The algebra, the rounds and the byte layouts are in docs/wire.md and docs/protocol.md. \
             To close rounds from a platform, use the conductor's API instead."
     ),
-    components(schemas(Part, Pause, AnswerJson, reads::Binary)),
+    components(schemas(pruw_core::round::Sealed, Part, Pause, AnswerJson, reads::Binary)),
     tags(
         (name = "models", description = "Status, keys and upkeep"),
         (name = "reads", description = "Reading a model"),
         (name = "rounds", description = "Submitting updates and closing rounds"),
+        (name = "mixes", description = "Mixing a round, and opening its indices"),
+        (name = "handover", description = "Giving a node shares that it lacks"),
         (name = "uploads", description = "Creating, repairing and rotating a model"),
         (name = "operations", description = "Probes and metrics"),
     )
@@ -55,6 +59,8 @@ fn api() -> Api<Arc<Node>> {
     let step = |more: &[ErrorCode]| with(&[more, &[RoundClosed, RoundNotOpen]].concat());
     let read = with(&[VersionUnavailable]);
     let pruned = with(&[VersionUnavailable, HistoryPruned]);
+    let handing = step(&[Conflict, CannotApply, VersionUnavailable, HistoryPruned]);
+    let mixing = step(&[Conflict, CannotApply, TooFewUpdates, Paused]);
     examples::add(Api::new(Document::openapi()))
         .route(routes!(models::ready), &[], &[Damaged, StorageFailed, DiskFull])
         .route(routes!(models::get_node), &[Owner], &[StorageFailed])
@@ -65,6 +71,8 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(models::pause), &[Owner], &with(&[]))
         .route(routes!(models::unpause), &[Owner], &with(&[]))
         .route(routes!(models::scrub), &[Owner], &with(&[]))
+        .route(routes!(models::set_up_model), &[Owner], &with(&[Conflict]))
+        .route(routes!(models::rewind_model), &[Owner], &with(&[Conflict, VersionUnavailable]))
         .route(routes!(reads::read_top), READERS, &pruned)
         .route(routes!(reads::read_changes), READERS, &pruned)
         .route(routes!(reads::read_full), READERS, &pruned)
@@ -81,13 +89,31 @@ fn api() -> Api<Arc<Node>> {
         .route(
             routes!(rounds::accept_round),
             CLOSERS,
-            &step(&[Outbid, TooFewUpdates, CannotApply, Paused]),
+            &step(&[Outbid, TooFewUpdates, CannotApply, Paused, Conflict]),
         )
         .route(routes!(rounds::apply_round), CLOSERS, &step(&[TooFewUpdates, CannotApply, Paused]))
+        .route(routes!(mixes::begin_mix), CLOSERS, &mixing)
+        .route(routes!(mixes::get_mix), CLOSERS, &mixing)
+        .route(routes!(mixes::take_turn), CLOSERS, &mixing)
+        .route(routes!(mixes::get_vote), CLOSERS, &mixing)
+        .route(routes!(mixes::open_indices), CLOSERS, &mixing)
+        .route(routes!(mixes::note_indices), CLOSERS, &mixing)
+        .route(routes!(handover::hold_subject), CLOSERS, &handing)
+        .route(routes!(handover::give_page), CLOSERS, &handing)
+        .route(routes!(handover::take_page), CLOSERS, &handing)
+        .route(routes!(handover::audit_subject), CLOSERS, &handing)
+        .route(routes!(handover::release_subjects), CLOSERS, &with(&[]))
+        .route(routes!(handover::note_rounds), CLOSERS, &with(&[]))
+        .route(
+            routes!(handover::adopt_delivery),
+            CLOSERS,
+            &[&handing[..], &[Paused, RoundFull]].concat(),
+        )
         .route(routes!(uploads::begin_upload), &[Owner], &with(&[NameTaken, Conflict]))
         .route(routes!(uploads::get_upload), &[Owner], &with(&[Conflict]))
         .route(routes!(uploads::abort_upload), &[Owner], &with(&[]))
         .route(routes!(uploads::put_chunk), &[Owner], &with(&[Conflict]))
+        .route(routes!(uploads::set_up_upload), &[Owner], &with(&[Conflict]))
         .route(routes!(uploads::put_rounds), &[Owner], &with(&[Conflict]))
         .route(routes!(uploads::finish_upload), &[Owner], &with(&[Conflict]))
         .route(routes!(uploads::activate_upload), &[Owner], &with(&[NameTaken, Conflict]))

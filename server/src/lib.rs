@@ -14,6 +14,7 @@ mod metrics;
 mod model;
 mod node;
 mod records;
+mod setup;
 mod store;
 mod turns;
 mod upload;

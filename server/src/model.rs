@@ -1,14 +1,18 @@
 //! One model at one node: its state in memory, in step with its store.
 
 mod access;
+mod catch_up;
+mod desk;
 mod handover;
 mod history;
 mod journal;
+mod mixing;
 mod reads;
 mod rounds;
 mod scrub;
 mod snapshot;
 mod staging;
+mod succession;
 
 use std::{
     sync::{
@@ -20,18 +24,21 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 use pruw_core::{
-    api::{ErrorCode, ModelStatus, Pause, Problem, Spec},
+    Rules,
+    api::{ErrorCode, ModelStatus, Pause, Problem, Report, Spec},
     ids::Name,
+    pairs::Pairs,
     round::{Ballot, Round},
+    wire::Form,
 };
 
-use self::{access::Access, snapshot::Snapshot, staging::Staging};
+use self::{access::Access, desk::Desk, journal::Journal, snapshot::Snapshot, staging::Staging};
 pub(crate) use self::{
     access::{Caller, check_grants},
-    handover::Legacy,
     history::first_bad_round,
     reads::{Page, ReadRequest, chunk_bytes},
     staging::round_capacity,
+    succession::Legacy,
 };
 use crate::{
     catalog::{Condition, Content},
@@ -39,6 +46,7 @@ use crate::{
     matrices::StoredMatrices,
     node::Shared,
     records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND},
+    setup,
     store::{Store, damaged},
     turns::Turns,
 };
@@ -47,6 +55,10 @@ pub(crate) struct Model {
     pub name: Name,
     pub spec: Spec,
     pub turns: Turns,
+    rules: Rules,
+    /// `None` until the owner has dealt them, in a model from release 1.
+    pairs: RwLock<Option<Arc<Pairs>>>,
+    desk: Mutex<Desk>,
     generation: u64,
     store: Arc<Store>,
     shared: Arc<Shared>,
@@ -71,12 +83,12 @@ struct State {
 }
 
 impl State {
-    fn load(store: &Store, spec: &Spec) -> Result<Self, Problem> {
+    fn load(Journal { store, spec, form }: Journal<'_>) -> Result<Self, Problem> {
         let head: Head = store.need(HEAD)?;
         Ok(Self {
             // The vote in a torn store may be that of the round before.
             round: if store.is_torn() { Round::default() } else { store.need(ROUND)? },
-            staging: Staging::load(store, spec, head.current.version + 1)?,
+            staging: Staging::load(store, spec, form, head.current.version + 1)?,
             rotating: store.get_bytes(ROTATING)?.is_some(),
             head,
         })
@@ -88,6 +100,8 @@ struct View {
     current: Arc<Snapshot>,
     /// Kept so that a reader finds one version at all nodes while a round is being applied.
     previous: Option<Arc<Snapshot>>,
+    /// The version of the image.
+    oldest: u64,
     staged: u32,
     sealed: bool,
     promised: Option<Ballot>,
@@ -107,17 +121,21 @@ impl Content for Model {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem> {
         let identity: Identity = store.need(IDENTITY)?;
         let (spec, generation) = (identity.spec, folder.generation);
-        let state = State::load(&store, &spec)?;
+        let setup = setup::load(&store)?;
+        let rules = setup.as_ref().map(|setup| setup.rules).unwrap_or_default();
+        let journal = Journal { store: &store, spec: &spec, form: rules.form(&spec.params) };
+        let state = State::load(journal)?;
         let matrices = StoredMatrices {
             params: &spec.params,
             generation,
             store: &store,
             cache: &shared.matrices,
         };
-        let (previous, current) = journal::replay(&spec, &state.head, &matrices)?;
+        let (previous, current) = journal.replay(&state.head, &matrices)?;
         let view = View {
             current: Arc::new(current),
             previous: previous.map(Arc::new),
+            oldest: 0,
             staged: 0,
             sealed: false,
             promised: None,
@@ -128,6 +146,9 @@ impl Content for Model {
             name: folder.name.clone(),
             spec,
             turns: Turns::default(),
+            rules,
+            pairs: RwLock::new(setup.map(|setup| Arc::new(Pairs::new(spec.node, setup.pairs)))),
+            desk: Mutex::default(),
             generation,
             access: RwLock::new(Access::load(&store, identity)?),
             damaged: AtomicBool::new(store.is_rolled_back() || store.is_torn()),
@@ -176,11 +197,22 @@ impl Model {
         }
     }
 
+    pub fn report(&self) -> Report {
+        let oldest = self.view.lock().oldest;
+        Report::new(self.status(), self.pairs.read().is_some(), oldest)
+    }
+
+    /// How this model's updates say where they write.
+    pub fn form(&self) -> Form {
+        self.rules.form(&self.spec.params)
+    }
+
     /// Shows `state`, and whatever `change` adds, to readers in one step.
     fn publish(&self, state: &State, change: impl FnOnce(&mut View)) {
         let mut view = self.view.lock();
         (view.staged, view.rotating) = (state.staging.len() as u32, state.rotating);
         (view.sealed, view.promised) = (state.round.sealed, state.round.promised);
+        view.oldest = state.head.image.version;
         change(&mut view);
     }
 
@@ -201,10 +233,13 @@ impl Model {
     /// Locks the state for a step that promises something about the future.
     fn lock_sound(&self) -> Result<parking_lot::MutexGuard<'_, State>, Problem> {
         let state = self.state.lock();
+        self.expect_sound().map(|()| state)
+    }
+
+    fn expect_sound(&self) -> Result<(), Problem> {
         if self.damaged.load(SeqCst) {
             return Err(damaged("something that it stored is lost"));
         }
-        self.store.check_open()?;
-        Ok(state)
+        Ok(self.store.check_open()?)
     }
 }

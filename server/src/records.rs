@@ -5,7 +5,7 @@ use std::{collections::VecDeque, ops::Range};
 
 use pruw_core::{
     api::{Part, Spec},
-    ids::{Digest, InstanceId, Name},
+    ids::{Digest, InstanceId, Name, UpdateId},
 };
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +23,8 @@ pub(crate) const ROTATING: Key = Key(Table::Meta, 3);
 pub(crate) const UPLOAD: Key = Key(Table::Meta, 4);
 /// How many commits the store has had.
 pub(crate) const COMMITS: Key = Key(Table::Meta, 5);
+/// The model's rules and this node's pair secrets, as JSON. A model from release 1 has none.
+pub(crate) const SETUP: Key = Key(Table::Meta, 6);
 
 /// Every item of a table.
 pub(crate) const ALL: Range<u64> = 0..u64::MAX;
@@ -69,17 +71,51 @@ pub(crate) struct UploadState {
     pub ready: bool,
 }
 
-/// Comes before the message in the record of a staged update.
-pub(crate) fn update_prefix(submitter: Option<&Name>) -> Vec<u8> {
-    let name = submitter.map_or("", Name::as_str);
-    [&[name.len() as u8], name.as_bytes()].concat()
+/// Where a staged update came from. It goes before the update in its record.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Origin {
+    /// The holder of the personal key that sent it.
+    pub submitter: Option<Name>,
+    pub terms: Option<Digest>,
+    /// Its id, if other nodes handed it over. The record then has no message, which only its
+    /// trainer can make, but the symbols, the check values and the packed indices.
+    pub handed: Option<UpdateId>,
 }
 
-/// The holder of the personal key that sent an update, if any, and the message as it arrived.
-pub(crate) fn split_update(record: &[u8]) -> Option<(Option<Name>, &[u8])> {
-    let (&len, rest) = record.split_first()?;
-    let (name, message) = rest.split_at_checked(len.into())?;
-    Some((str::from_utf8(name).ok()?.parse().ok(), message))
+impl Origin {
+    const LONGEST_NAME: u8 = 64;
+    /// Added to the name's length if terms follow the name.
+    const HAS_TERMS: u8 = 128;
+    /// No length: the id follows, and then the length.
+    const HANDED: u8 = 255;
+
+    pub fn prefix(&self) -> Vec<u8> {
+        let name = self.submitter.as_ref().map_or("", Name::as_str);
+        let mut prefix = Vec::new();
+        if let Some(id) = self.handed {
+            prefix.push(Self::HANDED);
+            prefix.extend(id.0);
+        }
+        prefix.push(name.len() as u8 + if self.terms.is_some() { Self::HAS_TERMS } else { 0 });
+        prefix.extend(name.as_bytes());
+        prefix.extend(self.terms.iter().flat_map(|terms| terms.0));
+        prefix
+    }
+
+    /// The origin of a record, and the rest of it.
+    pub fn split(mut record: &[u8]) -> Option<(Self, &[u8])> {
+        let hash = |record: &mut &[u8]| record.split_off(..32)?.try_into().ok();
+        let mut handed = None;
+        if let Some(rest) = record.strip_prefix(&[Self::HANDED]) {
+            record = rest;
+            handed = Some(UpdateId(hash(&mut record)?));
+        }
+        let &first = record.split_off_first()?;
+        let len = Some(first % Self::HAS_TERMS).filter(|&len| len <= Self::LONGEST_NAME)?;
+        let submitter = str::from_utf8(record.split_off(..len.into())?).ok()?.parse().ok();
+        let terms = if first >= Self::HAS_TERMS { Some(Digest(hash(&mut record)?)) } else { None };
+        Some((Self { submitter, terms, handed }, record))
+    }
 }
 
 /// The items that belong to these versions, in every table that is ordered by version: the low
@@ -88,7 +124,7 @@ pub(crate) fn items_of(versions: Range<u64>) -> Range<u64> {
     versions.start << 24..versions.end << 24
 }
 
-/// The updates, changes, shares or counts of one version.
+/// The updates, mixes, changes, shares or counts of one version.
 pub(crate) fn versioned(table: Table, version: u64, number: u32) -> Key {
     Key(table, version << 24 | u64::from(number))
 }
@@ -96,6 +132,11 @@ pub(crate) fn versioned(table: Table, version: u64, number: u32) -> Key {
 /// The number within its version of an item from [`versioned`].
 pub(crate) fn number_of(item: u64) -> u32 {
     (item & 0xFF_FFFF) as u32
+}
+
+/// The sum of a round whose updates are not its journal.
+pub(crate) fn sum_key(round: u64) -> Key {
+    versioned(Table::Sums, round, 0)
 }
 
 pub(crate) fn chunk_key(part: Part, version: u64, chunk: u32) -> Key {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use pruw_core::{
     api::{
-        ErrorCode, MAX_VERSION, Manifest, Missing, Part, Problem, RoundRecord, Spec, UploadStatus,
+        ErrorCode, MAX_VERSION, Manifest, Missing, Part, Problem, RoundRecord, Setup, Spec,
+        UploadStatus,
     },
     round::Round,
     wire,
@@ -19,9 +20,10 @@ use crate::{
     model::{self, Legacy, Model},
     node::Shared,
     records::{
-        ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, UPLOAD, UploadState, chunk_key,
+        ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, SETUP, UPLOAD, UploadState, chunk_key,
         grant_key,
     },
+    setup,
     store::{Batch, Key, Store, Table, damaged},
 };
 
@@ -96,6 +98,10 @@ impl Upload {
             Ok(record) => self.store.write(Batch::default().put_bytes(key, &record)).map(|()| true),
             Err(_) => Ok(false),
         };
+        // Release 1's `repair` deals no pair secrets, and the node should not lose them by it.
+        if identity.spec == self.spec {
+            copy(SETUP)?;
+        }
         for chunk in 0..chunks {
             copy(chunk_key(Part::Matrices, 0, chunk))?;
         }
@@ -173,6 +179,11 @@ impl Upload {
             self.shared.matrices.insert(self.folder.generation, chunk, symbols);
         }
         Ok(())
+    }
+
+    pub fn set_up(&self, setup: &Setup) -> Result<(), Problem> {
+        let record = setup::encode(&self.spec, setup)?;
+        Ok(self.store.commit(Batch::default().put_bytes(SETUP, &record))?)
     }
 
     pub fn put_rounds(&self, rounds: &[RoundRecord]) -> Result<(), Problem> {

@@ -41,6 +41,9 @@ pub struct ModelFlags {
     /// Write the same number of subpackets in every segment, so that their counts leak nothing
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     balanced: Option<bool>,
+    /// Mix each round's updates, so that no node can tell who wrote where
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    mix: Option<bool>,
     /// The most that one node may store, such as 4GiB (otherwise 1GiB, and no limit for direct)
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     node_bytes: Option<u64>,
@@ -69,6 +72,7 @@ impl ModelFlags {
         settings.spare = self.spare.unwrap_or(settings.spare);
         settings.min_updates = self.min_updates.unwrap_or(settings.min_updates);
         settings.balanced = self.balanced.unwrap_or(settings.balanced);
+        settings.mix = self.mix.unwrap_or(settings.mix);
         base
     }
 }

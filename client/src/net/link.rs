@@ -13,7 +13,9 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 use pruw_core::{
-    api::{ErrorCode, INSTANCE_HEADER, MAX_JSON_BYTES, MAX_VERSION, ModelStatus, Problem, Spec},
+    api::{
+        ErrorCode, INSTANCE_HEADER, MAX_JSON_BYTES, MAX_VERSION, ModelStatus, Problem, Report, Spec,
+    },
     text::redact,
     wire::BINARY,
 };
@@ -249,14 +251,23 @@ impl Link {
     }
 
     pub async fn status_after(self: Arc<Self>, request: Request) -> Result<ModelStatus, Cause> {
+        Ok(self.report_after(request).await?.status)
+    }
+
+    /// The status, with what the node can do for others.
+    pub async fn report(self: Arc<Self>) -> Result<Report, Cause> {
+        self.report_after(Request::get("")).await
+    }
+
+    async fn report_after(self: Arc<Self>, request: Request) -> Result<Report, Cause> {
         let expected = self.spec;
-        let status: ModelStatus = self.json(request).await?;
-        if status.spec != expected || status.version >= MAX_VERSION {
+        let report: Report = self.json(request).await?;
+        if report.spec != expected || report.version >= MAX_VERSION {
             return Err(Cause::BadAnswer(
                 "it holds other dimensions or another place than the key says".into(),
             ));
         }
-        Ok(status)
+        Ok(report)
     }
 
     async fn attempt(&self, request: &Request) -> Result<Bytes, Cause> {

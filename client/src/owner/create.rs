@@ -73,6 +73,7 @@ impl Owner {
             instance,
             earlier: Vec::new(),
             params: plan.params,
+            rules: plan.rules,
             parameters: values.len() as u64,
             allow_plain_http: cluster.allow_plain_http,
             nodes: cluster.endpoints.clone(),

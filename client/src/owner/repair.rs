@@ -14,7 +14,7 @@ use pruw_core::{
 use serde::Serialize;
 
 use super::{
-    Finding, Owner,
+    Finding, Lost, Owner,
     upload::Start,
     verify::{Diagnosis, contradiction, holders_of_latest, majority, shares_of},
 };
@@ -32,6 +32,19 @@ pub struct Repaired {
     pub repaired: Vec<Finding>,
     /// The nodes that are down or refuse, and need another repair when they are back.
     pub remaining: Vec<Finding>,
+    /// The nodes that were dealt the pair secrets, which a model from release 1 lacks.
+    pub paired: Vec<u32>,
+    /// What [`Owner::repair_accepting_loss`] gave up.
+    pub lost: Option<Lost>,
+}
+
+/// How much a repair asks of the nodes that it rebuilds from.
+#[derive(Clone, Copy, PartialEq)]
+enum Basis {
+    /// They are a majority and settle the open round, so nothing that was decided can be missed.
+    Majority,
+    /// They determine the shares. The owner has heard every node, and has given up the rest.
+    Survivors,
 }
 
 impl Owner {
@@ -39,6 +52,36 @@ impl Owner {
     /// repair goes on where it stopped. It also finishes an interrupted switch to this key.
     pub async fn repair(&self) -> Result<Repaired> {
         self.finish_switch().await?;
+        let paired = self.deal_missing_pairs().await?;
+        self.restart_used_up_ballots().await?;
+        Ok(Repaired { paired, ..self.rebuild(Basis::Majority).await? })
+    }
+
+    /// Repairs a model that has lost more than [`Owner::repair`] can make up for. It recovers all
+    /// that can be, goes on from the last version that can be decoded, and says what was lost.
+    /// Keys stay valid. Every node must answer, and no conductor may be running.
+    pub async fn repair_accepting_loss(&self) -> Result<Repaired> {
+        self.finish_switch().await?;
+        let paired = self.deal_missing_pairs().await?;
+        self.restart_used_up_ballots().await?;
+        let lost = self.give_up_lost().await?;
+        // A second run finds nothing lost any more, so an error must tell of it too.
+        match (self.rebuild(Basis::Survivors).await, lost) {
+            (Err(error), Some(lost)) => {
+                Err(Error::Conflict(format!("{lost}.\nRun the command again: {error}")))
+            }
+            (rebuilt, lost) => Ok(Repaired { paired, lost, ..rebuilt? }),
+        }
+    }
+
+    /// This comes first, since finishing a round may take a handover.
+    async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
+        let reports = self.nodes.reports_within(1, 1).await.ok;
+        let lacking = reports.iter().filter(|(_, report)| !report.paired && !report.damaged);
+        self.set_up("/setup", &lacking.map(|&(node, _)| node).collect::<Vec<_>>()).await
+    }
+
+    async fn rebuild(&self, basis: Basis) -> Result<Repaired> {
         // A vote that an earlier repair did not hear of can name updates that the rebuilt node
         // lacks. No conductor can finish that round, and the nodes that cannot follow show only
         // once it is finished. Whatever stops this shows in the examination.
@@ -53,10 +96,11 @@ impl Owner {
         let targets: Vec<u32> = repaired.iter().map(|finding| finding.node).collect();
         let mut version = diagnosis.version;
         if !targets.is_empty() {
-            let (uploads, ..) = self.begin_repair(&diagnosis, &targets).await?;
+            let (uploads, ..) = self.begin_repair(&diagnosis, &targets, basis).await?;
             self.copy_matrices(&diagnosis, &uploads).await?;
-            version =
-                self.while_paused(&diagnosis.loaded, self.copy_state(&diagnosis, &targets)).await?;
+            version = self
+                .while_paused(&diagnosis.loaded, self.copy_state(&diagnosis, &targets, basis))
+                .await?;
         }
         // A node may have been down for an enrolment or a revocation.
         let up: Vec<u32> = self
@@ -68,7 +112,7 @@ impl Owner {
         self.send_grants(&up, &self.roster(ACTION, &up, 1).await?)
             .await
             .require(ACTION, up.len())?;
-        Ok(Repaired { version, repaired, remaining })
+        Ok(Repaired { version, repaired, remaining, paired: Vec::new(), lost: None })
     }
 
     /// Starts or resumes the uploads at the latest version. Returns them, that version and the
@@ -77,6 +121,7 @@ impl Owner {
         &self,
         diagnosis: &Diagnosis,
         targets: &[u32],
+        basis: Basis,
     ) -> Result<(Vec<(u32, UploadStatus)>, u64, Vec<u32>)> {
         let statuses = self.settled_statuses(&diagnosis.loaded).await?.ok;
         if statuses.iter().any(|(_, status)| status.paused == Some(Pause::Rotation)) {
@@ -88,7 +133,10 @@ impl Owner {
         sources.retain(|node| !diagnosis.bad_shares.contains(node));
         let held =
             || statuses.iter().filter(|(node, _)| sources.contains(node)).map(|(_, status)| status);
-        let needed = self.key().params().repair_quorum() as usize;
+        let needed = match basis {
+            Basis::Majority => self.key().params().repair_quorum() as usize,
+            Basis::Survivors => self.key().params().storage_code().dimension(),
+        };
         // Under training the nodes may be caught between two versions; the pause ends that.
         let near = |status: &ModelStatus| {
             held()
@@ -105,7 +153,7 @@ impl Owner {
                 diagnosis.findings.values().map(|finding| format!("\n  {finding}")).collect();
             return Err(Error::Inconsistent(format!(
                 "cannot {ACTION}: it takes {needed} nodes with the latest version, and there are {usable}. Bring more nodes \
-                 up, or restore them from a backup{}",
+                 up, go on from an earlier version with `pruw repair --accept-loss`, or restore a backup{}",
                 findings.concat()
             )));
         };
@@ -169,7 +217,12 @@ impl Owner {
     }
 
     /// Copies shares, counts and rounds, and switches the targets over. Returns their version.
-    async fn copy_state(&self, diagnosis: &Diagnosis, targets: &[u32]) -> Result<u64> {
+    async fn copy_state(
+        &self,
+        diagnosis: &Diagnosis,
+        targets: &[u32],
+        basis: Basis,
+    ) -> Result<u64> {
         // A node that is empty or damaged may have forgotten a vote in the open round, so that
         // round must be finished or be known to have no decision. Damaged nodes are excused if any
         // two quorums still have another node in common.
@@ -177,12 +230,12 @@ impl Owner {
         if matches!(settled, Ok(Some(_))) {
             settled = self.nodes.close(Goal::Settle, None).await;
         }
-        let (uploads, version, sources) = self.begin_repair(diagnosis, targets).await?;
+        let (uploads, version, sources) = self.begin_repair(diagnosis, targets, basis).await?;
         let (params, loaded) =
             (self.key().params(), self.nodes.each(targets, |link| link.status()).await.ok);
         let damaged = loaded.iter().filter(|(_, status)| status.damaged).count() as u32;
         let in_common = params.repair_quorum() + params.write_quorum() - params.nodes;
-        if loaded.len() < targets.len() || damaged >= in_common {
+        if basis == Basis::Majority && (loaded.len() < targets.len() || damaged >= in_common) {
             settled?;
         }
         let (code, sources) = (self.key().params().storage_code(), &sources);

@@ -70,6 +70,7 @@ impl Owner {
             instance: InstanceId::random(),
             earlier: [&old.earlier[..], &[old.instance]].concat(),
             params: plan.params,
+            rules: plan.rules,
             authority: Some(Authority {
                 token_secret: Secret::random(),
                 choices: Choices::of(&choices),
@@ -132,7 +133,11 @@ impl Owner {
         if paused.iter().any(|(_, status)| status.sealed) {
             self.nodes.close(Goal::Settle, None).await?;
         }
-        let level = self.nodes.level(all.len()).await?;
+        let mut level = self.nodes.level(all.len()).await?;
+        if !level.behind().is_empty() {
+            self.nodes.heal().await?;
+            level = self.nodes.level(all.len()).await?;
+        }
         let statuses = level.current.require(ACTION, all.len())?.ok;
         let staged = statuses.iter().map(|(_, status)| status.staged).max().unwrap_or(0);
         if staged > 0 && !drop_staged {

@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pruw_core::{
     Scheme,
-    api::{Manifest, NodeInfo, Part, Purpose, Rounds, UploadStatus},
+    api::{ErrorCode, Manifest, NodeInfo, Part, Purpose, UploadStatus},
     field::{self, Q, from_signed},
     matrix,
     plan::{self, Plan},
@@ -21,8 +21,6 @@ use crate::{
 const ACTION: &str = "upload the model";
 /// Chunks under way at once: one is computed while the others travel.
 const IN_FLIGHT: usize = 3;
-/// Rounds asked for at once when a history is copied.
-const ROUNDS_PAGE: u32 = 500;
 
 /// What an upload starts a node with.
 pub(super) struct Start<'a> {
@@ -127,7 +125,26 @@ impl Owner {
             };
             link.json(Request::put("/upload").json(&manifest).slow())
         };
-        Ok(self.nodes.every(ACTION, nodes, begin).await?)
+        let uploads = self.nodes.every(ACTION, nodes, begin).await?;
+        self.set_up("/upload/setup", nodes).await?;
+        Ok(uploads)
+    }
+
+    /// Sends `nodes` the model's rules and their pair secrets. Returns those that took them.
+    pub(super) async fn set_up(&self, path: &str, nodes: &[u32]) -> Result<Vec<u32>> {
+        let request = |node| Request::put(path).json(&self.key().setup(node));
+        let mut answers =
+            self.nodes.each(nodes, |link| link.clone().bytes(request(link.node()))).await;
+        // A node of release 1 has no such route, and can do without it unless an option is on.
+        let is_old = |failure: &mut crate::NodeFailure| failure.code() == Some(ErrorCode::NotFound);
+        let old: Vec<u32> =
+            answers.failed.extract_if(.., is_old).map(|failure| failure.node).collect();
+        if let Some(node) = old.first().filter(|_| !self.key().rules().is_plain()) {
+            return Err(Error::Input(format!(
+                "node {node} runs a release of pruw that cannot mix: upgrade it"
+            )));
+        }
+        Ok(answers.require(ACTION, nodes.len() - old.len())?.nodes())
     }
 
     pub(super) async fn put_chunk(
@@ -239,17 +256,9 @@ impl Owner {
             else {
                 break;
             };
-            let mut before = version + 1;
-            while before > first.max(1) {
-                let rounds = source
-                    .rounds(
-                        holders,
-                        before,
-                        ROUNDS_PAGE.min((before - first).try_into().unwrap_or(u32::MAX)),
-                    )
-                    .await?;
-                before -= rounds.len() as u64;
-                let request = Request::post("/upload/rounds").json(&Rounds { rounds });
+            let mut wanted = first..=version;
+            while let Some(rounds) = source.next_rounds(holders, &mut wanted).await? {
+                let request = Request::post("/upload/rounds").json(&rounds);
                 self.nodes.every(ACTION, &waiting, |link| link.bytes(request.clone())).await?;
             }
         }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use pruw_core::{
     ids::UpdateId,
     submit::Ticket,
-    wire::{self, Destination, PermutedIndex},
+    wire::{self, Destination, Form, PermutedIndex},
 };
 use rand::CryptoRng;
 
@@ -19,6 +19,10 @@ fn destination(key: &Key, round: u64) -> Destination<'_> {
     Destination { params: key.params(), instance: key.file().instance, round }
 }
 
+fn form(key: &Key) -> Form {
+    key.rules().form(key.params())
+}
+
 impl Parcel {
     pub fn new(
         key: &Key,
@@ -26,7 +30,8 @@ impl Parcel {
         sparse: &Sparse,
         rng: &mut impl CryptoRng,
     ) -> (UpdateId, Self) {
-        let (id, messages) = destination(key, round).share(&sparse.indices, &sparse.rows, rng);
+        let (id, messages) =
+            destination(key, round).share_as(form(key), &sparse.indices, &sparse.rows, rng);
         (id, Self(messages.into_iter().map(Bytes::from).collect()))
     }
 
@@ -36,27 +41,30 @@ impl Parcel {
 
     /// Whether a stored parcel has the shape that this key's nodes take.
     pub fn fits(&self, key: &Key) -> bool {
-        let len = wire::update_len(key.params());
+        let len = form(key).message_len(key.params());
         self.0.len() == key.params().nodes as usize
             && self.0.iter().all(|message| message.len() as u64 == len)
     }
 
-    /// Each permuted index with the symbol that `node` gets; `None` after a rotation.
+    /// Each permuted index with the symbol that `node` gets; `None` after a rotation. Under mixing
+    /// the node gets a share in place of the index.
     pub fn seen_by(&self, key: &Key, ticket: Ticket, node: u32) -> Option<Vec<(u32, u32)>> {
         let update = self.open(key, ticket, node)?;
-        Some(update.indices.iter().map(|index| index.0).zip(update.symbols).collect())
+        let (values, hidden) = update.symbols.split_at(key.params().written as usize);
+        let indices = update.indices.iter().map(|index| index.0).chain(hidden.iter().copied());
+        Some(indices.zip(values.iter().copied()).collect())
     }
 
     /// The positions that nodes could compare with those of a later update. There are none after a
-    /// rotation, or if every update writes the whole model.
+    /// rotation, under mixing, or if every update writes the whole model.
     pub fn shown_positions(&self, key: &Key, ticket: Ticket) -> Option<Vec<PermutedIndex>> {
-        if key.params().written == key.params().subpackets() {
+        if key.rules().mix || key.params().written == key.params().subpackets() {
             return None;
         }
         Some(self.open(key, ticket, 1)?.indices)
     }
 
     fn open(&self, key: &Key, ticket: Ticket, node: u32) -> Option<wire::Update> {
-        destination(key, ticket.round).open(node, self.message(node)?).ok()
+        destination(key, ticket.round).open_as(form(key), node, self.message(node)?).ok()
     }
 }

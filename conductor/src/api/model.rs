@@ -33,7 +33,7 @@ pub(super) struct Model {
 #[utoipa::path(get, path = "/ready", tag = "operations", responses((status = 200, description = "They do.", body = Health)))]
 pub(super) async fn ready(State(service): State<Arc<Service>>) -> Result<Json<Health>, Failure> {
     let usable = usable_nodes(&*service.survey.within(PROBE_AGE).await);
-    let needed = service.plan.params.write_quorum() as usize;
+    let needed = service.plan.rules.closing_quorum(&service.plan.params) as usize;
     if usable < needed {
         let detail = format!("a round takes {needed} nodes, and has {usable}: see /v1/status");
         return Err(ErrorCode::NodesUnavailable.because(detail).into());
@@ -47,7 +47,7 @@ pub(super) async fn get_model(Authorized(service): Authorized) -> Json<Model> {
     Json(Model {
         name: service.conductor.key().model().clone(),
         plan: service.plan.clone(),
-        write_quorum: service.plan.params.write_quorum(),
+        write_quorum: service.plan.rules.closing_quorum(&service.plan.params),
         close_after_updates: service.schedule.updates,
         close_after_seconds: service.schedule.deadline.map(|deadline| deadline.as_secs_f64()),
     })

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{params::ParamsError, round::Refusal, wire::WireError};
+use crate::{
+    handover::HandoverError, mix::MixError, params::ParamsError, round::Refusal, wire::WireError,
+};
 
 macro_rules! error_codes {
     ($($name:ident = $status:literal, $title:literal;)*) => {
@@ -117,14 +119,34 @@ impl From<ParamsError> for Problem {
     }
 }
 
+impl From<HandoverError> for Problem {
+    fn from(error: HandoverError) -> Self {
+        ErrorCode::BadRequest.because(error)
+    }
+}
+
+impl From<MixError> for Problem {
+    fn from(error: MixError) -> Self {
+        let code = match error {
+            MixError::TooFewUpdates { .. } => ErrorCode::TooFewUpdates,
+            MixError::Undecided => ErrorCode::Conflict,
+            _ => ErrorCode::BadRequest,
+        };
+        code.because(error)
+    }
+}
+
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let code = match refusal {
             Refusal::Sealed => ErrorCode::RoundSealed,
             Refusal::Outbid => ErrorCode::Outbid,
-            Refusal::Malformed => ErrorCode::BadRequest,
+            Refusal::Malformed | Refusal::BallotTooHigh { .. } => ErrorCode::BadRequest,
             Refusal::TooFewUpdates { .. } => ErrorCode::TooFewUpdates,
-            Refusal::MissingUpdate | Refusal::WrongShares => ErrorCode::CannotApply,
+            Refusal::MissingUpdate
+            | Refusal::WrongShares
+            | Refusal::MissingRows
+            | Refusal::DifferentTerms => ErrorCode::CannotApply,
         };
         code.because(refusal)
     }

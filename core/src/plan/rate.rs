@@ -8,7 +8,7 @@ use std::str::FromStr;
 use super::PlanOptions;
 use crate::{
     params::{Params, Scheme, Settings},
-    wire,
+    rules::Rules,
 };
 
 /// A model of at most this many parameters is written whole. It is 400 KB as `f32`, and few values
@@ -90,7 +90,8 @@ fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) ->
         let params =
             Params::new(scheme, parameters, nodes, 1, &Settings { write_rate, ..settings });
         params.is_ok_and(|params| {
-            f64::from(nodes) * wire::update_len(&params) as f64 <= allowed_bytes
+            f64::from(nodes) * Rules::of(&settings).form(&params).message_len(&params) as f64
+                <= allowed_bytes
         })
     };
     let rates = (LEAST_PERCENT..100).map(fraction);

@@ -44,18 +44,21 @@ impl<'a> Search<'a> {
             }
             _ => {}
         }
-        let Settings { collusion, spare, .. } = options.settings;
-        let size = scheme.subpacket_size(nodes, collusion, spare).map_err(|cause| match cause {
-            ParamsError::TooFewNodes { needed, .. } => {
-                let fits = |other: &Scheme| other.subpacket_size(nodes, collusion, spare).is_ok();
-                let others = Scheme::ALL.into_iter().filter(fits);
-                let mut remedies: Vec<_> =
-                    others.map(|other| format!("--scheme {other}")).collect();
-                remedies.push(format!("{} nodes", needed.max(2 * u64::from(spare) + 1)));
-                PlanError::TooFewNodes { cause, remedies }
-            }
-            _ => cause.into(),
-        })?;
+        let Settings { spare, .. } = options.settings;
+        let size =
+            scheme.subpacket_size_for(nodes, &options.settings).map_err(|cause| match cause {
+                ParamsError::TooFewNodes { needed, .. }
+                | ParamsError::TooFewToMix { needed, .. } => {
+                    let fits =
+                        |other: &Scheme| other.subpacket_size_for(nodes, &options.settings).is_ok();
+                    let others = Scheme::ALL.into_iter().filter(fits);
+                    let mut remedies: Vec<_> =
+                        others.map(|other| format!("--scheme {other}")).collect();
+                    remedies.push(format!("{} nodes", needed.max(2 * u64::from(spare) + 1)));
+                    PlanError::TooFewNodes { cause, remedies }
+                }
+                _ => cause.into(),
+            })?;
         // One subpacket has no segments to get wrong, so this checks the settings alone.
         Params::new(scheme, 1, nodes, 1, &options.settings)?;
         // No scheme holds more parameters than `direct`.

@@ -2,8 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use super::{Ballot, Decision, DropReason, Dropped, Proposal, Sealed, witness};
-use crate::{code::Share, field::Q, ids::UpdateId, params::Params, wire::CheckValues};
+use super::{Ballot, Decision, DropReason, Dropped, Inventory, Proposal, Sealed, witness};
+use crate::{
+    code::Share,
+    field::Q,
+    ids::{Digest, UpdateId},
+    params::Params,
+    wire::CheckValues,
+};
 
 /// What an attempt is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -53,8 +59,32 @@ pub struct Attempt {
     pub ballot: Ballot,
 }
 
-/// For each update, the check values of the nodes that hold it.
-type Holders = BTreeMap<UpdateId, BTreeMap<u32, CheckValues>>;
+/// What one node holds of an update.
+#[derive(Clone, Copy)]
+struct Part {
+    checks: CheckValues,
+    terms: Option<Digest>,
+}
+
+/// For each update, the nodes that hold it.
+type Holders = BTreeMap<UpdateId, BTreeMap<u32, Part>>;
+
+fn holders(sealed: &[(u32, Inventory)]) -> Holders {
+    let mut holders = Holders::new();
+    for (node, answer) in sealed {
+        let terms: BTreeMap<_, _> =
+            answer.bound.iter().map(|bound| (bound.id, bound.terms)).collect();
+        for held in &answer.sealed.updates {
+            let part = Part { checks: held.checks, terms: terms.get(&held.id).copied() };
+            holders.entry(held.id).or_default().insert(*node, part);
+        }
+    }
+    holders
+}
+
+fn shares<'a>(parts: &[(u32, &'a Part)]) -> Vec<Share<'a>> {
+    parts.iter().map(|&(node, part)| (node, &part.checks[..])).collect()
+}
 
 impl Attempt {
     /// Nodes that must be sealed, and must accept. Always a majority, so any two sets meet.
@@ -70,13 +100,25 @@ impl Attempt {
         acceptances >= self.quorum()
     }
 
-    /// The step that follows from the answers of the nodes that were sealed under this ballot.
+    /// [`Attempt::after_inventories`], for nodes that know no terms and cannot hand updates over.
     pub fn after_seal(&self, sealed: &[(u32, Sealed)], now_ms: u64) -> Next {
+        let plain = |(node, sealed): &(u32, Sealed)| {
+            (*node, Inventory::new(sealed.clone(), false, Vec::new()))
+        };
+        self.after_inventories(&sealed.iter().map(plain).collect::<Vec<_>>(), now_ms)
+    }
+
+    /// The step that follows from the answers of the nodes that were sealed under this ballot.
+    ///
+    /// If all are paired, a proposal may include updates that some of them lack. The conductor
+    /// hands those over before it asks any node to accept.
+    pub fn after_inventories(&self, sealed: &[(u32, Inventory)], now_ms: u64) -> Next {
         if sealed.len() < self.quorum() {
             return Next::Reopen(Shortfall::Nodes);
         }
-        let accepted = sealed.iter().filter_map(|(_, answer)| answer.accepted.as_ref());
+        let accepted = sealed.iter().filter_map(|(_, answer)| answer.sealed.accepted.as_ref());
         let decision = match (accepted.max_by_key(|proposal| proposal.ballot), self.goal) {
+            // It may have been chosen, and even applied at a node that is not heard.
             (Some(latest), _) => Ok(latest.decision.clone()),
             (None, Goal::Settle) => Err(Shortfall::NothingAccepted),
             (None, Goal::Close) => self.decide(sealed, now_ms),
@@ -87,65 +129,111 @@ impl Attempt {
         }
     }
 
-    /// Includes the sound updates that all sealed nodes hold. Only if those are too few does it
-    /// leave behind the spare nodes that hold least, such as one that was down for the round.
-    fn decide(&self, sealed: &[(u32, Sealed)], now_ms: u64) -> Result<Decision, Shortfall> {
-        let mut holders = Holders::new();
-        for (node, answer) in sealed {
-            for held in &answer.updates {
-                holders.entry(held.id).or_default().insert(*node, held.checks);
-            }
-        }
-        let mut nodes: Vec<u32> = sealed.iter().map(|&(node, _)| node).collect();
-        nodes.sort_by_cached_key(|node| {
-            let widely_held = holders.values().filter(|held| held.len() >= self.quorum());
-            std::cmp::Reverse(widely_held.filter(|held| held.contains_key(node)).count())
-        });
-        let mut usable = 0;
-        for taking_part in (self.quorum()..=nodes.len()).rev() {
-            let decision = self.decide_among(&nodes[..taking_part], &holders, now_ms);
-            usable = decision.included.len();
-            if usable >= self.params.min_updates as usize {
-                return Ok(decision);
-            }
-        }
+    fn decide(&self, sealed: &[(u32, Inventory)], now_ms: u64) -> Result<Decision, Shortfall> {
+        let holders = holders(sealed);
+        let nodes: Vec<u32> = sealed.iter().map(|&(node, _)| node).collect();
         let unheard = self.params.nodes as usize - nodes.len();
-        let hopeless = |held: &BTreeMap<u32, CheckValues>| {
-            let shares: Vec<_> = held.iter().map(|(&node, checks)| (node, &checks[..])).collect();
+        let decision = if sealed.iter().all(|(_, answer)| answer.paired) {
+            self.decide_among(&nodes, self.fewest_holders(unheard), &holders, now_ms)
+        } else {
+            self.decide_without_handover(nodes, &holders, now_ms)
+        };
+        let usable = decision.included.len();
+        if usable >= self.params.min_updates as usize {
+            return Ok(decision);
+        }
+        let hopeless = |held: &BTreeMap<u32, Part>| {
+            let parts: Vec<_> = held.iter().map(|(&node, part)| (node, part)).collect();
             // A node that was not heard may have accepted the update, from a conductor who did not
             // hear the node with the bad shares. Discarding it would then wedge the round.
-            held.len() + unheard < self.quorum() || unheard == 0 && !self.is_sound(&shares)
+            held.len() + unheard < self.quorum() || unheard == 0 && !self.is_sound(&parts)
         };
         let unusable = holders.iter().filter(|(_, held)| hopeless(held)).map(|(&id, _)| id);
         Err(Shortfall::Updates { staged: holders.len(), usable, unusable: unusable.collect() })
     }
 
-    fn is_sound(&self, checks: &[Share<'_>]) -> bool {
-        let in_field = checks.iter().all(|(_, checks)| checks.iter().all(|&check| check < Q));
-        in_field && self.params.update_code().is_codeword(checks)
+    /// How many sealed nodes must hold an update for it to be handed to the others.
+    fn fewest_holders(&self, unheard: usize) -> usize {
+        // With fewer, its trainer cannot have been told that it was staged.
+        let acknowledged = self.quorum().saturating_sub(unheard);
+        // Each node takes one update from a personal key, so only one can be at a majority.
+        let majority = self.params.majority() as usize;
+        acknowledged.max(majority).max(self.params.update_code().dimension())
     }
 
-    fn decide_among(&self, nodes: &[u32], holders: &Holders, now_ms: u64) -> Decision {
-        let code = self.params.update_code();
-        let (mut included, mut dropped) = (Vec::new(), Vec::new());
-        let mut rows = vec![Vec::new(); nodes.len()];
+    /// Includes the sound updates that all sealed nodes hold. Only if those are too few does it
+    /// leave behind the spare nodes that hold least, such as one that was down for the round.
+    fn decide_without_handover(
+        &self,
+        mut nodes: Vec<u32>,
+        holders: &Holders,
+        now_ms: u64,
+    ) -> Decision {
+        nodes.sort_by_cached_key(|node| {
+            let widely_held = holders.values().filter(|held| held.len() >= self.quorum());
+            std::cmp::Reverse(widely_held.filter(|held| held.contains_key(node)).count())
+        });
+        loop {
+            let decision = self.decide_among(&nodes, nodes.len(), holders, now_ms);
+            let enough = decision.included.len() >= self.params.min_updates as usize;
+            if enough || nodes.len() == self.quorum() {
+                return decision;
+            }
+            nodes.pop();
+        }
+    }
+
+    fn is_sound(&self, parts: &[(u32, &Part)]) -> bool {
+        let is_alike = |(_, part): &(u32, &Part)| {
+            part.terms == parts[0].1.terms && part.checks.iter().all(|&check| check < Q)
+        };
+        parts.iter().all(is_alike) && self.params.update_code().is_codeword(&shares(parts))
+    }
+
+    /// Includes the sound updates that `fewest` of `nodes` hold, under the commonest terms.
+    fn decide_among(
+        &self,
+        nodes: &[u32],
+        fewest: usize,
+        holders: &Holders,
+        now_ms: u64,
+    ) -> Decision {
+        let mut dropped = Vec::new();
+        let mut by_terms = BTreeMap::<_, Vec<_>>::new();
         for (&id, held) in holders {
-            let shares: Option<Vec<_>> =
-                nodes.iter().map(|node| Some((*node, &held.get(node)?[..]))).collect();
-            let Some(shares) = shares else {
+            let parts: Vec<_> =
+                nodes.iter().filter_map(|node| Some((*node, held.get(node)?))).collect();
+            if parts.len() < fewest {
                 dropped.push(Dropped { id, reason: DropReason::Incomplete });
-                continue;
-            };
-            if self.is_sound(&shares) {
-                included.push(id);
-                rows.iter_mut().zip(shares).for_each(|(row, (_, checks))| row.extend(checks));
+            } else if self.is_sound(&parts) {
+                by_terms.entry(parts[0].1.terms).or_default().push((id, parts));
             } else {
                 dropped.push(Dropped { id, reason: DropReason::Inconsistent });
             }
         }
-        let shares: Vec<_> = nodes.iter().copied().zip(rows.iter().map(Vec::as_slice)).collect();
-        let words = code.reconcile(&shares).expect("only codewords were included");
-        let witnesses = (1..=self.params.nodes).map(|node| witness(&words.share(node))).collect();
+        let mut classes: Vec<_> = by_terms.into_values().collect();
+        classes.sort_by_key(Vec::len);
+        let included = classes.pop().unwrap_or_default();
+        let others = classes.into_iter().flatten();
+        dropped.extend(others.map(|(id, _)| Dropped { id, reason: DropReason::OtherTerms }));
+        dropped.sort_unstable();
+        let witnesses = self.witnesses(included.iter().map(|(_, parts)| shares(parts)));
+        let included = included.into_iter().map(|(id, _)| id).collect();
         Decision { included, dropped, witnesses, decided_at_ms: now_ms }
+    }
+
+    /// For every node, heard or not, the hash of the check values that it must hold.
+    fn witnesses<'a>(&self, updates: impl Iterator<Item = Vec<Share<'a>>>) -> Vec<Digest> {
+        let mut checks = vec![Vec::new(); self.params.nodes as usize];
+        for shares in updates {
+            let words = self.params.update_code().reconcile(&shares).expect("it is a codeword");
+            for (node, checks) in (1..).zip(&mut checks) {
+                match shares.iter().find(|&&(holder, _)| holder == node) {
+                    Some((_, held)) => checks.extend_from_slice(held),
+                    None => checks.extend(words.share(node)),
+                }
+            }
+        }
+        checks.iter().map(witness).collect()
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     params::Params,
 };
 
-const MAGIC: &[u8; 4] = b"PRU1";
+const MAGIC_LEN: usize = 4;
 
 /// How many random combinations test an update. Bad shares pass each with chance 2^-31.
 pub const CHECKS: usize = 4;
@@ -21,11 +21,55 @@ pub const CHECKS: usize = 4;
 /// One node's masked random combinations of an update's shares.
 pub type CheckValues = [u32; CHECKS];
 
-/// Magic, commitments, indices, salt, masks, symbols.
-pub(super) fn section_lens(params: &Params) -> [usize; 6] {
-    let written = params.written as usize;
-    let indices = indices::packed_len(written, params.subpackets());
-    [MAGIC.len(), 32 * params.nodes as usize, indices, 32, 4 * CHECKS, 4 * written]
+/// How an update says where it writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Form {
+    /// With a list of permuted indices, which every node reads.
+    Listed,
+    /// With shares of each index, which are opened only after the round is mixed.
+    Hidden,
+    /// Not at all, since it writes everywhere.
+    Whole,
+}
+
+impl Form {
+    fn magic(self) -> &'static [u8; MAGIC_LEN] {
+        if self == Self::Listed { b"PRU1" } else { b"PRU2" }
+    }
+
+    /// The symbols in one node's part: its shares of the values, then those of hidden indices.
+    pub fn symbols(self, params: &Params) -> usize {
+        params.written as usize * if self == Self::Hidden { 2 } else { 1 }
+    }
+
+    /// Magic, commitments, indices, salt, masks, symbols.
+    fn section_lens(self, params: &Params) -> [usize; 6] {
+        let listed = if self == Self::Listed { params.written as usize } else { 0 };
+        let indices = indices::packed_len(listed, params.subpackets());
+        [MAGIC_LEN, 32 * params.nodes as usize, indices, 32, 4 * CHECKS, 4 * self.symbols(params)]
+    }
+
+    /// The bytes of one node's part of an update.
+    pub fn message_len(self, params: &Params) -> u64 {
+        self.section_lens(params).iter().sum::<usize>() as u64
+    }
+
+    /// The indices that a node knows an update by, from the bytes of its list.
+    pub fn indices(self, params: &Params, packed: &[u8]) -> Result<Vec<PermutedIndex>, WireError> {
+        let all = 0..params.subpackets();
+        match self {
+            Self::Listed => indices::unpack(packed, params.written as usize, all),
+            Self::Hidden => Ok(Vec::new()),
+            Self::Whole => Ok(all.map(PermutedIndex).collect()),
+        }
+    }
+
+    /// The bytes of the list for these increasing indices.
+    pub fn pack(self, params: &Params, indices: &[PermutedIndex]) -> Vec<u8> {
+        let listed = if self == Self::Listed { indices } else { &[] };
+        indices::pack(listed, 0..params.subpackets())
+    }
 }
 
 /// The model and round that an update is for. Its bytes are valid nowhere else.
@@ -58,15 +102,30 @@ impl Destination<'_> {
         rows: &[Vec<u32>],
         rng: &mut impl CryptoRng,
     ) -> (UpdateId, Vec<Vec<u8>>) {
+        self.share_as(Form::Listed, indices, rows, rng)
+    }
+
+    /// [`Destination::share`], in any form.
+    pub fn share_as(
+        &self,
+        form: Form,
+        indices: &[PermutedIndex],
+        rows: &[Vec<u32>],
+        rng: &mut impl CryptoRng,
+    ) -> (UpdateId, Vec<Vec<u8>>) {
+        let rows = match form {
+            Form::Hidden => &with_indices(rows, indices),
+            _ => rows,
+        };
         let code = self.params.update_code();
-        let noise = field::noise(code.noise_terms(), indices.len(), rng);
+        let noise = field::noise(code.noise_terms(), rows[0].len(), rng);
         let mask_data = field::noise(rows.len(), CHECKS, rng);
         let mask_noise = field::noise(code.noise_terms(), CHECKS, rng);
         let parts = (1..=self.params.nodes).map(|node| {
             let masks = code.encode(node, &mask_data, &mask_noise);
             (Salt(rng.random()), masks, code.encode(node, rows, &noise))
         });
-        self.assemble(indices, parts)
+        self.assemble_as(form, indices, parts)
     }
 
     /// Builds the messages from each node's salt, masks and symbols, whatever they are.
@@ -75,13 +134,23 @@ impl Destination<'_> {
         indices: &[PermutedIndex],
         parts: impl IntoIterator<Item = (Salt, Vec<u32>, Vec<u32>)>,
     ) -> (UpdateId, Vec<Vec<u8>>) {
-        let lens = section_lens(self.params);
+        self.assemble_as(Form::Listed, indices, parts)
+    }
+
+    /// [`Destination::assemble`], in any form.
+    pub fn assemble_as(
+        &self,
+        form: Form,
+        indices: &[PermutedIndex],
+        parts: impl IntoIterator<Item = (Salt, Vec<u32>, Vec<u32>)>,
+    ) -> (UpdateId, Vec<Vec<u8>>) {
+        let lens = form.section_lens(self.params);
         let private_start = lens[..3].iter().sum();
         let mut public = Vec::new();
         let mut messages = Vec::new();
         for (node, (salt, masks, symbols)) in (1..).zip(parts) {
             let mut message = Vec::with_capacity(lens.iter().sum());
-            message.extend(MAGIC);
+            message.extend(form.magic());
             message.resize(private_start, 0);
             message.extend(salt.0);
             put_symbols(&masks, &mut message);
@@ -89,27 +158,32 @@ impl Destination<'_> {
             public.extend(self.commitment(node, &message[private_start..]).0);
             messages.push(message);
         }
-        public.extend(indices::pack(indices, 0..self.params.subpackets()));
+        public.extend(form.pack(self.params, indices));
         for message in &mut messages {
-            message[MAGIC.len()..private_start].copy_from_slice(&public);
+            message[MAGIC_LEN..private_start].copy_from_slice(&public);
         }
         (self.id(&public), messages)
     }
 
     /// Reads and checks the message that `node` was sent.
     pub fn open(&self, node: u32, message: &[u8]) -> Result<Update, WireError> {
+        self.open_as(Form::Listed, node, message)
+    }
+
+    /// [`Destination::open`], in any form.
+    pub fn open_as(&self, form: Form, node: u32, message: &[u8]) -> Result<Update, WireError> {
         let params = self.params;
-        let lens = section_lens(params);
+        let lens = form.section_lens(params);
         let [magic, commitments, packed, _salt, masks, shares] = split(message, lens)?;
-        if magic != MAGIC {
+        if magic != form.magic() {
             return Err(WireError::BadHeader);
         }
-        let indices = indices::unpack(packed, params.written as usize, 0..params.subpackets())?;
+        let indices = form.indices(params, packed)?;
         if params.balanced && !is_balanced(params, &indices) {
             return Err(WireError::Unbalanced);
         }
-        let (masks, symbols) = (symbols(masks, CHECKS)?, symbols(shares, indices.len())?);
-        let (public, private) = message[MAGIC.len()..].split_at(lens[1] + lens[2]);
+        let (masks, symbols) = (symbols(masks, CHECKS)?, symbols(shares, form.symbols(params))?);
+        let (public, private) = message[MAGIC_LEN..].split_at(lens[1] + lens[2]);
         let committed = Digest(array(&commitments[32 * (node as usize - 1)..][..32]));
         if committed != self.commitment(node, private) {
             return Err(WireError::BadCommitment);
@@ -126,6 +200,14 @@ impl Destination<'_> {
     }
 }
 
+/// The rows of values, followed by one codeword for each index: the index, then zeros.
+fn with_indices(rows: &[Vec<u32>], indices: &[PermutedIndex]) -> Vec<Vec<u32>> {
+    let mut rows = rows.to_vec();
+    rows[0].extend(indices.iter().map(|index| index.0));
+    rows.iter_mut().for_each(|row| row.resize(2 * indices.len(), 0));
+    rows
+}
+
 fn is_balanced(params: &Params, indices: &[PermutedIndex]) -> bool {
     let runs = indices.chunks((params.written / params.segments) as usize);
     (0..).zip(runs).all(|(segment, run)| run.iter().all(|i| i.0 / params.segment_size == segment))
@@ -136,9 +218,9 @@ fn is_balanced(params: &Params, indices: &[PermutedIndex]) -> bool {
 pub struct Update {
     /// The same at every node.
     pub id: UpdateId,
-    /// Where it writes, in increasing order.
+    /// Where it writes, in increasing order. Empty if that is hidden.
     pub indices: Vec<PermutedIndex>,
-    /// This node's share of each subpacket.
+    /// This node's share of each subpacket, then of each hidden index.
     pub symbols: Vec<u32>,
     /// What this node tells the conductor about it.
     pub checks: CheckValues,
@@ -150,38 +232,43 @@ pub struct Update {
 pub struct UpdateJson {
     /// One commitment for each node, in node order.
     pub commitments: Vec<Digest>,
-    /// The permuted indices, in increasing order.
+    /// The permuted indices, in increasing order. Empty for a model with `mix`.
     pub indices: Vec<PermutedIndex>,
     /// This node's salt.
     pub salt: Salt,
     /// This node's share of the four masks.
     #[schema(min_items = 4, max_items = 4)]
     pub masks: Vec<u32>,
-    /// This node's share of each subpacket.
+    /// This node's share of each subpacket, then of each index if the model mixes its rounds.
     pub symbols: Vec<u32>,
 }
 
 impl UpdateJson {
     /// The binary form.
     pub fn to_bytes(&self, params: &Params) -> Result<Vec<u8>, WireError> {
-        let written = params.written as usize;
+        self.to_bytes_as(Form::Listed, params)
+    }
+
+    /// [`UpdateJson::to_bytes`], in any form.
+    pub fn to_bytes_as(&self, form: Form, params: &Params) -> Result<Vec<u8>, WireError> {
+        let listed = if form == Form::Listed { params.written as usize } else { 0 };
         for (what, expected, found) in [
             ("commitments", params.nodes as usize, self.commitments.len()),
-            ("indices", written, self.indices.len()),
+            ("indices", listed, self.indices.len()),
             ("masks", CHECKS, self.masks.len()),
-            ("symbols", written, self.symbols.len()),
+            ("symbols", form.symbols(params), self.symbols.len()),
         ] {
             if expected != found {
                 return Err(WireError::WrongCount { what, expected, found });
             }
         }
         let increasing = self.indices.is_sorted_by(|a, b| a < b);
-        if !increasing || self.indices[written - 1].0 >= params.subpackets() {
+        if !increasing || self.indices.last().is_some_and(|last| last.0 >= params.subpackets()) {
             return Err(WireError::BadIndices);
         }
-        let mut message = MAGIC.to_vec();
+        let mut message = form.magic().to_vec();
         message.extend(self.commitments.iter().flat_map(|commitment| commitment.0));
-        message.extend(indices::pack(&self.indices, 0..params.subpackets()));
+        message.extend(form.pack(params, &self.indices));
         message.extend(self.salt.0);
         put_symbols(&self.masks, &mut message);
         put_symbols(&self.symbols, &mut message);

@@ -1,7 +1,9 @@
 //! The algebra and the wire formats, without any I/O.
 
 mod codes;
+mod handover;
 mod kernels;
+mod mixing;
 mod plain_array;
 mod secrecy;
 mod system;

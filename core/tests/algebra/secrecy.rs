@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pruw_core::{
     Params, Scheme, Settings,
     code::Code,
-    matrix,
+    cover, matrix, mix,
     permutation::{Permutation, RealIndex},
 };
 
@@ -134,4 +134,85 @@ fn permuted_indices_show_only_what_the_scheme_leaks() {
         counts.sort_unstable();
         counts
     });
+}
+
+/// An update of one row: its value and its index.
+type Row = [u32; 2];
+
+/// For one choice of every group's order: what is public, and the distributions of the views of
+/// the values and of the indices. The two have noise of their own, and so are independent.
+type Branch = (Vec<u32>, BTreeMap<u32, u32>, BTreeMap<u32, u32>);
+
+/// Whether two distributions are equal, by the squared length of their difference. That is exact,
+/// and spares listing every pair of a view of the values and one of the indices.
+fn are_alike(left: &[Branch], right: &[Branch]) -> bool {
+    let dot = |a: &BTreeMap<u32, u32>, b: &BTreeMap<u32, u32>| -> u128 {
+        a.iter()
+            .filter_map(|(view, &ways)| Some(u128::from(ways) * u128::from(*b.get(view)?)))
+            .sum()
+    };
+    let inner = |left: &[Branch], right: &[Branch]| -> u128 {
+        let pairs = left.iter().flat_map(|a| right.iter().map(move |b| (a, b)));
+        pairs.filter(|(a, b)| a.0 == b.0).map(|(a, b)| dot(&a.1, &b.1) * dot(&a.2, &b.2)).sum()
+    };
+    inner(left, left) + inner(right, right) == 2 * inner(left, right)
+}
+
+/// The exact distribution of all that `node` sees of a mixed round at l = T = 1, and of the opened
+/// indices: its shares of each update, each order and noise that it helps to apply, and its shares
+/// of the rows whenever they are handed to it.
+fn mixed_views(updates: [Row; 2], node: u32, groups: &[Vec<u32>], renewed: bool) -> Vec<Branch> {
+    let code = Code::<P>::new(1, 1);
+    let choices = lists(groups.len(), 2).map(|swaps| {
+        let orders: Vec<[u32; 2]> = swaps.iter().map(|&swap| [swap, 1 - swap]).collect();
+        let known = groups.iter().zip(&swaps).filter(|(group, _)| group.contains(&node));
+        let indices =
+            orders.iter().fold(updates.concat(), |rows, order| mix::reorder(&rows, order));
+        let public: Vec<u32> =
+            known.map(|(_, &swap)| swap).chain([indices[1], indices[3]]).collect();
+        let column = |at: usize| {
+            let steps = if renewed { groups.len() } else { 0 };
+            tally(lists(2 + 2 * steps, P).map(|noise| {
+                let mut shares = code.encode(
+                    node,
+                    &[updates.map(|row| row[at]).to_vec()],
+                    &rows(&noise[..2], 2),
+                );
+                let mut view = shares.clone();
+                for (step, (group, order)) in groups.iter().zip(&orders).enumerate() {
+                    let is_member = group.contains(&node);
+                    view.extend(shares.iter().filter(|_| is_member));
+                    shares = order.map(|from| shares[from as usize]).to_vec();
+                    if let Some(fresh) = noise.get(2 + 2 * step..4 + 2 * step) {
+                        code.renew(node, &mut shares, &rows(fresh, 2));
+                        view.extend(fresh.iter().filter(|_| is_member));
+                    }
+                }
+                view.into_iter().chain(shares).fold(0, |view, symbol| view * P + symbol)
+            }))
+        };
+        (public, column(0), column(1))
+    });
+    choices.collect()
+}
+
+#[test]
+fn a_nodes_view_of_a_mix_is_the_same_when_two_trainers_swap_their_updates() {
+    let groups = cover::groups(&[1, 2, 3, 4], 1, 1).unwrap();
+    let (ada, bob) = ([1, 2], [4, 0]);
+    for node in 1..=4 {
+        let is_blind = |groups: &[Vec<u32>], renewed| {
+            are_alike(
+                &mixed_views([ada, bob], node, groups, renewed),
+                &mixed_views([bob, ada], node, groups, renewed),
+            )
+        };
+        assert!(is_blind(&groups, true), "node {node}");
+        assert!(!is_blind(&groups, false), "node {node} without fresh noise");
+        assert_eq!(
+            is_blind(&groups[..1], true),
+            !groups[0].contains(&node),
+            "node {node}, one group"
+        );
+    }
 }

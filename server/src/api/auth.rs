@@ -132,6 +132,25 @@ impl Authorized {
         blocking(move || self.model.watch(|model| work(model, &self.caller))).await
     }
 
+    /// The same for work that applies a round. The journal is compacted after the answer.
+    pub async fn run_and_compact<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Model, &Caller) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let compacted = self.model.clone();
+        let runtime = tokio::runtime::Handle::current();
+        let done = self.run(move |model, caller| {
+            let answer = work(model, caller)?;
+            runtime.spawn_blocking(move || {
+                if let Err(error) = compacted.watch(|model| model.compact()) {
+                    tracing::warn!(model = %compacted.name, %error, "cannot compact the journal");
+                }
+            });
+            Ok(answer)
+        });
+        done.await
+    }
+
     /// The same, after waiting in one of the model's queues.
     pub async fn run_in<T: Send + 'static>(
         self,

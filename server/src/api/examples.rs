@@ -1,9 +1,11 @@
 //! The examples in the OpenAPI document. They are values of the real types, so they cannot drift.
 
 use pruw_core::{
-    Params, Scheme, Settings,
+    Params, Rules, Scheme, Settings,
     api::*,
-    ids::{Digest, InstanceId, Name, NodeId, Salt, UpdateId},
+    handover::{Audit, Delivery, Parity, Subject, Ticket},
+    ids::{Digest, InstanceId, Name, NodeId, Salt, Secret, UpdateId},
+    mix::{Envelope, MixPlan, Opening, Vote},
     round::*,
     wire::{AnswerJson, PermutedIndex, UpdateJson},
 };
@@ -35,14 +37,7 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     let checks = [1_804_289_383, 846_930_886, 1_681_692_777, 1_714_636_915];
     let missing =
         Missing { matrices: [0].into(), shares: [0].into(), counts: [0].into(), rounds_from: None };
-    api.example(&NodeInfo {
-        id: NodeId([0x7f; 16]),
-        release: Health::default().release,
-        max_model_bytes: 4 << 30,
-        free_bytes: 80 << 30,
-        models: vec![name("digits")],
-    })
-    .example(&ModelStatus {
+    let status = ModelStatus {
         name: name("digits"),
         spec,
         version: 1,
@@ -52,7 +47,21 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
         promised: None,
         paused: None,
         damaged: false,
+    };
+    let nonce = Salt(digest("nonce").0);
+    let subject = Subject::Storage { version: 1, history };
+    let delivery = Delivery { subject, nonce };
+    let vote = Vote { ballot: Some(ballot), tags: per_node.clone() };
+    let sealed = "3c".repeat(48);
+    api.example(&NodeInfo {
+        id: NodeId([0x7f; 16]),
+        release: Health::default().release,
+        max_model_bytes: 4 << 30,
+        free_bytes: 80 << 30,
+        models: vec![name("digits")],
     })
+    .example(&status)
+    .example(&Report::new(status, true, 0))
     .example(&Manifest {
         purpose: Purpose::Create,
         spec,
@@ -90,7 +99,24 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     .example(&Staged { id: ids[0] })
     .example(&Outcome::Included)
     .example(&ballot)
-    .example(&Sealed { updates: vec![Held { id: ids[0], checks }], accepted: None })
+    .example(&Inventory::new(
+        Sealed { updates: vec![Held { id: ids[0], checks }], accepted: None },
+        true,
+        Vec::new(),
+    ))
+    .example(&Setup::new(Rules::default(), (1..=4).map(|node| Secret::new([node; 32])).collect()))
+    .example(&Rewind { version: 1, ballot, keep: None })
+    .example(&subject)
+    .example(&delivery)
+    .example(&Ticket { delivery, group: vec![1, 2, 3], target: 4, page: 0 })
+    .example(&Audit { delivery, nodes: vec![1, 2, 3, 4] })
+    .example(&Parity { terms: checks[..2].to_vec() })
+    .example(&Kept { drift: checks[2..].to_vec() })
+    .example(&MixPlan { included: ids[..2].to_vec(), nodes: vec![1, 2, 3, 4], nonce })
+    .example(&Envelopes { envelopes: vec![Envelope { step: 0, to: 2, sealed: sealed.clone() }] })
+    .example(&Turn { step: 0, sealed: Some(sealed) })
+    .example(&vote)
+    .example(&Opening::new(&[1, 2, 3].map(|node| (node, vote.clone())), 1, 0))
     .example(&Reopening { ballot, unusable: Vec::new() })
     .example(&Proposal { ballot, decision: decision.clone() })
     .example(&decision)

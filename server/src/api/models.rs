@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
-use pruw_core::api::{ErrorCode, Grants, ModelStatus, NodeInfo, Pause, Scrubbed};
+use pruw_core::api::{
+    ErrorCode, Grants, ModelStatus, NodeInfo, Pause, Report, Rewind, Scrubbed, Setup,
+};
 use pruw_http::{Failure, Health, Json, Path};
 use serde::Deserialize;
 use utoipa::IntoParams;
@@ -57,9 +59,31 @@ pub(super) async fn get_node(
 
 /// A model's version and open round
 #[utoipa::path(get, path = "/v1/models/{model}", tag = "models", params(ModelPath, InstanceHeader),
-    responses((status = 200, description = "The model at this node.", body = ModelStatus)))]
-pub(super) async fn get_model(access: Authorized) -> Json<ModelStatus> {
-    Json(access.model.status())
+    responses((status = 200, description = "The model at this node.", body = Report)))]
+pub(super) async fn get_model(access: Authorized) -> Json<Report> {
+    Json(access.model.report())
+}
+
+/// Give a model from release 1 its pair secrets
+#[utoipa::path(put, path = "/v1/models/{model}/setup", tag = "models", params(ModelPath, InstanceHeader),
+    request_body = Setup, responses((status = 204, description = "They are stored.")))]
+pub(super) async fn set_up_model(
+    access: Authorized,
+    Json(setup): Json<Setup>,
+) -> Result<StatusCode, Failure> {
+    access.run(|model, _| model.set_up(setup).map(|()| StatusCode::NO_CONTENT)).await
+}
+
+/// Go back to a version, and restart the open round's ballots
+///
+/// This breaks the node's promises. Send it only to all nodes, while all are paused for a repair.
+#[utoipa::path(post, path = "/v1/models/{model}/rewind", tag = "models", params(ModelPath, InstanceHeader),
+    request_body = Rewind, responses((status = 204, description = "The node is at that version.")))]
+pub(super) async fn rewind_model(
+    access: Authorized,
+    Json(rewind): Json<Rewind>,
+) -> Result<StatusCode, Failure> {
+    access.run(|model, _| model.rewind(rewind).map(|()| StatusCode::NO_CONTENT)).await
 }
 
 /// Remove a model and its files

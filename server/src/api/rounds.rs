@@ -3,11 +3,13 @@
 use axum::{
     extract::Request,
     http::{StatusCode, header},
+    response::{IntoResponse, Response},
 };
 use pruw_core::{
-    api::{ErrorCode, Followed, Holding, ModelStatus, Outcome, Rounds, Staged},
-    ids::UpdateId,
-    round::{Ballot, Decision, DropReason, Proposal, Reopening, Sealed},
+    api::{ErrorCode, Followed, Holding, Outcome, Report, Rounds, Staged},
+    ids::{Digest, UpdateId},
+    mix::Vote,
+    round::{Ballot, Decision, DropReason, Inventory, Proposal, Reopening},
     wire::{self, UpdateJson},
 };
 use pruw_http::{Failure, Json, Path, Query, is_json, parse_json, read_body};
@@ -31,18 +33,28 @@ const MAX_ROUNDS: u32 = 1000;
 pub(super) struct RoundPath {
     /// The round's number, which is the version that it produces.
     #[param(example = 1)]
-    round: u64,
+    pub round: u64,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct TermsQuery {
+    /// A hash of what all updates of a round must agree on, such as the total of its examples. A
+    /// round includes only updates whose terms are equal, or all absent.
+    #[param(nullable = false)]
+    terms: Option<Digest>,
 }
 
 /// Submit this node's part of an update
 ///
 /// The answer comes once the update is on disk. Sending the same bytes again changes nothing.
-#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/updates", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
+#[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/updates", tag = "rounds", params(ModelPath, RoundPath, TermsQuery, InstanceHeader),
     request_body(content((UpdateJson = "application/json"), (Binary = "application/octet-stream"))),
     responses((status = 200, description = "The update is staged.", body = Staged)))]
 pub(super) async fn stage_update(
     access: Authorized,
     Path(RoundPath { round }): Path<RoundPath>,
+    Query(TermsQuery { terms }): Query<TermsQuery>,
     request: Request,
 ) -> Result<Json<Staged>, Failure> {
     let json = is_json(request.headers(), header::CONTENT_TYPE);
@@ -52,7 +64,7 @@ pub(super) async fn stage_update(
         let detail = "send `Content-Type: application/octet-stream` or `application/json`";
         return Err(ErrorCode::UnsupportedMediaType.because(detail).into());
     }
-    let len = wire::update_len(&access.model.spec.params) as usize;
+    let len = access.model.form().message_len(&access.model.spec.params) as usize;
     let body =
         read_body(request, if json { (JSON_GROWTH * len).min(MAX_JSON_UPDATE_BYTES) } else { len })
             .await?;
@@ -61,10 +73,15 @@ pub(super) async fn stage_update(
         |turns| &turns.staging,
         move |model, caller| {
             if !json {
-                return model.stage(caller, round, &body);
+                return model.stage(caller, round, terms, &body);
             }
             let update: UpdateJson = parse_json(&body).map_err(|failure| failure.0)?;
-            model.stage(caller, round, &update.to_bytes(&model.spec.params)?)
+            model.stage(
+                caller,
+                round,
+                terms,
+                &update.to_bytes_as(model.form(), &model.spec.params)?,
+            )
         },
     );
     let (id, mark) = staged.await?;
@@ -160,12 +177,12 @@ pub(super) async fn list_rounds(
 
 /// Stop taking updates, and promise a ballot
 #[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/seal", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
-    request_body = Ballot, responses((status = 200, description = "What the node holds for the round.", body = Sealed)))]
+    request_body = Ballot, responses((status = 200, description = "What the node holds for the round.", body = Inventory)))]
 pub(super) async fn seal_round(
     access: Authorized,
     Path(RoundPath { round }): Path<RoundPath>,
     Json(ballot): Json<Ballot>,
-) -> Result<Json<Sealed>, Failure> {
+) -> Result<Json<Inventory>, Failure> {
     access.run(move |model, caller| model.seal(caller, round, ballot).map(Json)).await
 }
 
@@ -186,17 +203,15 @@ pub(super) async fn reopen_round(
 
 /// Accept a proposal
 #[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/accept", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
-    request_body = Proposal, responses((status = 204, description = "The proposal is on disk.")))]
+    request_body = Proposal, responses((status = 204, description = "The proposal is on disk."),
+        (status = 200, description = "The same in a mixed round, with the node's vote.", body = Vote)))]
 pub(super) async fn accept_round(
     access: Authorized,
     Path(RoundPath { round }): Path<RoundPath>,
     Json(proposal): Json<Proposal>,
-) -> Result<StatusCode, Failure> {
-    access
-        .run(move |model, caller| {
-            model.accept(caller, round, proposal).map(|()| StatusCode::NO_CONTENT)
-        })
-        .await
+) -> Result<Response, Failure> {
+    let vote = access.run(move |model, caller| model.accept(caller, round, proposal)).await?;
+    Ok(vote.map_or(StatusCode::NO_CONTENT.into_response(), |vote| Json(vote).into_response()))
 }
 
 /// Add a round's updates to the model
@@ -204,21 +219,14 @@ pub(super) async fn accept_round(
 /// Send only a decision that a write quorum has accepted under one ballot, or that another node
 /// has applied. Sending it again changes nothing.
 #[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/apply", tag = "rounds", params(ModelPath, RoundPath, InstanceHeader),
-    request_body = Decision, responses((status = 200, description = "The round is applied and on disk.", body = ModelStatus)))]
+    request_body = Decision, responses((status = 200, description = "The round is applied and on disk.", body = Report)))]
 pub(super) async fn apply_round(
     access: Authorized,
     Path(RoundPath { round }): Path<RoundPath>,
     Json(decision): Json<Decision>,
-) -> Result<Json<ModelStatus>, Failure> {
-    let (compacted, runtime) = (access.model.clone(), tokio::runtime::Handle::current());
-    let applied = access.run(move |model, caller| {
-        model.apply(caller, round, decision)?;
-        runtime.spawn_blocking(move || {
-            if let Err(error) = compacted.watch(|model| model.compact()) {
-                tracing::warn!(model = %compacted.name, %error, "cannot compact the journal");
-            }
-        });
-        Ok(Json(model.status()))
+) -> Result<Json<Report>, Failure> {
+    let applied = access.run_and_compact(move |model, caller| {
+        model.apply(caller, round, decision).map(|()| Json(model.report()))
     });
     applied.await
 }

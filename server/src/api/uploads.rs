@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{extract::Request, http::StatusCode};
 use pruw_core::{
-    api::{Manifest, ModelStatus, Problem, Rounds, UploadStatus},
+    api::{Manifest, ModelStatus, Problem, Rounds, Setup, UploadStatus},
     params::CHUNK_SYMBOLS,
 };
 use pruw_http::{Failure, Json, Path, Query, read_body};
@@ -75,6 +75,18 @@ pub(super) async fn put_chunk(
         upload.put_chunk(part, chunk, version, &bytes).map(|()| StatusCode::NO_CONTENT)
     })
     .await
+}
+
+/// Send the model's rules and the node's pair secrets
+///
+/// Send them before the upload is finished. Without them, the model has no option on.
+#[utoipa::path(put, path = "/v1/models/{model}/upload/setup", tag = "uploads", params(ModelPath, InstanceHeader),
+    request_body = Setup, responses((status = 204, description = "They are stored.")))]
+pub(super) async fn set_up_upload(
+    named: Named,
+    Json(setup): Json<Setup>,
+) -> Result<StatusCode, Failure> {
+    with_upload(named, move |upload| upload.set_up(&setup).map(|()| StatusCode::NO_CONTENT)).await
 }
 
 /// Send the records of closed rounds

@@ -1,100 +1,167 @@
-//! Pausing a model, and giving way to the upload that repairs or rotates it.
+//! A node's steps in handing shares over: as a member of the group, and as its target.
 
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 
 use pruw_core::{
-    api::{ErrorCode, Grant, Manifest, Pause, Problem, Purpose},
+    api::{ErrorCode, Kept, Problem, Setup},
+    handover::{Audit, Delivery, Parity, Shape, Subject, Ticket},
     ids::Digest,
-    round::Round,
+    pairs::Pairs,
+    wire,
 };
 
-use super::{Model, State, access::MAX_GRANTS};
-use crate::{
-    records::ROTATING,
-    store::{Batch, Key},
+use super::{
+    Caller, Model,
+    desk::{Incoming, Parcel},
+    journal::Journal,
 };
+use crate::{records::SETUP, setup, store::Batch};
 
-/// How long a pause for a repair lasts, so that an owner who dies does not stop the training.
-const REPAIR_LEASE: Duration = Duration::from_secs(30);
-
-/// What a model leaves to the one that replaces it.
-#[derive(Default)]
-pub(crate) struct Legacy {
-    /// Its promises and its vote in the round that stays open.
-    pub round: Round,
-    /// The records of the updates staged in that round.
-    pub staged: Vec<(Key, Vec<u8>)>,
-    pub revoked: Vec<Grant>,
-    pub retired: Vec<Digest>,
+/// For a step whose earlier steps this node does not remember.
+pub(super) fn forgotten(what: &str) -> Problem {
+    ErrorCode::Conflict.because(format!("this node does not hold {what}: start it again"))
 }
 
 impl Model {
-    /// Starts, renews or ends a pause. When it returns, no step from before is still under way.
-    pub fn set_pause(&self, reason: Pause, paused: bool) -> Result<(), Problem> {
-        let mut state = self.state.lock();
-        if reason == Pause::Repair {
-            self.publish(&state, |view| {
-                view.repairing_until = paused.then(|| Instant::now() + REPAIR_LEASE)
-            });
-            return Ok(());
+    pub(super) fn pairs(&self) -> Result<Arc<Pairs>, Problem> {
+        let detail = "this node lacks its pair secrets, which the owner's `pruw repair` deals";
+        self.pairs.read().clone().ok_or_else(|| ErrorCode::Conflict.because(detail))
+    }
+
+    /// Takes the pair secrets, which a model from release 1 lacks.
+    pub fn set_up(&self, setup: Setup) -> Result<(), Problem> {
+        let record = setup::encode(&self.spec, &setup)?;
+        if setup.rules != self.rules {
+            return Err(ErrorCode::Conflict.because("only a rotation changes a model's rules"));
         }
-        let batch = Batch::default();
-        self.store.commit(if paused {
-            batch.put_bytes(ROTATING, &[])
-        } else {
-            batch.remove([ROTATING])
-        })?;
-        state.rotating = paused;
-        self.publish(&state, |_| {});
+        let _state = self.lock_sound()?;
+        self.store.commit(Batch::default().put_bytes(SETUP, &record))?;
+        *self.pairs.write() = Some(Arc::new(Pairs::new(self.spec.node, setup.pairs)));
         Ok(())
     }
 
-    pub fn may_be_replaced_by(&self, manifest: &Manifest) -> Result<(), Problem> {
-        self.check_successor(&self.state.lock(), manifest)
+    fn shape(&self, subject: Subject) -> Shape {
+        subject.shape(&self.spec.params, self.form())
     }
 
-    /// Refuses a replacement that would lose a round.
-    fn check_successor(&self, state: &State, manifest: &Manifest) -> Result<(), Problem> {
-        let conflict = |detail| Err(ErrorCode::Conflict.because(detail));
-        let same = manifest.spec.instance == self.spec.instance;
-        if !manifest.earlier.contains(&self.spec.instance) {
-            self.check_instance(Some(manifest.spec.instance))?;
-        }
-        let current = state.head.current;
-        if same && manifest.spec != self.spec {
-            conflict("an instance keeps its dimensions and node numbers")
-        } else if current.version > manifest.version {
-            conflict("this node holds a later version than the upload")
-        } else if manifest.purpose == Purpose::Rotate && (same || !state.rotating) {
-            conflict("a rotation needs a new instance, and a model that is paused for it")
-        } else {
-            Ok(())
-        }
+    /// Gets this node's shares of a subject ready to give, and keeps them while they are used.
+    pub fn hold(&self, subject: Subject) -> Result<(), Problem> {
+        self.pairs()?;
+        self.own(subject).map(drop)
     }
 
-    /// Calls `switch`, which closes this model, while no step is under way.
-    pub fn hand_over<T>(
-        &self,
-        manifest: &Manifest,
-        switch: impl FnOnce(Legacy) -> Result<T, Problem>,
-    ) -> Result<T, Problem> {
-        let state = self.state.lock();
-        self.store.check_open()?;
-        self.check_successor(&state, manifest)?;
-        let mut legacy =
-            Legacy { retired: self.access.read().identity.retired.clone(), ..Legacy::default() };
-        if manifest.spec != self.spec {
-            legacy.retired.splice(..0, self.grants().iter().map(|grant| grant.token_hash));
-            legacy.retired.truncate(MAX_GRANTS);
-        } else {
-            legacy.revoked = self.grants().into_iter().filter(|grant| grant.revoked).collect();
-            if state.head.current.version == manifest.version {
-                legacy.round = state.round.clone();
-                let readable = |key| Some((key, self.store.need_bytes(key).ok()?));
-                legacy.staged =
-                    state.staging.iter().filter_map(|staged| readable(staged.key)).collect();
+    pub fn release(&self) {
+        self.desk.lock().withdraw_offers();
+    }
+
+    /// This node's own shares of a subject. Each branch makes sure that they are the very ones
+    /// that the subject names, since a pad must never cover two different values.
+    fn own(&self, subject: Subject) -> Result<Arc<Parcel>, Problem> {
+        self.expect_sound()?;
+        let offered = self.desk.lock().offered(subject);
+        let parcel = match (offered, subject) {
+            (Some(parcel), _) => parcel,
+            (None, Subject::Update { round, id }) => {
+                return self.update_parcel(round, &id).map(Arc::new);
             }
+            (None, Subject::Sum { round, history, updates }) => {
+                Arc::new(self.sum_parcel(round, history, updates, self.shape(subject))?)
+            }
+            (None, Subject::Storage { version, history }) => {
+                Arc::new(self.storage_parcel(version, history)?)
+            }
+            (None, _) => return Ok(Arc::new(Parcel::new(self.rows_of(subject)?, Vec::new()))),
+        };
+        self.desk.lock().offer(subject, parcel.clone());
+        Ok(parcel)
+    }
+
+    fn sum_parcel(
+        &self,
+        round: u64,
+        history: Digest,
+        updates: u32,
+        shape: Shape,
+    ) -> Result<Parcel, Problem> {
+        let record = self.round(round)?.filter(|record| {
+            record.history == history && record.decision.included.len() == updates as usize
+        });
+        let record = record.ok_or_else(|| self.unavailable())?;
+        let (sum, included) = Journal::of(self).round(round)?;
+        // The journal may have been swept, even while it was read.
+        if included != record.decision.included {
+            let detail =
+                format!("round {round} is no longer in the journal: hand over the storage");
+            return Err(ErrorCode::HistoryPruned.because(detail));
         }
-        switch(legacy)
+        let notes = sum.notes(shape.len);
+        let mut symbols = sum.symbols;
+        symbols.resize(shape.len, 0);
+        Ok(Parcel::new(Arc::new(symbols), notes))
+    }
+
+    fn storage_parcel(&self, version: u64, history: Digest) -> Result<Parcel, Problem> {
+        let snapshot = self.snapshot(Some(version))?;
+        if snapshot.point.history != history {
+            return Err(self.unavailable());
+        }
+        Ok(Parcel::new(snapshot.shares.clone(), wire::count_bytes(&snapshot.counts.0)))
+    }
+
+    fn unavailable(&self) -> Problem {
+        ErrorCode::VersionUnavailable.because("this node does not hold that version or history")
+    }
+
+    /// This node's padded term of one page of another node's shares.
+    pub fn give(&self, ticket: &Ticket) -> Result<Vec<u8>, Problem> {
+        let subject = ticket.delivery.subject;
+        let pairs = self.pairs()?;
+        let parcel = self.own(subject)?;
+        self.check_route(ticket)?;
+        Ok(ticket.give(&self.shape(subject), &pairs, parcel.content())?)
+    }
+
+    /// Notes one page of this node's own shares. They count for nothing until they are adopted.
+    pub fn take(&self, ticket: &Ticket, relayed: &[u8]) -> Result<(), Problem> {
+        let shape = self.shape(ticket.delivery.subject);
+        let pairs = self.pairs()?;
+        self.check_route(ticket)?;
+        let received = ticket.take(&shape, &pairs, relayed)?;
+        self.desk.lock().receive(
+            Incoming::Shares(ticket.delivery),
+            shape.len,
+            ticket.page,
+            received,
+        );
+        Ok(())
+    }
+
+    pub(super) fn delivered(&self, delivery: Delivery) -> Option<Arc<Parcel>> {
+        self.desk.lock().arrived(Incoming::Shares(delivery))
+    }
+
+    pub fn audit(&self, audit: &Audit) -> Result<Parity, Problem> {
+        let subject = audit.delivery.subject;
+        let pairs = self.pairs()?;
+        let parcel = self.delivered(audit.delivery).map_or_else(|| self.own(subject), Ok)?;
+        Ok(audit.answer(&self.shape(subject), &pairs, &parcel.symbols)?)
+    }
+
+    /// Makes what was delivered this node's own, durably. Repeating it changes nothing.
+    pub fn adopt(&self, caller: &Caller, delivery: Delivery) -> Result<Kept, Problem> {
+        let parcel = self.delivered(delivery);
+        let mut drift = Vec::new();
+        match delivery.subject {
+            Subject::Update { round, id } => self.adopt_update(caller, round, id, parcel)?,
+            Subject::Sum { round, history, .. } => {
+                self.adopt_sum(caller, round, history, parcel)?
+            }
+            Subject::Storage { version, history } => {
+                self.adopt_storage(caller, version, history, parcel)?
+            }
+            subject => drift = self.keep_rows(caller, subject, parcel)?,
+        }
+        self.desk.lock().discard(Incoming::Shares(delivery));
+        Ok(Kept { drift })
     }
 }

@@ -74,11 +74,24 @@ impl Model {
         record: &RoundRecord,
     ) -> Result<Batch, Problem> {
         let batch = batch.put(Key(Table::Rounds, record.round), record);
-        let Some(mut old) = self.round(record.round.saturating_sub(DETAILED_ROUNDS))? else {
-            return Ok(batch);
-        };
-        (old.decision.dropped, old.decision.witnesses) = (Vec::new(), Vec::new());
-        Ok(batch.put(Key(Table::Rounds, old.round), &old))
+        self.prune_details(batch, record.round - 1, record.round)
+    }
+
+    /// Adds to `batch` the pruning of the rounds that become old between two versions.
+    pub(super) fn prune_details(
+        &self,
+        mut batch: Batch,
+        from: u64,
+        to: u64,
+    ) -> Result<Batch, Problem> {
+        let last = from.min(to.saturating_sub(DETAILED_ROUNDS));
+        for round in from.saturating_sub(DETAILED_ROUNDS) + 1..=last {
+            let mut old: RoundRecord = self.store.need(Key(Table::Rounds, round))?;
+            old.decision.dropped = Vec::new();
+            old.decision.witnesses = Vec::new();
+            batch = batch.put(Key(Table::Rounds, round), &old);
+        }
+        Ok(batch)
     }
 
     /// Adds the indices that the round after `head` wrote to `batch`, and prunes the oldest.

@@ -1,63 +1,105 @@
-//! The stored form of a model's shares: an image of one version, and the updates since.
+//! The stored form of a model's shares: an image of one version, and the rounds since.
 //!
 //! In case 1 and case 2 a round changes nearly every share, so writing them all each round would
 //! cost the size of the model. The round's updates are on disk already, and serve as its journal.
+//! A round that was mixed, or that this node was handed, has its sum there instead.
+
+use std::sync::Arc;
 
 use pruw_core::{
-    api::{Part, Problem, Spec},
+    api::{Part, Problem, RoundRecord, Spec},
+    ids::UpdateId,
     popular::Counts,
     sum::Sum,
-    wire,
+    wire::{self, Form},
 };
 
-use super::{Model, snapshot::Snapshot, staging::Staging};
+use super::{
+    Model,
+    snapshot::Snapshot,
+    staging::{Staging, sum_of},
+};
 use crate::{
     matrices::StoredMatrices,
-    records::{ALL, HEAD, Head, chunk_key, items_of},
-    store::{Batch, Store, Table, damaged},
+    records::{ALL, HEAD, Head, chunk_key, items_of, sum_key},
+    store::{Batch, Key, Store, Table, damaged},
 };
 
 /// The most rounds in the journal, which bounds the work of a restart.
 const MAX_ROUNDS: u64 = 16;
+/// The same while another node is catching up, and will need the rounds that close meanwhile.
+const MAX_ROUNDS_WHILE_HELPING: u64 = 256;
 /// The rounds between two calls of [`Store::gather`].
 const GATHER_ROUNDS: u64 = 32;
 
-fn load_image(spec: &Spec, head: &Head, store: &Store) -> Result<Snapshot, Problem> {
-    let layout = spec.params.shares();
-    let (mut shares, mut counts) =
-        (Vec::with_capacity(layout.count), Vec::with_capacity(layout.count));
-    for chunk in layout.chunks() {
-        let read = |part| store.need_bytes(chunk_key(part, head.image.version, chunk));
-        shares
-            .extend(wire::symbols(&read(Part::Shares)?, layout.chunk_len(chunk)).map_err(damaged)?);
-        counts
-            .extend(wire::counts(&read(Part::Counts)?, layout.chunk_len(chunk)).map_err(damaged)?);
-    }
-    Ok(Snapshot::new(head.image, shares, Counts(counts)))
+#[derive(Clone, Copy)]
+pub(super) struct Journal<'a> {
+    pub store: &'a Store,
+    pub spec: &'a Spec,
+    pub form: Form,
 }
 
-/// The current version, after the one before it if the journal reaches that far back.
-pub(super) fn replay(
-    spec: &Spec,
-    head: &Head,
-    matrices: &StoredMatrices<'_>,
-) -> Result<(Option<Snapshot>, Snapshot), Problem> {
-    let (mut previous, mut current) = (None, load_image(spec, head, matrices.store)?);
-    for round in head.image.version + 1..=head.current.version {
-        let staging = Staging::load(matrices.store, spec, round)?;
-        let updates = || staging.iter().map(|staged| &staged.update);
-        let sum = Sum::of(updates().map(|update| (&update.indices[..], &update.symbols[..])));
-        drop(previous.take());
-        let mut next =
-            current.next(matrices, &sum, &updates().map(|update| update.id).collect::<Vec<_>>())?;
-        next.changes =
-            head.changes.iter().copied().filter(|change| change.from.version < round).collect();
-        previous = Some(std::mem::replace(&mut current, next));
+impl<'a> Journal<'a> {
+    pub fn of(model: &'a Model) -> Self {
+        Self { store: &model.store, spec: &model.spec, form: model.form() }
     }
-    if current.point != head.current {
-        return Err(damaged("the stored updates do not add up to the stored version"));
+
+    fn load_image(&self, head: &Head) -> Result<Snapshot, Problem> {
+        let layout = self.spec.params.shares();
+        let mut shares = Vec::with_capacity(layout.count);
+        let mut counts = Vec::with_capacity(layout.count);
+        for chunk in layout.chunks() {
+            let len = layout.chunk_len(chunk);
+            let read = |part| self.store.need_bytes(chunk_key(part, head.image.version, chunk));
+            shares.extend(wire::symbols(&read(Part::Shares)?, len).map_err(damaged)?);
+            counts.extend(wire::counts(&read(Part::Counts)?, len).map_err(damaged)?);
+        }
+        Ok(Snapshot::new(head.image, Arc::new(shares), Counts(counts)))
     }
-    Ok((previous, current))
+
+    /// Stores a round's sum. It counts once the head has moved past the round.
+    pub fn write_sum(&self, round: u64, sum: &Sum) -> Result<(), Problem> {
+        let record = [wire::symbol_bytes(&sum.symbols), sum.notes(sum.symbols.len())].concat();
+        Ok(self.store.append(sum_key(round), &record)?)
+    }
+
+    /// What a closed round added, and its updates, as far as the journal still has them.
+    pub fn round(&self, round: u64) -> Result<(Sum, Vec<UpdateId>), Problem> {
+        let Some(record) = self.store.get_appended(sum_key(round))? else {
+            let staging = Staging::load(self.store, self.spec, self.form, round)?;
+            // Hidden updates say nothing without their sum.
+            let updates: Vec<_> = staging.iter().filter(|_| self.form != Form::Hidden).collect();
+            return Ok((sum_of(&updates), updates.iter().map(|staged| staged.update.id).collect()));
+        };
+        let len = record.len() / 10;
+        let (symbols, notes) = record.split_at(4 * len);
+        let symbols = wire::symbols(symbols, len).map_err(damaged)?;
+        let sum = Sum::from_notes(&symbols, notes, self.spec.params.subpackets());
+        let closed: RoundRecord = self.store.need(Key(Table::Rounds, round))?;
+        Ok((sum.ok_or_else(|| damaged("a sum cannot be decoded"))?, closed.decision.included))
+    }
+
+    /// The current version, after the one before it if the journal reaches that far back.
+    pub fn replay(
+        &self,
+        head: &Head,
+        matrices: &StoredMatrices<'_>,
+    ) -> Result<(Option<Snapshot>, Snapshot), Problem> {
+        let mut previous = None;
+        let mut current = self.load_image(head)?;
+        for round in head.image.version + 1..=head.current.version {
+            let (sum, included) = self.round(round)?;
+            drop(previous.take());
+            let mut next = current.next(matrices, &sum, &included)?;
+            next.changes =
+                head.changes.iter().copied().filter(|change| change.from.version < round).collect();
+            previous = Some(std::mem::replace(&mut current, next));
+        }
+        if current.point != head.current {
+            return Err(damaged("the stored updates do not add up to the stored version"));
+        }
+        Ok((previous, current))
+    }
 }
 
 impl Snapshot {
@@ -78,27 +120,23 @@ impl Model {
         let Some(_upkeep) = self.upkeep.try_lock() else { return Ok(()) };
         // The image is of the version before the current one, so that a restart has both.
         let Some(snapshot) = self.view.lock().previous.clone() else { return Ok(()) };
-        let (old, new) = (self.lock_sound()?.head.image.version, snapshot.point.version);
-        let params = &self.spec.params;
-        let updates = self.store.items(Table::Updates, items_of(old + 1..new + 1))?.len() as u64;
-        if new - old < MAX_ROUNDS
-            && updates * wire::update_len(params) < 6 * u64::from(params.subpackets())
-        {
-            return Ok(());
-        }
-        self.sweep(old)?;
-        for chunk in params.shares().chunks() {
-            for part in [Part::Shares, Part::Counts] {
-                let bytes = snapshot.chunk(&self.spec, part, chunk);
-                self.store
-                    .write(Batch::default().put_bytes(chunk_key(part, new, chunk), &bytes))?;
+        let old = self.lock_sound()?.head.image.version;
+        let new = snapshot.point.version;
+        if self.form() == Form::Hidden {
+            // The last round's rows stay, since other nodes may still need its indices opened.
+            for table in [Table::Mixes, Table::Rows] {
+                self.store.clear(table, items_of(0..new + 1))?;
             }
         }
-        self.store.sync()?;
+        if !self.is_image_due(old, new)? {
+            return Ok(());
+        }
+        self.write_image(old, &snapshot)?;
         let mut state = self.lock_sound()?;
         let head = Head { image: snapshot.point, ..state.head.clone() };
         self.store.commit(Batch::default().put(HEAD, &head))?;
         state.head = head;
+        self.publish(&state, |_| {});
         drop((state, snapshot));
         self.sweep(new)?;
         if new / GATHER_ROUNDS > old / GATHER_ROUNDS {
@@ -107,13 +145,41 @@ impl Model {
         Ok(())
     }
 
-    /// Removes every image but that of `version`, and the updates that it already contains.
-    fn sweep(&self, version: u64) -> Result<(), Problem> {
+    fn is_image_due(&self, old: u64, new: u64) -> Result<bool, Problem> {
+        if self.desk.lock().is_helping() {
+            return Ok(new - old >= MAX_ROUNDS_WHILE_HELPING);
+        }
+        let params = &self.spec.params;
+        let updates = self.store.items(Table::Updates, items_of(old + 1..new + 1))?.len() as u64;
+        let image_bytes = 6 * u64::from(params.subpackets());
+        Ok(new - old >= MAX_ROUNDS || updates * self.form().message_len(params) >= image_bytes)
+    }
+
+    /// Stores a version whole and durably, beside the image of version `old`.
+    pub(super) fn write_image(&self, old: u64, snapshot: &Snapshot) -> Result<(), Problem> {
+        self.sweep(old)?;
+        for chunk in self.spec.params.shares().chunks() {
+            for part in [Part::Shares, Part::Counts] {
+                let key = chunk_key(part, snapshot.point.version, chunk);
+                self.store.write(
+                    Batch::default().put_bytes(key, &snapshot.chunk(&self.spec, part, chunk)),
+                )?;
+            }
+        }
+        Ok(self.store.sync()?)
+    }
+
+    /// Removes every image but that of `version`, and the rounds that it already contains.
+    pub(super) fn sweep(&self, version: u64) -> Result<(), Problem> {
         let kept = items_of(version..version + 1);
         for table in [Table::Shares, Table::Counts] {
             self.store.clear(table, 0..kept.start)?;
             self.store.clear(table, kept.end..ALL.end)?;
         }
-        Ok(self.store.clear(Table::Updates, 0..kept.end)?)
+        // Updates go before sums, which stand in for them.
+        for table in [Table::Updates, Table::Sums] {
+            self.store.clear(table, 0..kept.end)?;
+        }
+        Ok(())
     }
 }

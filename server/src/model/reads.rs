@@ -81,7 +81,7 @@ fn pruned(since: u64) -> Problem {
 }
 
 impl Model {
-    fn snapshot(&self, version: Option<u64>) -> Result<Arc<Snapshot>, Problem> {
+    pub(super) fn snapshot(&self, version: Option<u64>) -> Result<Arc<Snapshot>, Problem> {
         let view = self.view.lock();
         let mut held = std::iter::once(&view.current).chain(&view.previous);
         let found =

@@ -4,13 +4,20 @@ use std::sync::Arc;
 
 use pruw_core::{
     api::{ErrorCode, Pause, Problem, Role, RoundRecord},
-    round::{Ballot, Decision, Held, Proposal, Refusal, Reopening, Round, Sealed},
+    mix::Vote,
+    round::{
+        Ballot, Bound, Decision, Held, Inventory, Proposal, Refusal, Reopening, Round, Sealed,
+    },
     sum::Sum,
 };
 
-use super::{Caller, Model, State, staging::Staging};
+use super::{
+    Caller, Model, State,
+    journal::Journal,
+    staging::{Staged, Staging, sum_of},
+};
 use crate::{
-    records::{HEAD, ROUND},
+    records::{HEAD, ROUND, sum_key},
     store::Batch,
 };
 
@@ -42,9 +49,15 @@ impl Model {
         Err(ErrorCode::Paused.because(detail))
     }
 
-    fn check(&self, state: &State, decision: &Decision) -> Result<(), Refusal> {
+    /// The updates that the decision of a round with no mix names.
+    fn decided<'a>(
+        &self,
+        state: &'a State,
+        decision: &Decision,
+    ) -> Result<Vec<&'a Staged>, Refusal> {
         let held = |id: &_| state.staging.get(id).map(|staged| staged.update.checks);
-        decision.check(&self.spec.params, self.spec.node, held)
+        decision.check(&self.spec.params, self.spec.node, held)?;
+        state.staging.select(&decision.included, &self.spec.params)
     }
 
     /// Takes a step of the state machine, and stores its result together with `batch`.
@@ -62,7 +75,7 @@ impl Model {
         Ok(())
     }
 
-    pub fn seal(&self, caller: &Caller, round: u64, ballot: Ballot) -> Result<Sealed, Problem> {
+    pub fn seal(&self, caller: &Caller, round: u64, ballot: Ballot) -> Result<Inventory, Problem> {
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
@@ -71,7 +84,11 @@ impl Model {
             .staging
             .iter()
             .map(|staged| Held { id: staged.update.id, checks: staged.update.checks });
-        Ok(Sealed { updates: held.collect(), accepted: state.round.accepted.clone() })
+        let sealed = Sealed { updates: held.collect(), accepted: state.round.accepted.clone() };
+        let bound =
+            |staged: &Staged| Some(Bound { id: staged.update.id, terms: staged.origin.terms? });
+        let bound = state.staging.iter().filter_map(bound).collect();
+        Ok(Inventory::new(sealed, self.pairs.read().is_some(), bound))
     }
 
     pub fn reopen(&self, round: u64, reopening: Reopening) -> Result<(), Problem> {
@@ -81,7 +98,9 @@ impl Model {
         // An unusable update is otherwise left, so that its round reports why it was dropped.
         let in_the_way: Vec<_> = (reopening.unusable.iter())
             .filter_map(|id| state.staging.get(id))
-            .filter(|staged| state.round.accepted.is_none() && (full || staged.submitter.is_some()))
+            .filter(|staged| {
+                state.round.accepted.is_none() && (full || staged.origin.submitter.is_some())
+            })
             .map(|staged| (staged.update.id, staged.key))
             .collect();
         let batch = Batch::default().remove(in_the_way.iter().map(|&(_, key)| key));
@@ -91,12 +110,25 @@ impl Model {
         Ok(())
     }
 
-    pub fn accept(&self, caller: &Caller, round: u64, proposal: Proposal) -> Result<(), Problem> {
+    /// In a mixed round the answer is this node's vote, with which the indices get opened.
+    pub fn accept(
+        &self,
+        caller: &Caller,
+        round: u64,
+        proposal: Proposal,
+    ) -> Result<Option<Vote>, Problem> {
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
-        self.check(&state, &proposal.decision)?;
-        self.step(&mut state, Batch::default(), |round| round.accept(proposal))
+        let vote = if self.rules.mixes(&self.spec.params) {
+            let kept = self.decided_rows(round, &proposal.decision)?;
+            Some(self.vote(&kept.mix.attempt, Some(proposal.ballot))?)
+        } else {
+            self.decided(&state, &proposal.decision)?;
+            None
+        };
+        self.step(&mut state, Batch::default(), |round| round.accept(proposal))?;
+        Ok(vote)
     }
 
     /// Adds a chosen decision's updates to the model. The same decision again changes nothing.
@@ -111,31 +143,46 @@ impl Model {
         }
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
-        self.check(&state, &decision)?;
-        let (included, left_out): (Vec<_>, Vec<_>) = state
-            .staging
-            .iter()
-            .partition(|staged| decision.included.binary_search(&staged.update.id).is_ok());
-        let sum = Sum::of(
-            included.iter().map(|staged| (&staged.update.indices[..], &staged.update.symbols[..])),
-        );
+        let dropped_count = decision.dropped.len() as u32;
+        if self.rules.mixes(&self.spec.params) {
+            let sum = self.mixed_sum(round, &decision)?;
+            Journal::of(self).write_sum(round, &sum)?;
+            return self.advance(&mut state, &sum, decision, dropped_count, Batch::default());
+        }
+        let sum = sum_of(&self.decided(&state, &decision)?);
+        // The included updates become the round's journal, so nothing else of it may stay.
+        let is_left_out =
+            |staged: &&Staged| decision.included.binary_search(&staged.update.id).is_err();
+        let left_out = state.staging.iter().filter(is_left_out).map(|staged| staged.key);
+        let batch = Batch::default().remove(left_out.chain([sum_key(round)]));
+        self.advance(&mut state, &sum, decision, dropped_count, batch)
+    }
+
+    /// Moves to the next version, in one atomic step with `batch`.
+    pub(super) fn advance(
+        &self,
+        state: &mut State,
+        sum: &Sum,
+        decision: Decision,
+        dropped_count: u32,
+        batch: Batch,
+    ) -> Result<(), Problem> {
         let before = {
             let mut view = self.view.lock();
             // A quorum has accepted this round, so it has applied the one before.
             view.previous = None;
             view.current.clone()
         };
-        let mut after = before.next(&self.matrices(), &sum, &decision.included)?;
+        let mut after = before.next(&self.matrices(), sum, &decision.included)?;
 
         let mut head = state.head.clone();
-        let counts = (decision.included.len() as u64, decision.dropped.len() as u64);
+        let included = decision.included.len() as u64;
         let record = RoundRecord {
-            round,
+            round: after.point.version,
             history: after.point.history,
-            dropped_count: counts.1 as u32,
+            dropped_count,
             decision,
         };
-        let batch = Batch::default().remove(left_out.iter().map(|staged| staged.key));
         let batch = self.record_round(batch, &record)?;
         let batch = self.record_changes(batch, &mut head, &sum.indices);
         head.current = after.point;
@@ -144,10 +191,9 @@ impl Model {
 
         after.changes = head.changes.clone();
         (state.head, state.round, state.staging) = (head, Round::default(), Staging::default());
-        self.publish(&state, |view| {
-            (view.previous, view.current) = (Some(before), Arc::new(after))
-        });
-        self.shared.metrics.count_round(counts.0, counts.1);
+        self.desk.lock().tidy(record.round);
+        self.publish(state, |view| (view.previous, view.current) = (Some(before), Arc::new(after)));
+        self.shared.metrics.count_round(included, dropped_count.into());
         Ok(())
     }
 }

@@ -4,8 +4,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use pruw_core::api::{ErrorCode, Part, Problem, Scrubbed};
 
-use super::{Access, Model, State, first_bad_round, journal};
-use crate::records::{IDENTITY, chunk_key};
+use super::{Access, Model, State, first_bad_round, journal::Journal};
+use crate::{
+    records::{IDENTITY, chunk_key},
+    setup,
+};
 
 /// `Ok(false)` for damage; any other failure says nothing about the data.
 fn is_sound(check: Result<bool, impl Into<Problem>>) -> Result<bool, Problem> {
@@ -42,7 +45,8 @@ impl Model {
 
     fn matches_disk(&self, state: &State) -> Result<bool, Problem> {
         let access = Access::load(&self.store, self.store.need(IDENTITY)?)?;
-        if State::load(&self.store, &self.spec)? != *state
+        if State::load(Journal::of(self))? != *state
+            || setup::load(&self.store)?.is_some() != self.pairs.read().is_some()
             || access.grants != self.access.read().grants
         {
             return Ok(false);
@@ -54,7 +58,7 @@ impl Model {
                 }
             }
         }
-        let (_, stored) = journal::replay(&self.spec, &state.head, &self.matrices())?;
+        let (_, stored) = Journal::of(self).replay(&state.head, &self.matrices())?;
         let held = self.view.lock().current.clone();
         Ok(stored.shares == held.shares && stored.counts == held.counts)
     }

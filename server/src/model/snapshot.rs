@@ -29,10 +29,10 @@ pub(super) struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(point: Point, shares: Vec<u32>, counts: Counts) -> Self {
+    pub fn new(point: Point, shares: Arc<Vec<u32>>, counts: Counts) -> Self {
         Self {
             point,
-            shares: Arc::new(shares),
+            shares,
             counts,
             changes: VecDeque::new(),
             pages: PageCache::default(),
@@ -69,6 +69,6 @@ impl Snapshot {
         let (mut shares, mut counts) = (self.shares.to_vec(), self.counts.clone());
         transform::write(matrices.params, matrices, sum, &mut shares)?;
         counts.advance(self.top(matrices.params), sum);
-        Ok(Self::new(Point { version, history }, shares, counts))
+        Ok(Self::new(Point { version, history }, Arc::new(shares), counts))
     }
 }

@@ -1,22 +1,31 @@
 //! The updates that wait for their round to close.
 
-use std::collections::{BTreeMap, HashSet};
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
 
 use pruw_core::{
     Params,
     api::{ErrorCode, Holding, Problem, Spec},
-    ids::{Name, UpdateId},
+    handover::LABEL_BYTES,
+    ids::{Digest, Name, UpdateId},
     params::MAX_UPDATES,
-    wire::{Destination, Update},
+    round::Refusal,
+    sum::Sum,
+    wire::{self, CHECKS, Destination, Form, PermutedIndex, Update, WireError},
 };
 
-use super::{Caller, Model};
+use super::{Caller, Model, State, desk::Parcel, handover::forgotten};
 use crate::{
     Limits,
     config::mib,
-    records::{items_of, number_of, split_update, update_prefix, versioned},
+    records::{Origin, items_of, number_of, versioned},
     store::{Key, Mark, Store, Table, damaged},
 };
+
+/// The most terms under which a personal key may have an update in one round.
+const MAX_TERMS: usize = 8;
 
 /// The most updates that a round of this model takes.
 pub(crate) fn round_capacity(params: &Params, limits: &Limits) -> usize {
@@ -28,15 +37,35 @@ pub(crate) fn round_capacity(params: &Params, limits: &Limits) -> usize {
 #[derive(PartialEq)]
 pub(super) struct Staged {
     pub key: Key,
-    pub submitter: Option<Name>,
+    pub origin: Origin,
     pub update: Update,
+}
+
+pub(super) fn sum_of(updates: &[&Staged]) -> Sum {
+    Sum::of(updates.iter().map(|staged| (&staged.update.indices[..], &staged.update.symbols[..])))
+}
+
+/// Reads what follows the origin in the record of an update that was handed over.
+fn open_handed(
+    params: &Params,
+    form: Form,
+    id: UpdateId,
+    body: &[u8],
+) -> Result<Update, WireError> {
+    let len = form.symbols(params) + CHECKS;
+    let (symbols, packed) = body.split_at_checked(4 * len).ok_or(WireError::BadHeader)?;
+    let mut symbols = wire::symbols(symbols, len)?;
+    let checks = *symbols.last_chunk().expect("the check values were counted");
+    symbols.truncate(len - CHECKS);
+    Ok(Update { id, indices: form.indices(params, packed)?, symbols, checks })
 }
 
 /// The updates of one round.
 #[derive(Default)]
 pub(super) struct Staging {
     updates: BTreeMap<UpdateId, Staged>,
-    submitters: HashSet<Name>,
+    /// For each personal key, the terms of each of its updates.
+    submitters: HashMap<Name, Vec<Option<Digest>>>,
     next_number: u32,
 }
 
@@ -47,35 +76,60 @@ impl PartialEq for Staging {
 }
 
 impl Staging {
-    pub fn load(store: &Store, spec: &Spec, round: u64) -> Result<Self, Problem> {
+    pub fn load(store: &Store, spec: &Spec, form: Form, round: u64) -> Result<Self, Problem> {
         let destination = Destination { params: &spec.params, instance: spec.instance, round };
         let mut staging = Self::default();
         for item in store.items(Table::Updates, items_of(round..round + 1))? {
             let key = Key(Table::Updates, item);
             // One that is cut short was never acknowledged.
             let Some(record) = store.get_appended(key)? else { continue };
-            let (submitter, message) =
-                split_update(&record).ok_or_else(|| damaged("an update is cut short"))?;
-            let update = destination.open(spec.node, message).map_err(damaged)?;
-            staging.insert(Staged { key, submitter, update });
+            let (origin, body) =
+                Origin::split(&record).ok_or_else(|| damaged("an update is cut short"))?;
+            let update = match origin.handed {
+                Some(id) => open_handed(&spec.params, form, id, body),
+                None => destination.open_as(form, spec.node, body),
+            };
+            staging.insert(Staged { key, origin, update: update.map_err(damaged)? });
         }
         Ok(staging)
     }
 
     fn insert(&mut self, staged: Staged) {
         self.next_number = number_of(staged.key.1) + 1;
-        self.submitters.extend(staged.submitter.clone());
+        if let Some(name) = &staged.origin.submitter {
+            self.submitters.entry(name.clone()).or_default().push(staged.origin.terms);
+        }
         self.updates.insert(staged.update.id, staged);
     }
 
     pub fn remove(&mut self, id: &UpdateId) {
-        if let Some(Staged { submitter: Some(name), .. }) = self.updates.remove(id) {
-            self.submitters.remove(&name);
+        if let Some(Staged { origin, .. }) = self.updates.remove(id)
+            && let Some(all) = origin.submitter.and_then(|name| self.submitters.get_mut(&name))
+            && let Some(at) = all.iter().position(|terms| *terms == origin.terms)
+        {
+            all.swap_remove(at);
         }
     }
 
     pub fn get(&self, id: &UpdateId) -> Option<&Staged> {
         self.updates.get(id)
+    }
+
+    /// The updates `included`, if they may make a round together.
+    pub fn select(&self, included: &[UpdateId], params: &Params) -> Result<Vec<&Staged>, Refusal> {
+        let updates: Option<Vec<_>> = included.iter().map(|id| self.get(id)).collect();
+        let updates = updates.ok_or(Refusal::MissingUpdate)?;
+        if updates.iter().any(|staged| staged.origin.terms != updates[0].origin.terms) {
+            return Err(Refusal::DifferentTerms);
+        }
+        // A handover can bring a personal key's second update, which must not count as a trainer.
+        let mut names = HashSet::new();
+        let submitters = updates.iter().map(|staged| staged.origin.submitter.as_ref());
+        let trainers = submitters.filter(|name| name.is_none_or(|name| names.insert(name))).count();
+        if trainers < params.min_updates as usize {
+            return Err(Refusal::TooFewUpdates { least: params.min_updates });
+        }
+        Ok(updates)
     }
 
     /// In increasing order of id.
@@ -85,6 +139,12 @@ impl Staging {
 
     pub fn len(&self) -> usize {
         self.updates.len()
+    }
+
+    /// Updates under different terms are never both included, so a key may have one for each.
+    fn has_room_for(&self, origin: &Origin) -> bool {
+        let held = origin.submitter.as_ref().and_then(|name| self.submitters.get(name));
+        held.is_none_or(|held| !held.contains(&origin.terms) && held.len() < MAX_TERMS)
     }
 }
 
@@ -99,38 +159,100 @@ impl Model {
         &self,
         caller: &Caller,
         round: u64,
+        terms: Option<Digest>,
         message: &[u8],
     ) -> Result<(UpdateId, Mark), Problem> {
         let Spec { instance, node, params } = &self.spec;
-        let update = Destination { params, instance: *instance, round }.open(*node, message)?;
-        let (id, submitter) = (update.id, caller.personal.clone());
-        let record = [&update_prefix(submitter.as_ref()), message].concat();
+        let destination = Destination { params, instance: *instance, round };
+        let update = destination.open_as(self.form(), *node, message)?;
+        let id = update.id;
+        let origin = Origin { submitter: caller.personal.clone(), terms, handed: None };
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         if state.staging.get(&id).is_none() {
             self.expect_unpaused(caller)?;
             state.round.admit()?;
-            if submitter.as_ref().is_some_and(|name| state.staging.submitters.contains(name)) {
+            if !state.staging.has_room_for(&origin) {
                 let detail = format!(
                     "this key is good for one update a round, and has one in round {round}"
                 );
                 return Err(ErrorCode::AlreadySubmitted.because(detail));
             }
-            let number = state.staging.next_number;
-            if state.staging.len() >= self.capacity() || number_of(number.into()) != number {
-                let detail = format!(
-                    "round {round} holds its limit of {} updates: commit it",
-                    self.capacity()
-                );
-                return Err(ErrorCode::RoundFull.because(detail));
+            if state.staging.len() >= self.capacity() {
+                return Err(self.full(round));
             }
-            let key = versioned(Table::Updates, round, number);
-            self.store.append(key, &record)?;
-            state.staging.insert(Staged { key, submitter, update });
-            self.publish(&state, |_| {});
-            self.shared.metrics.staged.inc();
+            self.append(&mut state, origin, update, message)?;
         }
         Ok((id, self.store.mark()))
+    }
+
+    fn full(&self, round: u64) -> Problem {
+        let limit = self.capacity();
+        ErrorCode::RoundFull
+            .because(format!("round {round} holds its limit of {limit} updates: commit it"))
+    }
+
+    fn append(
+        &self,
+        state: &mut State,
+        origin: Origin,
+        update: Update,
+        body: &[u8],
+    ) -> Result<(), Problem> {
+        let round = state.head.current.version + 1;
+        let number = state.staging.next_number;
+        if number_of(number.into()) != number {
+            return Err(self.full(round));
+        }
+        let key = versioned(Table::Updates, round, number);
+        self.store.append(key, &[&origin.prefix(), body].concat())?;
+        state.staging.insert(Staged { key, origin, update });
+        self.publish(state, |_| {});
+        self.shared.metrics.staged.inc();
+        Ok(())
+    }
+
+    /// A staged update, as it is handed to a node that its trainer did not reach.
+    pub(super) fn update_parcel(&self, round: u64, id: &UpdateId) -> Result<Parcel, Problem> {
+        let state = self.lock_sound()?;
+        state.expect_open(round)?;
+        let Staged { origin, update, .. } = state.staging.get(id).ok_or(Refusal::MissingUpdate)?;
+        let symbols = [&update.symbols[..], &update.checks].concat();
+        let mut notes = Vec::new();
+        if self.form() == Form::Listed {
+            notes.extend(update.indices.iter().flat_map(|index| index.0.to_le_bytes()));
+            notes.resize(4 * symbols.len(), 0);
+        }
+        let mut label = Origin { handed: None, ..origin.clone() }.prefix();
+        label.resize(LABEL_BYTES, 0);
+        Ok(Parcel { symbols: Arc::new(symbols), label, notes })
+    }
+
+    /// Stages an update that other nodes have handed over. The seal is no bar: they took it in time.
+    pub(super) fn adopt_update(
+        &self,
+        caller: &Caller,
+        round: u64,
+        id: UpdateId,
+        parcel: Option<Arc<Parcel>>,
+    ) -> Result<(), Problem> {
+        let params = &self.spec.params;
+        let mut state = self.lock_sound()?;
+        state.expect_open(round)?;
+        if state.staging.get(&id).is_none() {
+            self.expect_unpaused(caller)?;
+            let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
+            let (origin, _) = Origin::split(&parcel.label).ok_or(WireError::BadHeader)?;
+            let listed = parcel.notes.as_chunks().0.iter().take(params.written as usize);
+            let indices: Vec<_> =
+                listed.map(|&index| PermutedIndex(u32::from_le_bytes(index))).collect();
+            let body =
+                [wire::symbol_bytes(&parcel.symbols), self.form().pack(params, &indices)].concat();
+            let update = open_handed(params, self.form(), id, &body)?;
+            self.append(&mut state, Origin { handed: Some(id), ..origin }, update, &body)?;
+        }
+        drop(state);
+        self.sync()
     }
 
     pub fn holding(&self, round: u64, id: &UpdateId) -> Holding {

@@ -17,6 +17,9 @@ pub(crate) enum Table {
     Shares = 5,
     Counts = 6,
     Matrices = 7,
+    Sums = 8,
+    Mixes = 9,
+    Rows = 10,
 }
 
 /// Names a record: a table and an item in it.

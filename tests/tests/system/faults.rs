@@ -8,6 +8,9 @@ mod damage;
 mod disk;
 mod formats;
 mod growth;
+mod healing;
+mod losses;
+mod mixing;
 mod power;
 mod put_back;
 mod readers;
@@ -21,7 +24,7 @@ mod trainers;
 use std::{fs, path::PathBuf};
 
 use pruw_client::{Key, NodeState, Scheme, Weights};
-use pruw_core::{ids::InstanceId, wire::Destination};
+use pruw_core::{ids::InstanceId, permutation::Permutation, wire::Destination};
 use pruw_tests::{
     Exchange, Lab, Model, Reply, http_client, random_weights, scheme_options, vector,
 };
@@ -110,14 +113,38 @@ impl Raw {
         Destination { params: self.key.params(), instance, round }
     }
 
-    /// Posts to a path under the model's. Returns the code of the refusal, if it is one.
-    async fn post(&self, node: u32, path: &str, media: &str, body: Vec<u8>) -> Option<String> {
+    fn permutation(&self) -> Permutation {
+        Permutation::derive(
+            self.key.params(),
+            &serde_json::from_value(self.file["seed"].clone()).unwrap(),
+        )
+    }
+
+    async fn send(
+        &self,
+        method: &str,
+        node: u32,
+        path: &str,
+        media: &str,
+        body: Vec<u8>,
+    ) -> bytes::Bytes {
         let entry = &self.file["nodes"][node as usize - 1];
         let [url, token] = ["url", "token"].map(|field| entry[field].as_str().unwrap());
-        let request = http_client().post(format!("{url}/v1/models/{}{path}", self.key.model()));
+        let url = format!("{url}/v1/models/{}{path}", self.key.model());
+        let request = http_client().request(method.parse().unwrap(), url);
         let request = request.bearer_auth(token).header("content-type", media).body(body);
-        let answer = request.send().await.unwrap().bytes().await.unwrap();
-        let answer: Value = serde_json::from_slice(&answer).ok()?;
+        request.send().await.unwrap().bytes().await.unwrap()
+    }
+
+    /// Sends JSON to a path under the model's, and returns the answer.
+    async fn call(&self, method: &str, node: u32, path: &str, body: Vec<u8>) -> bytes::Bytes {
+        self.send(method, node, path, "application/json", body).await
+    }
+
+    /// Posts to a path under the model's. Returns the code of the refusal, if it is one.
+    async fn post(&self, node: u32, path: &str, media: &str, body: Vec<u8>) -> Option<String> {
+        let answer: Value =
+            serde_json::from_slice(&self.send("POST", node, path, media, body).await).ok()?;
         answer["code"].as_str().map(str::to_owned)
     }
 }

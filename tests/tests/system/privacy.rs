@@ -3,6 +3,7 @@
 mod access;
 mod decoders;
 mod deployment;
+mod handover;
 mod limits;
 mod node_view;
 mod rotation;

@@ -24,6 +24,9 @@ fn roles_of(operation: &str) -> &'static [&'static str] {
         "list_rounds" | "seal_round" | "reopen_round" | "accept_round" | "apply_round" => {
             &["owner", "conductor"]
         }
+        "begin_mix" | "get_mix" | "take_turn" | "get_vote" | "open_indices" | "note_indices"
+        | "hold_subject" | "release_subjects" | "give_page" | "take_page" | "audit_subject"
+        | "note_rounds" | "adopt_delivery" => &["owner", "conductor"],
         _ => &["owner"],
     }
 }
@@ -44,6 +47,7 @@ async fn routes(lab: &Lab) -> Vec<Route> {
         ("{model}", "m"),
         ("{round}", "1"),
         ("{id}", &id),
+        ("{attempt}", &id),
         ("{part}", "shares"),
         ("{chunk}", "0"),
         ("{reason}", "rotation"),

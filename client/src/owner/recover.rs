@@ -1,0 +1,237 @@
+//! Getting a model going again when its open round, or its last rounds, cannot be finished.
+
+use std::{fmt, sync::Arc};
+
+use pruw_core::{
+    api::{ErrorCode, ModelStatus, Report, Rewind},
+    round::{Ballot, Decision, Inventory},
+    standing::{Lead, Standing},
+};
+use serde::Serialize;
+
+use super::Owner;
+use crate::{
+    Cause, Error, NodeFailure, Result,
+    net::{Link, Request},
+};
+
+const ACTION: &str = "tell what is lost (every node must answer, if need be with an empty disk)";
+/// How far the ballots go on when they restart, to pass those that only a lost disk had promised.
+const LEAP: u32 = 1 << 10;
+
+/// What could not be recovered.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Lost {
+    /// The first round that is lost. It is the open one again.
+    pub round: u64,
+    /// How many rounds, from that one on, some node had applied. With 0, it was only decided.
+    pub applied_rounds: u64,
+    /// The updates that these rounds included.
+    pub updates: u64,
+}
+
+impl fmt::Display for Lost {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { round, applied_rounds, updates } = *self;
+        if applied_rounds == 0 {
+            return write!(
+                f,
+                "the decision of round {round} is void, since too few nodes still hold its \
+                 {updates} update(s). The round is open again. Trainers with a state file send \
+                 theirs again at their next push or `pruw resume`; the others' are lost"
+            );
+        }
+        write!(
+            f,
+            "{applied_rounds} round(s) from round {round} on are lost, with {updates} update(s), \
+             since too few nodes still hold them. Round {round} is open again. A trainer who was \
+             already told that its update was included does not send it again"
+        )
+    }
+}
+
+/// A node that holds nothing of use, as opposed to one that may once it answers.
+fn is_gone(failure: &NodeFailure) -> bool {
+    matches!(failure.code(), Some(ErrorCode::ModelNotFound | ErrorCode::Damaged))
+}
+
+fn statuses_of(reports: &[(u32, Report)]) -> Vec<(u32, ModelStatus)> {
+    reports.iter().map(|(node, report)| (*node, report.status.clone())).collect()
+}
+
+fn can_reach(report: &Report, version: u64) -> bool {
+    (report.oldest.unwrap_or(report.version)..=report.version).contains(&version)
+}
+
+/// The decision that a conductor would have to finish.
+fn latest_vote(sealed: &[(u32, Inventory)]) -> Option<&Decision> {
+    let votes = sealed.iter().filter_map(|(_, held)| held.sealed.accepted.as_ref());
+    votes.max_by_key(|vote| vote.ballot).map(|vote| &vote.decision)
+}
+
+impl Owner {
+    /// The reports of the nodes that hold the model. All others must be known to hold nothing.
+    async fn all_reports(&self) -> Result<Vec<(u32, Report)>> {
+        let all = self.nodes.all();
+        let mut reports = self.nodes.each(&all, |link| link.report()).await;
+        if !reports.ok.is_empty() {
+            reports.failed.retain(|failure| !is_gone(failure));
+        }
+        if reports.failed.is_empty() {
+            Ok(reports.ok)
+        } else {
+            Err(reports.error(ACTION, all.len()).into())
+        }
+    }
+
+    /// What the current nodes hold for the open round. Each is asked under its own promise.
+    async fn inventories(&self, statuses: &[(u32, ModelStatus)]) -> Result<Vec<(u32, Inventory)>> {
+        let lead = Lead::of(statuses);
+        let mut current = statuses.to_vec();
+        current.retain(|(_, status)| lead.standing(status) == Standing::Current);
+        let own =
+            |status: &ModelStatus| status.promised.unwrap_or(Ballot { number: 0, proposer: 0 });
+        let sealed = self.nodes.seal(lead.version + 1, own, &current, current.len()).await;
+        Ok(sealed.require(ACTION, current.len())?.ok)
+    }
+
+    async fn rewind(
+        &self,
+        reports: &[(u32, Report)],
+        nodes: &[u32],
+        version: u64,
+        keep: Option<&Decision>,
+    ) -> Result<()> {
+        let promised = reports.iter().filter_map(|(_, report)| report.promised).max();
+        let number =
+            promised.map_or(0, |ballot| ballot.number).saturating_add(LEAP).min(Ballot::FREE);
+        let rewind =
+            Rewind { version, ballot: Ballot { number, proposer: 0 }, keep: keep.cloned() };
+        let request = Request::post("/rewind").json(&rewind).slow();
+        self.nodes
+            .every("restart the round", nodes, |link: Arc<Link>| link.bytes(request.clone()))
+            .await?;
+        Ok(())
+    }
+
+    /// Restarts the open round's ballots if some seal has used them up. No vote that counts is lost.
+    pub(super) async fn restart_used_up_ballots(&self) -> Result<()> {
+        let statuses = self.nodes.statuses(1).await;
+        let used_up = |(_, status): &(u32, ModelStatus)| {
+            status.promised.is_some_and(|ballot| ballot.number > Ballot::USED_UP)
+        };
+        if !statuses.ok.iter().any(used_up) {
+            return Ok(());
+        }
+        let restart = async {
+            let reports = self.all_reports().await?;
+            let statuses = statuses_of(&reports);
+            let sealed = self.inventories(&statuses).await?;
+            let keep = latest_vote(&sealed);
+            let keeps =
+                |held: &Inventory| held.sealed.accepted.as_ref().map(|vote| &vote.decision) == keep;
+            // Other votes go first. After an interruption, one of them could outrank the kept one.
+            for turn in [false, true] {
+                let nodes = sealed.iter().filter(|(_, held)| keeps(held) == turn);
+                let nodes: Vec<u32> = nodes.map(|&(node, _)| node).collect();
+                self.rewind(&reports, &nodes, Lead::of(&statuses).version, keep).await?;
+            }
+            Ok(())
+        };
+        self.while_paused(&self.nodes.all(), restart).await
+    }
+
+    /// Takes the nodes back to the last version that can be decoded, and voids a decision that can
+    /// never be finished. It changes nothing where nothing is lost.
+    pub(super) async fn give_up_lost(&self) -> Result<Option<Lost>> {
+        self.all_reports().await?;
+        self.while_paused(&self.nodes.all(), async {
+            // A node that could still follow, but did not answer just now, must not count as lost.
+            let mut level = self.nodes.level(self.nodes.all().len()).await?.current;
+            level
+                .failed
+                .retain(|failure| !is_gone(failure) && !matches!(failure.cause, Cause::Behind(_)));
+            if !level.failed.is_empty() {
+                return Err(level.error(ACTION, self.nodes.all().len()).into());
+            }
+            let reports = self.all_reports().await?;
+            let version = self.last_decodable(&reports)?;
+            let Some(lost) = self.lost_after(version, &reports).await? else { return Ok(None) };
+            let ahead = reports.iter().filter(|(_, report)| report.version >= version);
+            let (able, unable): (Vec<_>, Vec<_>) =
+                ahead.partition(|(_, report)| can_reach(report, version));
+            let [able, unable] = [able, unable]
+                .map(|nodes| Vec::from_iter(nodes.into_iter().map(|&(node, _)| node)));
+            // A node that cannot go back that far is emptied, and rebuilt with the others.
+            self.nodes
+                .every("empty a node", &unable, |link| link.bytes(Request::delete("").slow()))
+                .await?;
+            self.rewind(&reports, &able, version, None).await?;
+            Ok(Some(lost))
+        })
+        .await
+    }
+
+    fn last_decodable(&self, reports: &[(u32, Report)]) -> Result<u64> {
+        let needed = self.key().params().storage_code().dimension();
+        let holders =
+            |version| reports.iter().filter(|(_, report)| can_reach(report, version)).count();
+        let versions = reports.iter().map(|(_, report)| report.version);
+        versions.filter(|&version| holders(version) >= needed).max().ok_or_else(|| {
+            Error::Inconsistent(format!(
+                "no version is held by the {needed} nodes that it takes to decode it, so nothing \
+                 was changed: restore a backup"
+            ))
+        })
+    }
+
+    async fn lost_after(&self, version: u64, reports: &[(u32, Report)]) -> Result<Option<Lost>> {
+        let statuses = statuses_of(reports);
+        let latest = Lead::of(&statuses).version;
+        let mut lost = Lost { round: version + 1, applied_rounds: latest - version, updates: 0 };
+        if version < latest {
+            let holders = super::verify::holders_of_latest(&statuses);
+            let mut wanted = version + 1..=latest;
+            while let Some(page) = self.nodes.next_rounds(&holders, &mut wanted).await? {
+                lost.updates += page
+                    .rounds
+                    .iter()
+                    .map(|record| record.decision.included.len() as u64)
+                    .sum::<u64>();
+            }
+            return Ok(Some(lost));
+        }
+        // A node that has voted is sealed.
+        if !statuses.iter().any(|(_, status)| status.version == latest && status.sealed) {
+            return Ok(None);
+        }
+        let sealed = self.inventories(&statuses).await?;
+        let Some(decision) = latest_vote(&sealed) else { return Ok(None) };
+        lost.updates = decision.included.len() as u64;
+        Ok((!self.can_finish(lost.round, decision, &sealed).await?).then_some(lost))
+    }
+
+    /// Whether enough nodes hold what a decision needs to hand it to the others.
+    async fn can_finish(
+        &self,
+        round: u64,
+        decision: &Decision,
+        sealed: &[(u32, Inventory)],
+    ) -> Result<bool> {
+        let params = self.key().params();
+        let needed = params.update_code().dimension();
+        let Some(attempt) = decision.attempt().ok().filter(|_| self.key().rules().mixes(params))
+        else {
+            let holders = |id| sealed.iter().filter(|(_, held)| held.holds(id)).count();
+            return Ok(decision.included.iter().all(|id| holders(id) >= needed));
+        };
+        let nodes: Vec<u32> = sealed.iter().map(|&(node, _)| node).collect();
+        let mut keepers = self.nodes.keepers(round, &attempt, &nodes).await;
+        keepers.failed.retain(|failure| failure.code() != Some(ErrorCode::CannotApply));
+        if keepers.ok.len() < needed && !keepers.failed.is_empty() {
+            return Err(keepers.error(ACTION, nodes.len()).into());
+        }
+        Ok(keepers.ok.len() >= needed)
+    }
+}

@@ -1,0 +1,100 @@
+//! The messages of the routes that mix rounds and that bring nodes up to date.
+
+use std::ops::Deref;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::ModelStatus;
+use crate::{
+    ids::Secret,
+    mix::Envelope,
+    round::{Ballot, Decision},
+    rules::Rules,
+};
+
+/// The state of a model at one node, with what the node can do for others.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Report {
+    /// The state.
+    #[serde(flatten)]
+    pub status: ModelStatus,
+    /// Whether it has the pair secrets, without which it neither gives nor takes shares.
+    #[serde(default)]
+    pub paired: bool,
+    /// The oldest version that it could go back to.
+    #[serde(default)]
+    pub oldest: Option<u64>,
+}
+
+impl Report {
+    /// The report with these fields.
+    pub fn new(status: ModelStatus, paired: bool, oldest: u64) -> Self {
+        Self { status, paired, oldest: Some(oldest) }
+    }
+}
+
+impl Deref for Report {
+    type Target = ModelStatus;
+
+    fn deref(&self) -> &ModelStatus {
+        &self.status
+    }
+}
+
+/// What the owner gives a node besides its shares.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Setup {
+    /// The model's options.
+    pub rules: Rules,
+    /// For each node in order, 32 bytes in hexadecimal that this node shares with that one alone.
+    #[schema(value_type = Vec<crate::ids::Digest>)]
+    pub pairs: Vec<Secret>,
+}
+
+impl Setup {
+    /// The setup with these fields.
+    pub fn new(rules: Rules, pairs: Vec<Secret>) -> Self {
+        Self { rules, pairs }
+    }
+}
+
+/// Takes a paused model back to a version, and restarts the open round's ballots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rewind {
+    /// The version. All later rounds are lost.
+    pub version: u64,
+    /// What the node has promised from now on, even if it had promised more.
+    pub ballot: Ballot,
+    /// The node keeps its vote if it is for this decision, and forgets any other.
+    pub keep: Option<Decision>,
+}
+
+/// A node's answer to the start of a mix.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Envelopes {
+    /// The seeds of the groups in which it is first.
+    pub envelopes: Vec<Envelope>,
+}
+
+/// Gives a group its turn.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Turn {
+    /// The group's number, from 0.
+    pub step: u32,
+    /// From this node's envelope for the step. The group's first node needs none.
+    pub sealed: Option<String>,
+}
+
+/// A node's answer once it holds a mix's rows durably.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Kept {
+    /// At a node of the first group, its shares of how much the sum of the values and the sum of
+    /// the indices have changed. Empty at the others.
+    pub drift: Vec<u32>,
+}

@@ -1,0 +1,166 @@
+//! Moving a node to another version than the next: forward with what it was handed, or back.
+
+use std::sync::Arc;
+
+use pruw_core::{
+    api::{ErrorCode, Pause, Problem, Rewind, RoundRecord},
+    ids::Digest,
+    popular::Counts,
+    round::{self, Round},
+    sum::Sum,
+    wire,
+};
+
+use super::{
+    Caller, Model, State,
+    desk::{Desk, Parcel},
+    handover::forgotten,
+    journal::Journal,
+    snapshot::Snapshot,
+};
+use crate::{
+    records::{ALL, HEAD, Head, Point, ROUND, items_of, versioned},
+    store::{Batch, Key, Table},
+};
+
+impl Model {
+    /// Stores the records of rounds that this node has missed. They show once it has caught up.
+    pub fn note_rounds(&self, rounds: &[RoundRecord]) -> Result<(), Problem> {
+        let state = self.lock_sound()?;
+        let missed = state.head.current.version + 1..pruw_core::api::MAX_VERSION;
+        let records = rounds.iter().filter(|record| missed.contains(&record.round));
+        let put = |batch: Batch, record: &RoundRecord| {
+            batch.put(Key(Table::Rounds, record.round), record)
+        };
+        Ok(self.store.write(records.fold(Batch::default(), put))?)
+    }
+
+    /// Checks that the noted records lead from `start` to `end`, and returns the last of them.
+    fn noted_between(&self, start: Point, end: Point) -> Result<RoundRecord, Problem> {
+        let mut history = start.history;
+        let mut last = None;
+        for number in start.version + 1..=end.version {
+            let record: Option<RoundRecord> = self.store.get(Key(Table::Rounds, number))?;
+            let record =
+                record.ok_or_else(|| forgotten("the records of the rounds that it missed"))?;
+            history = round::history(&history, number, &record.decision.included);
+            last = Some(record);
+        }
+        let detail = "this node's history does not lead to the others': run `pruw repair`";
+        last.filter(|_| history == end.history).ok_or_else(|| ErrorCode::Conflict.because(detail))
+    }
+
+    /// Applies a closed round from its sum, in place of its updates.
+    pub(super) fn adopt_sum(
+        &self,
+        caller: &Caller,
+        round: u64,
+        history: Digest,
+        parcel: Option<Arc<Parcel>>,
+    ) -> Result<(), Problem> {
+        let mut state = self.lock_sound()?;
+        if round <= state.head.current.version {
+            return Ok(());
+        }
+        state.expect_open(round)?;
+        self.expect_unpaused(caller)?;
+        let record = self.noted_between(state.head.current, Point { version: round, history })?;
+        let subpackets = self.spec.params.subpackets();
+        let sum =
+            parcel.and_then(|parcel| Sum::from_notes(&parcel.symbols, &parcel.notes, subpackets));
+        let sum = sum.ok_or_else(|| forgotten("that whole handover"))?;
+        Journal::of(self).write_sum(round, &sum)?;
+        self.advance(&mut state, &sum, record.decision, record.dropped_count, Batch::default())
+    }
+
+    /// Leaps to a later version, from its whole shares and counts.
+    pub(super) fn adopt_storage(
+        &self,
+        caller: &Caller,
+        version: u64,
+        history: Digest,
+        parcel: Option<Arc<Parcel>>,
+    ) -> Result<(), Problem> {
+        let _upkeep = self.upkeep.lock();
+        let mut state = self.lock_sound()?;
+        if version <= state.head.current.version {
+            return Ok(());
+        }
+        self.expect_unpaused(caller)?;
+        let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
+        let point = Point { version, history };
+        self.noted_between(state.head.current, point)?;
+        let counts = Counts(wire::counts(&parcel.notes, parcel.symbols.len())?);
+        let snapshot = Snapshot::new(point, parcel.symbols.clone(), counts);
+        self.write_image(state.head.image.version, &snapshot)?;
+        let head = Head { current: point, image: point, changes: Default::default() };
+        // This node was behind, so it has promised nothing in the round that is open now.
+        let batch = self.prune_details(Batch::default(), state.head.current.version, version)?;
+        self.switch(&mut state, head, Round::default(), batch, snapshot)?;
+        self.sweep(version)
+    }
+
+    /// Goes back to a version in the journal, and restarts the ballots of the round after it.
+    pub fn rewind(&self, Rewind { version, ballot, keep }: Rewind) -> Result<(), Problem> {
+        let _upkeep = self.upkeep.lock();
+        let mut state = self.state.lock();
+        self.store.check_open()?;
+        let Head { current, image, .. } = state.head;
+        if self.view.lock().paused() != Some(Pause::Repair) {
+            return Err(ErrorCode::Conflict.because("pause the model for a repair first"));
+        }
+        if !(image.version..=current.version).contains(&version) {
+            let detail =
+                format!("this node can go to versions {} to {}", image.version, current.version);
+            return Err(ErrorCode::VersionUnavailable.because(detail));
+        }
+        let mut head = state.head.clone();
+        head.changes.retain(|change| change.from.version < version);
+        head.current = match self.round(version)? {
+            Some(record) => Point { version, history: record.history },
+            None => image,
+        };
+        let (_, snapshot) = Journal::of(self).replay(&head, &self.matrices())?;
+        let mut round = state.round.clone();
+        let mut batch = Batch::default();
+        round.restart(ballot, keep.as_ref().filter(|_| version == current.version));
+        if version < current.version {
+            // In the same step as the head, or the lost rounds' updates would count as staged.
+            for table in [Table::Updates, Table::Sums, Table::Mixes, Table::Rows] {
+                let lost =
+                    self.store.items(table, items_of(version + 1..version + 2).start..ALL.end)?;
+                batch = batch.remove(lost.into_iter().map(|item| Key(table, item)));
+            }
+        }
+        *self.desk.lock() = Desk::default();
+        self.switch(&mut state, head, round, batch, snapshot)
+    }
+
+    /// Makes `snapshot` the current version, in one atomic step with `batch`.
+    fn switch(
+        &self,
+        state: &mut State,
+        head: Head,
+        round: Round,
+        batch: Batch,
+        snapshot: Snapshot,
+    ) -> Result<(), Problem> {
+        let pages = 0..self.spec.params.pages();
+        let dropped = state.head.changes.iter().filter(|change| !head.changes.contains(change));
+        let lists = dropped.flat_map(|change| {
+            pages.clone().map(|page| versioned(Table::Changes, change.from.version, page))
+        });
+        self.store.commit(batch.remove(lists).put(HEAD, &head).put(ROUND, &round))?;
+        if head.current != state.head.current {
+            state.staging = Default::default();
+        }
+        self.desk.lock().tidy(head.current.version);
+        state.head = head;
+        state.round = round;
+        self.publish(state, |view| {
+            view.previous = None;
+            view.current = Arc::new(snapshot);
+        });
+        Ok(())
+    }
+}
