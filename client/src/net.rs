@@ -1,6 +1,8 @@
 //! Asking all of a model's nodes at once, without waiting for the spare ones.
 
 mod link;
+mod retry;
+mod silence;
 mod tls;
 
 use std::{sync::Arc, time::Duration};
@@ -267,5 +269,16 @@ impl Backoff {
         sleep(self.next.mul_f64(rand::random_range(0.5..1.5)).min(left)).await;
         self.next = Self::LONGEST.min(2 * self.next);
         !left.is_zero()
+    }
+
+    /// The same after a `pause`. If that would pass the deadline, it does not wait at all.
+    pub async fn wait_after(&mut self, pause: Duration) -> bool {
+        if pause >= self.limit.saturating_sub(self.start.elapsed()) {
+            return false;
+        }
+        sleep(pause).await;
+        // Those who were told the same pause should not all come back at once.
+        self.wait().await;
+        true
     }
 }

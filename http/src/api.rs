@@ -16,7 +16,6 @@ use serde_json::{Value, json};
 use tower_http::{
     catch_panic::CatchPanicLayer,
     request_id::{MakeRequestUuid, PropagateRequestIdLayer, SetRequestIdLayer},
-    timeout::TimeoutLayer,
     trace::TraceLayer,
 };
 use utoipa::{
@@ -30,13 +29,16 @@ use utoipa_axum::{
 use utoipa_swagger_ui::{Config, SwaggerUi};
 
 use crate::{
-    Json, document,
+    Json,
+    arrival::{self, Arrivals, Arrived},
+    document,
     extract::BodyBudget,
     failure::explain,
     metrics::{HttpMetrics, log_answer, measure, request_span},
 };
 
-/// The longest that a request may take; reading a large model back from disk needs minutes.
+/// The longest that a request may take once it has arrived; reading a large model back from disk
+/// needs minutes.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -77,6 +79,15 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
             .route(routes!(health), &[], &[])
             .route(routes!(metrics), &[], &[])
             .route(routes!(openapi), &[], &[])
+    }
+
+    /// Adds `/v1/arrivals/{id}`, for a service that takes large bodies.
+    pub fn with_arrivals(self) -> Self {
+        self.example(&Arrived { bytes: Some(65_536) }).route(
+            routes!(arrival::get_arrival),
+            &[],
+            &[],
+        )
     }
 
     /// Adds an operation that `roles` may call (anyone, if there are none), with the errors that
@@ -123,13 +134,12 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
             .0
             .merge(pages)
             .merge(SwaggerUi::new("/docs").config(docs));
+        let following = (Arrivals::default(), REQUEST_TIMEOUT);
         // A request meets the layers from the last to the first.
         router
             .layer((Extension(BodyBudget::default()), Extension(served)))
-            .layer((
-                CatchPanicLayer::new(),
-                TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, REQUEST_TIMEOUT),
-            ))
+            .layer(middleware::from_fn_with_state(following, arrival::follow))
+            .layer(CatchPanicLayer::new())
             .layer(middleware::map_response(explain))
             .layer(middleware::from_fn_with_state(measured, measure))
             .layer((

@@ -7,14 +7,14 @@ use serde_json::{Value, json};
 use utoipa::{
     PartialSchema, ToSchema,
     openapi::{
-        Components, ContentBuilder, HeaderBuilder, OpenApi, Paths, Ref, RefOr, Response,
-        ResponseBuilder,
+        Components, ContentBuilder, HeaderBuilder, ObjectBuilder, OpenApi, Paths, Ref, RefOr,
+        Response, ResponseBuilder, Schema, Type,
         path::Operation,
         security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
     },
 };
 
-use crate::failure::PROBLEM_JSON;
+use crate::failure::{PROBLEM_JSON, TYPE_PREFIX, Typed};
 
 const CONVENTIONS: &str = "An error is `application/problem+json` with a stable `code`. Every \
     answer has an `X-Request-Id`, the caller's own if it sent one, which is also in the log. Later \
@@ -26,9 +26,19 @@ pub(crate) fn add_conventions(document: &mut OpenApi) {
     let components = document.components.get_or_insert_with(Components::new);
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     components.add_security_scheme("token", bearer);
-    let mut schemas = vec![(Problem::name().into(), Problem::schema())];
+    let mut schemas = vec![(Problem::name().into(), problem_schema())];
     Problem::schemas(&mut schemas);
     components.schemas.extend(schemas);
+}
+
+/// The schema of [`Typed`], as one object, which client generators take best.
+fn problem_schema() -> RefOr<Schema> {
+    let RefOr::T(Schema::Object(problem)) = Problem::schema() else {
+        unreachable!("a problem is a struct")
+    };
+    let description = format!("`{TYPE_PREFIX}` and the code, for clients that follow RFC 9457.");
+    let kind = ObjectBuilder::new().schema_type(Type::String).description(Some(description));
+    ObjectBuilder::from(problem).property("type", kind).required("type").into()
 }
 
 /// Gives each body and answer the example of its schema.
@@ -83,9 +93,10 @@ fn common_errors(operation: &Operation, roles: &[Role]) -> Vec<ErrorCode> {
 /// The answer for `codes`, which share a status.
 fn refusal(codes: &[ErrorCode]) -> Response {
     let line = |code: &ErrorCode| format!("- `{}`: {}.", code.name(), code.title());
+    let example = codes[0].because("What went wrong, and what to do about it.");
     let content = ContentBuilder::new()
         .schema(Some(Ref::from_schema_name(Problem::name())))
-        .example(Some(json!(codes[0].because("What went wrong, and what to do about it."))));
+        .example(Some(json!(Typed::of(&example))));
     let mut answer = ResponseBuilder::new()
         .description(codes.iter().map(line).collect::<Vec<_>>().join("\n"))
         .content(PROBLEM_JSON, content.build());

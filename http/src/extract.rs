@@ -18,13 +18,13 @@ use pruw_core::{
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, timeout_at},
+    time::timeout,
 };
 
-use crate::Failure;
+use crate::{Failure, arrival::Arrival};
 
-/// The longest that a request's body may take to arrive.
-const BODY_TIMEOUT: Duration = Duration::from_secs(300);
+/// The longest that a request's body may be silent.
+const BODY_SILENCE: Duration = Duration::from_secs(300);
 /// The bytes of request bodies that a service holds at once, in KiB.
 const BODY_BUDGET_KIB: usize = 512 << 10;
 
@@ -52,9 +52,18 @@ impl AsRef<[u8]> for Budgeted {
 
 /// Reads a body of at most `limit` bytes. Call it only after the caller is authenticated.
 pub async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure> {
+    read_body_within(request, limit, BODY_SILENCE).await
+}
+
+pub(crate) async fn read_body_within(
+    request: Request,
+    limit: usize,
+    silence: Duration,
+) -> Result<Bytes, Failure> {
     let too_large =
         || ErrorCode::TooLarge.because(format!("this route takes {limit} bytes at most"));
     let budget = request.extensions().get::<BodyBudget>().cloned().unwrap_or_default();
+    let arrival = request.extensions().get::<Arrival>().cloned().unwrap_or_default();
     let mut body = request.into_body();
     let declared = body.size_hint().exact();
     if declared.is_some_and(|len| len > limit as u64) {
@@ -66,14 +75,14 @@ pub async fn read_body(request: Request, limit: usize) -> Result<Bytes, Failure>
     let permit = budget.0.try_acquire_many_owned(kib).map_err(|_| busy())?;
     let mut bytes = Vec::with_capacity(declared.map_or(0, |_| room));
     let stalled = || ErrorCode::RequestTimeout.because("the body stopped arriving");
-    let deadline = Instant::now() + BODY_TIMEOUT;
-    while let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(|_| stalled())? {
+    while let Some(frame) = timeout(silence, body.frame()).await.map_err(|_| stalled())? {
         let frame = frame.map_err(|_| stalled())?;
         let data = frame.data_ref().map_or(&[][..], |data| data);
         if bytes.len() + data.len() > room {
             return Err(too_large().into());
         }
         bytes.extend_from_slice(data);
+        arrival.send_replace(bytes.len() as u64);
     }
     Ok(Bytes::from_owner(Budgeted { bytes, _permit: permit }))
 }

@@ -5,8 +5,27 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use pruw_core::api::{ErrorCode, Problem};
+use serde::Serialize;
 
 pub(crate) const PROBLEM_JSON: &str = "application/problem+json";
+
+/// Followed by a code, this is a problem's `type`. A URN is the same at every node and conductor,
+/// as a relative reference would not be.
+pub(crate) const TYPE_PREFIX: &str = "urn:pruw:problem:";
+
+/// A problem as it is sent, with the `type` of RFC 9457.
+#[derive(Serialize)]
+pub(crate) struct Typed<'a> {
+    r#type: String,
+    #[serde(flatten)]
+    problem: &'a Problem,
+}
+
+impl<'a> Typed<'a> {
+    pub(crate) fn of(problem: &'a Problem) -> Self {
+        Self { r#type: format!("{TYPE_PREFIX}{}", problem.code.name()), problem }
+    }
+}
 
 /// A handler's error.
 #[derive(Debug)]
@@ -21,7 +40,7 @@ impl<E: Into<Problem>> From<E> for Failure {
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::BAD_GATEWAY);
-        let mut response = (status, axum::Json(&self.0)).into_response();
+        let mut response = (status, axum::Json(Typed::of(&self.0))).into_response();
         let mut set =
             |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
         set(header::CONTENT_TYPE, PROBLEM_JSON);

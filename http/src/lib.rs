@@ -3,6 +3,7 @@
 #![warn(missing_docs)]
 
 mod api;
+mod arrival;
 mod document;
 mod extract;
 mod failure;

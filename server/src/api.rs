@@ -62,6 +62,7 @@ fn api() -> Api<Arc<Node>> {
     let handing = step(&[Conflict, CannotApply, VersionUnavailable, HistoryPruned]);
     let mixing = step(&[Conflict, CannotApply, TooFewUpdates, Paused]);
     examples::add(Api::new(Document::openapi()))
+        .with_arrivals()
         .route(routes!(models::ready), &[], &[Damaged, StorageFailed, DiskFull])
         .route(routes!(models::get_node), &[Owner], &[StorageFailed])
         .route(routes!(models::get_model), EVERY_ROLE, &with(&[]))

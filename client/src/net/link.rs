@@ -20,7 +20,7 @@ use pruw_core::{
     wire::BINARY,
 };
 use reqwest::{
-    Client, Method, Response,
+    Client, Method, RequestBuilder, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
     redirect,
 };
@@ -29,21 +29,19 @@ use tokio::{sync::Semaphore, time::timeout};
 use zeroize::Zeroizing;
 
 use super::{
-    Backoff,
+    retry::{Again, Gateway, Miss, Retries, retry_after},
+    silence::{self, Arrival, Watch},
     tls::{self, Trust},
 };
 use crate::{Cause, NodeFailure, cluster::is_loopback, key::KeyFile};
 
-/// Tries at a node that refuses or drops the connection.
-const TRIES: usize = 4;
 /// Below the 30 s after which a node closes an idle connection.
 const IDLE: Duration = Duration::from_secs(20);
-/// The slowest link that a large body is given time for.
-const BYTES_PER_SECOND: u64 = 50_000;
 /// For steps in which a node reads or copies a whole model.
 const SLOW: Duration = Duration::from_secs(900);
 /// The most requests left hanging at a suspect node.
 const HANGING: usize = 16;
+const MAX_ERROR_BYTES: usize = 64 << 10;
 const MAX_DETAIL: usize = 400;
 /// Port 0 stands for the URL's.
 const LOCALHOST: [SocketAddr; 2] = [
@@ -139,6 +137,7 @@ pub(crate) struct Link {
     /// Whether it has begun an answer, however slow, since it was last found silent.
     heard: AtomicBool,
     hanging: Semaphore,
+    gateway: Gateway,
     sent: AtomicU64,
     received: AtomicU64,
 }
@@ -158,6 +157,11 @@ impl Link {
             .tls_backend_preconfigured(tls::config(trust).map_err(|error| unusable(&error))?)
             .redirect(redirect::Policy::none())
             .pool_idle_timeout(IDLE);
+        // The kernel would end a connection whose reader is slow after 30 s, whatever the timeout.
+        #[cfg(target_os = "linux")]
+        {
+            builder = builder.tcp_user_timeout(None);
+        }
         // A proxy that carried all the links in the clear would learn everything.
         if url.scheme() == "http" || is_loopback(&url) {
             builder = builder.no_proxy();
@@ -181,6 +185,7 @@ impl Link {
             suspect: Mutex::new(None),
             heard: AtomicBool::new(false),
             hanging: Semaphore::new(HANGING),
+            gateway: Gateway::new(timeout),
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
         })
@@ -218,23 +223,21 @@ impl Link {
         if let (Err(_), Some(cause)) = (&slot, &*self.suspect.lock()) {
             return Err(cause.clone());
         }
-        let (mut backoff, mut tries) = (Backoff::new(self.timeout), 0);
+        let mut retries = Retries::new(&self.gateway);
         loop {
+            self.gateway.admit().await?;
             let answer = self.attempt(&request).await;
-            let silent = answer
-                .as_ref()
-                .err()
+            let silent = (answer.as_ref().err().map(|miss| &miss.cause))
                 .filter(|cause| matches!(cause, Cause::Unreachable(_) | Cause::TimedOut));
+            // So the others do not wait for a spare while its tries go on.
             *self.suspect.lock() = silent.cloned();
             self.heard.store(silent.is_none(), Relaxed);
-            tries += 1;
-            let again = match &answer {
-                Err(Cause::Unreachable(_)) => tries < TRIES,
-                Err(Cause::Refused(problem)) => problem.code == ErrorCode::Busy,
-                _ => false,
-            };
-            if !again || !backoff.wait().await {
-                return answer;
+            if silent.is_none() {
+                self.gateway.note_answer();
+            }
+            match answer {
+                Err(miss) if retries.wait(&miss).await => {}
+                answer => return answer.map_err(|miss| miss.cause),
             }
         }
     }
@@ -270,7 +273,21 @@ impl Link {
         Ok(report)
     }
 
-    async fn attempt(&self, request: &Request) -> Result<Bytes, Cause> {
+    async fn attempt(&self, request: &Request) -> Result<Bytes, Miss> {
+        let response = self.send(request).await?;
+        let status = response.status();
+        if status.is_redirection() {
+            return Err(Cause::BadAnswer("a redirect, which is never followed".into()).into());
+        }
+        if !status.is_success() {
+            return Err(self.refusal(response).await);
+        }
+        self.heard.store(true, Relaxed);
+        Ok(self.read(response, request.limit).await?)
+    }
+
+    /// Sends a request, and waits for the head of its answer.
+    async fn send(&self, request: &Request) -> Result<Response, Cause> {
         let base = if request.scope == Scope::Node { &self.url } else { &self.model_url };
         let url = format!("{base}{}", request.path);
         let mut builder = (self.client.request(request.method.clone(), url))
@@ -278,34 +295,65 @@ impl Link {
         if request.scope == Scope::Instance {
             builder = builder.header(INSTANCE_HEADER, self.instance.clone());
         }
-        let mut len = 0;
-        if let Some((media, body)) = &request.body {
-            (builder, len) =
-                (builder.header(CONTENT_TYPE, *media).body(body.clone()), body.len() as u64);
-        }
-        self.sent.fetch_add(len, Relaxed);
         let allowed = if request.slow { self.timeout.max(SLOW) } else { self.timeout };
-        let with_body =
-            |len: u64| allowed.saturating_add(Duration::from_secs(len / BYTES_PER_SECOND));
-        let response = timeout(with_body(len), builder.send())
-            .await
-            .or(Err(Cause::TimedOut))?
-            .map_err(unreachable)?;
+        if let Some((media, body)) = &request.body {
+            self.sent.fetch_add(body.len() as u64, Relaxed);
+            builder = builder.header(CONTENT_TYPE, *media);
+            if body.len() > silence::SMALL {
+                return self.upload(builder, body.clone(), allowed).await;
+            }
+            builder = builder.body(body.clone());
+        }
+        timeout(allowed, builder.send()).await.or(Err(Cause::TimedOut))?.map_err(unreachable)
+    }
+
+    async fn upload(
+        &self,
+        builder: RequestBuilder,
+        bytes: Bytes,
+        allowed: Duration,
+    ) -> Result<Response, Cause> {
+        let id = format!("{:032x}", rand::random::<u128>());
+        let (watch, body) = Watch::new(bytes);
+        tokio::select! {
+            biased;
+            response = builder.header("x-request-id", &id).body(body).send() => {
+                response.map_err(unreachable)
+            }
+            () = watch.silence(allowed, || self.arrival(&id)) => Err(Cause::TimedOut),
+        }
+    }
+
+    /// Asks how much of the request `id` has reached the node.
+    async fn arrival(&self, id: &str) -> Arrival {
+        let question = self.client.get(format!("{}/v1/arrivals/{id}", self.url));
+        let Ok(response) = question.timeout(self.timeout).send().await else {
+            return Arrival::Unanswered;
+        };
+        let body = self.read(response, MAX_ERROR_BYTES).await.unwrap_or_default();
+        let answer: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        answer["bytes"].as_u64().map_or(Arrival::Unseen, Arrival::Counted)
+    }
+
+    /// What an error answer means, be it the node's or a proxy's.
+    async fn refusal(&self, response: Response) -> Miss {
         let status = response.status();
-        if status.is_redirection() {
-            return Err(Cause::BadAnswer("a redirect, which is never followed".into()));
+        let pause = retry_after(response.headers());
+        let body = self.read(response, MAX_ERROR_BYTES).await;
+        let problem = body.as_ref().ok().and_then(|body| serde_json::from_slice(body).ok());
+        // A proxy may write problem documents too, with codes of its own.
+        let is_known = |problem: &Problem| problem.code != ErrorCode::Unknown;
+        if !problem.as_ref().is_some_and(is_known)
+            && let Some(miss) = Miss::of_proxy(status, pause)
+        {
+            return miss;
         }
-        self.heard.fetch_or(status.is_success(), Relaxed);
-        let limit = if status.is_success() { request.limit } else { 64 << 10 };
-        let body = timeout(with_body(limit as u64), self.read(response, limit))
-            .await
-            .or(Err(Cause::TimedOut))??;
-        if status.is_success() {
-            return Ok(body);
-        }
-        let foreign = |_| Cause::BadAnswer(format!("HTTP {status}, and not from a pruw node"));
-        let problem: Problem = serde_json::from_slice(&body).map_err(foreign)?;
-        Err(Cause::Refused(problem.code.because(printable(&problem.detail))))
+        let Some(Problem { code, detail, .. }) = problem else {
+            let foreign = Cause::BadAnswer(format!("HTTP {status}, and not from a pruw node"));
+            return body.err().unwrap_or(foreign).into();
+        };
+        let again = if code == ErrorCode::Busy { Again::Busy(pause) } else { Again::No };
+        Miss { cause: Cause::Refused(code.because(printable(&detail))), again }
     }
 
     async fn read(&self, mut response: Response, limit: usize) -> Result<Bytes, Cause> {

@@ -11,6 +11,7 @@ mod growth;
 mod healing;
 mod losses;
 mod mixing;
+mod networks;
 mod power;
 mod put_back;
 mod readers;

@@ -17,7 +17,7 @@ async fn create(lab: &Lab, name: &str) -> Model {
 /// Written apart from the node's own list. A route that is not named here is for the owner alone.
 fn roles_of(operation: &str) -> &'static [&'static str] {
     match operation {
-        "health" | "ready" | "metrics" | "openapi" => &[],
+        "health" | "ready" | "metrics" | "openapi" | "get_arrival" => &[],
         "get_model" | "get_outcome" => &["owner", "trainer", "conductor"],
         "read_top" | "read_changes" | "read_full" => &["owner", "trainer"],
         "stage_update" => &["trainer"],
