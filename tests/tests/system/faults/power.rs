@@ -84,6 +84,21 @@ async fn survives_cuts(workload: Workload) {
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
+/// `steps`, while a node is down.
+fn away(node: u32, steps: &[Step]) -> Vec<Step> {
+    [&[Verify, Kill(node)], steps, &[Start(node)]].concat()
+}
+
+/// Hands nodes an update, a round's sum, and the storage of rounds that no journal holds any more.
+fn handovers(pushes: &[Step]) -> Vec<Step> {
+    let round = [pushes, &[Commit]].concat();
+    let healing = [pushes, &[Heal]].concat();
+    let of_a_sum = [away(1, &round), healing.clone()].concat();
+    let of_an_update = [away(2, pushes), vec![Commit]].concat();
+    let of_the_storage = [away(3, &round.repeat(6)), healing].concat();
+    [vec![Create], of_a_sum, of_an_update, of_the_storage, round].concat()
+}
+
 /// Updates and images that span sled's segments, so that it soon writes over old ones.
 #[tokio::test]
 async fn in_large_writes() {
@@ -106,10 +121,24 @@ async fn in_repairs_and_rotations() {
 #[tokio::test]
 async fn with_a_spare_that_misses_rounds() {
     let round = [Push, Commit];
-    let away = |node| [&[Verify, Kill(node)], &round[..], &round, &[Start(node)]].concat();
+    let away = |node| away(node, &round.repeat(2));
     let steps = [&[Create], &round[..], &away(1), &[Repair], &away(3), &round, &[Repair], &round];
     let flags = "--scheme direct --spare 1";
     survives_cuts(Workload { nodes: 3, parameters: 20_000, flags, steps: steps.concat() }).await;
+}
+
+#[tokio::test]
+async fn in_handovers() {
+    let flags = "--scheme direct --spare 1";
+    survives_cuts(Workload { nodes: 3, parameters: 20_000, flags, steps: handovers(&[Push]) })
+        .await;
+}
+
+#[tokio::test]
+async fn in_mixed_rounds() {
+    let flags = "--scheme direct --spare 1 --mix";
+    let steps = handovers(&[Push, PushOnce]);
+    survives_cuts(Workload { nodes: 4, parameters: 4_000, flags, steps }).await;
 }
 
 /// Many rounds, each of which rewrites what little there is, so that recent segments die young.

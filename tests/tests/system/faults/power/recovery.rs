@@ -31,6 +31,10 @@ pub async fn check(root: &Path, steps: &[Done]) -> Checked {
     if !matches!(cut.step, Step::Create | Step::Rotate | Step::Enroll) {
         repeated.clone()?;
     }
+    // The conductor alone must finish a healing. The repair that follows would hide it if not.
+    if cut.step == Step::Heal {
+        run(&program(), root, &format!("verify --key {}", after.key_file("owner")))?;
+    }
     let values = final_values(root, &after).await;
     let values = values.map_err(|why| format!("{why} {}", repeated.err().unwrap_or_default()))?;
     require(values == after.values || pushing && values == cut.before.values, || {

@@ -32,6 +32,8 @@ pub enum Step {
     /// with spares does not promise.
     PushOnce,
     Commit,
+    /// A commit that must also catch up a node that has missed rounds.
+    Heal,
     Enroll,
     Repair,
     Rotate,
@@ -81,7 +83,7 @@ impl Known {
             Step::Push | Step::PushOnce => {
                 known.values.iter_mut().zip(input).for_each(|(value, delta)| *value += delta);
             }
-            Step::Commit => known.version += 1,
+            Step::Commit | Step::Heal => known.version += 1,
             Step::Enroll => known.enrolled = true,
             Step::Rotate => {
                 known.rotations += 1;
@@ -158,7 +160,9 @@ impl Workload {
             ),
             Step::Push => format!("push --key {trainer} --delta {input} --state {STATE}"),
             Step::PushOnce => format!("push --key {trainer} --delta {input} --no-sync"),
-            Step::Commit => format!("commit --key {conductor} --round {}", known.version + 1),
+            Step::Commit | Step::Heal => {
+                format!("commit --key {conductor} --round {}", known.version + 1)
+            }
             Step::Enroll => format!("enroll someone --key {owner} --out enrolled.key"),
             Step::Verify => format!("verify --key {owner}"),
             Step::Repair => format!("repair --key {owner}"),
@@ -196,6 +200,10 @@ impl Workload {
             }
             let mut after = known.after(step, &input);
             after.held = held_versions(&root, &after).await;
+            if step == Step::Heal {
+                assert!(known.held.iter().any(|&(_, version)| version < known.version));
+                assert!(after.held.iter().all(|&(_, version)| version == after.version));
+            }
             let began = steps.last().map_or(0, |done| done.ended);
             steps.push(Done { step, command, input, before: known, began, ended: recorder.now() });
             known = after;
