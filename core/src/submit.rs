@@ -366,6 +366,11 @@ impl Call {
         if purpose == Purpose::PutBack && is_wanted && !is_rotated && !nodes.is_empty() {
             let needed = short_of_quorum.min(nodes.len());
             self.agenda.push_front(Task::Resend { ticket, nodes, needed });
+            // An unfinished submit may have failed at its save. If its update left all the same, a
+            // repeat after a crash would not know of it, and the delta would count twice.
+            if ledger.unfinished.is_some() {
+                self.agenda.push_front(Task::Save);
+            }
         }
         None
     }

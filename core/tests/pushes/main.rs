@@ -156,7 +156,7 @@ impl System {
         if !trainer.is_idle() {
             let own = [Fault::AnswersLost, Fault::DiskFull].map(Some);
             moves.extend(faults.iter().copied().chain(own).map(Move::Step));
-            moves.push(Move::Cancel);
+            moves.extend(trainer.is_waiting().then_some(Move::Cancel));
             return moves;
         }
         moves.push(Move::Resume);

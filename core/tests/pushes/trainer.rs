@@ -49,6 +49,12 @@ impl Trainer {
         self.call.is_none()
     }
 
+    /// Whether the call is at an `await`. It launches and saves without one.
+    pub fn is_waiting(&self) -> bool {
+        let step = self.call.as_ref().map(|call| call.step(&self.memory.ledger));
+        step.is_some_and(|step| !matches!(step, Step::Launch { .. } | Step::Save))
+    }
+
     pub fn is_unfinished(&self) -> bool {
         self.memory.ledger.unfinished.is_some()
     }
@@ -168,15 +174,17 @@ impl Trainer {
             reached.retain(|node| nodes.contains(node));
         }
         let is_heard = fault != Some(Fault::AnswersLost);
-        let is_resend = !self.is_pushing
-            || matches!(&step, Step::Send { nodes, .. } if nodes.len() < cluster.nodes.len());
+        let staging = self.memory.ledger.unfinished.filter(|_| self.is_pushing);
+        let staging = staging.and_then(|unfinished| unfinished.ticket);
         let nodes = cluster.among(&reached);
         let (ticket, holding, most) = match step {
             Step::Survey => {
                 let statuses = nodes.map(|(node, at)| (node, at.status(system.params, node)));
                 return Event::Statuses(statuses.filter(|_| is_heard).collect());
             }
-            Step::Send { .. } if is_resend && system.has(Flaw::NeverPutsBack) => {
+            Step::Send { ticket, .. }
+                if staging != Some(ticket) && system.has(Flaw::NeverPutsBack) =>
+            {
                 return Event::Sent { took: Vec::new(), refusals: Vec::new() };
             }
             Step::Send { ticket, nodes: wanted, .. } => {

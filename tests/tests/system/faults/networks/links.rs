@@ -111,7 +111,7 @@ async fn a_download_goes_on_while_its_bytes_flow() {
 #[tokio::test]
 async fn an_upload_that_stops_times_out_although_its_node_answers() {
     let lab = Lab::new(2);
-    Wire::before(&lab, 0, 20_000).await;
+    Wire::before(&lab, 0, 200_000).await;
     // If the node did not count, this many bytes would be granted more than four minutes.
     let weights = random_weights(1 << 18, 1);
     let cluster = lab.cluster().unwrap();
