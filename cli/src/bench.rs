@@ -11,7 +11,7 @@ use rand::{RngExt, rngs::SmallRng};
 use serde::Serialize;
 
 use crate::{
-    local::Program,
+    local::{LocalCluster, Program},
     output::{note, print, until_interrupted, with_progress},
     plan::ModelFlags,
     simulation::Simulation,
@@ -151,7 +151,9 @@ async fn bench(args: BenchArgs, program: Program) -> anyhow::Result<()> {
     note(plan::choose(parameters as u64, nodes, &options.plan)?);
     let weights = random_weights(1, parameters)?.remove(0);
     let start = Instant::now();
-    let mut run = Simulation::start(program, nodes, args.tls, &weights, options).await?;
+    let cluster = LocalCluster::temporary(nodes, args.tls, program)?;
+    let mut run =
+        Simulation::create(&cluster.cluster()?, cluster.dir(), "model", &weights, options).await?;
     let create_s = start.elapsed().as_secs_f64();
     drop(weights);
 
@@ -183,11 +185,7 @@ async fn bench(args: BenchArgs, program: Program) -> anyhow::Result<()> {
         download_bytes: down.round() as u64,
         create_s,
         max_abs_difference: run.difference().await?,
-        node_peak_bytes: run
-            .cluster
-            .nodes()
-            .filter_map(|node| peak_bytes(run.cluster.pid(node)?))
-            .max(),
+        node_peak_bytes: cluster.nodes().filter_map(|node| peak_bytes(cluster.pid(node)?)).max(),
         clients_peak_bytes: peak_bytes(std::process::id()),
         plan: run.plan.clone(),
     };

@@ -1,7 +1,10 @@
 //! `pruw demo`: federated learning on handwritten digits through real nodes, beside dense FedAvg.
 
+mod linking;
 pub(crate) mod sample;
+mod tap;
 mod tensors;
+mod view;
 
 use std::fmt::Write;
 
@@ -11,9 +14,12 @@ use pruw_digits::{Image, Mlp};
 use rand::{SeedableRng, rngs::StdRng};
 use serde::Serialize;
 
-use self::tensors::{mlp_of, weights_of};
+use self::{
+    linking::Linking,
+    tensors::{mlp_of, weights_of},
+};
 use crate::{
-    local::Program,
+    local::{LocalCluster, Program},
     output::{note, print, until_interrupted},
     simulation::Simulation,
 };
@@ -28,9 +34,14 @@ const SHOWN: usize = 4;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct DemoArgs {
-    /// How positions are hidden: case1, case2 or direct
-    #[arg(long, value_name = "S", default_value_t)]
-    scheme: Scheme,
+    /// How positions are hidden: case1, case2 or direct (direct with --mix, or case1 if segments
+    /// are asked for)
+    #[arg(long, value_name = "S")]
+    scheme: Option<Scheme>,
+    /// Mix each round's updates, so that no node can tell who wrote where (on, unless a scheme or
+    /// segments are asked for)
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    mix: Option<bool>,
     /// Rounds to train
     #[arg(long, value_name = "R", default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
@@ -51,9 +62,30 @@ pub(crate) struct DemoArgs {
     json: bool,
 }
 
+impl DemoArgs {
+    /// The model to create, and the number of nodes to put it on.
+    fn model(&self) -> (CreateOptions, u32) {
+        let wants_segments = self.segments.is_some() || self.balanced;
+        let named = self.scheme.or(wants_segments.then_some(Scheme::Case1));
+        let scheme = named.unwrap_or(Scheme::Direct);
+        let mut options = CreateOptions::default();
+        options.plan.scheme = Some(scheme);
+        options.plan.segments = self.segments.or((scheme != Scheme::Direct).then_some(SEGMENTS));
+        let settings = &mut options.plan.settings;
+        settings.write_rate = self.write_rate;
+        settings.read_rate = READ_RATE;
+        settings.balanced = self.balanced;
+        settings.mix = self.mix.unwrap_or(named.is_none());
+        // The fewest nodes on which `direct` has subpackets of two values.
+        let fewest = if settings.mix { 4 } else { 3 };
+        (options, scheme.quorum(1, 1).max(fewest) as u32)
+    }
+}
+
 #[derive(Serialize)]
 struct Report {
     scheme: Scheme,
+    mix: bool,
     nodes: u32,
     rounds: u32,
     write_rate: f64,
@@ -65,6 +97,7 @@ struct Report {
     download_bytes: u64,
     /// One trainer, one round, each way.
     dense_bytes: u64,
+    linking: Linking,
 }
 
 pub(crate) async fn run(args: DemoArgs, program: Program) -> anyhow::Result<()> {
@@ -83,7 +116,7 @@ fn dense_round(model: &Mlp, shards: &[(Vec<Image>, f64)], rng: &mut StdRng) -> M
 }
 
 async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
-    let DemoArgs { scheme, rounds, segments, write_rate, balanced, seed, json } = args;
+    let DemoArgs { rounds, seed, json, .. } = args;
     let mut rng = StdRng::seed_from_u64(seed);
     let (test, shards) = pruw_digits::split(TRAINERS, &mut rng);
     let examples: usize = shards.iter().map(Vec::len).sum();
@@ -96,14 +129,12 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     // Both runs see the same images in the same order.
     let [mut private_rng, mut dense_rng] = [seed; 2].map(StdRng::seed_from_u64);
 
-    let nodes = scheme.quorum(1, 1).max(3) as u32;
-    let mut options = CreateOptions::default();
-    options.plan.scheme = Some(scheme);
-    let settings = &mut options.plan.settings;
-    (settings.write_rate, settings.read_rate, settings.balanced) =
-        (write_rate, READ_RATE, balanced);
-    options.plan.segments = segments.or((scheme != Scheme::Direct).then_some(SEGMENTS));
-    let mut run = Simulation::start(program, nodes, false, &weights_of(&dense), options).await?;
+    let (options, nodes) = args.model();
+    let cluster = LocalCluster::temporary(nodes, false, program)?;
+    let weights = weights_of(&dense);
+    let mut run =
+        Simulation::create(&cluster.cluster()?, cluster.dir(), "model", &weights, options.clone())
+            .await?;
     let (mut trainers, mut examiner) =
         (run.trainers(TRAINERS).await?, run.trainers(1).await?.remove(0));
     let before: u64 = trainers.iter().map(|trainer| trainer.usage().received_bytes).sum();
@@ -142,7 +173,8 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
 
     let each = |bytes: u64| bytes / TRAINERS as u64 / u64::from(rounds);
     let report = Report {
-        scheme,
+        scheme: run.plan.scheme,
+        mix: run.plan.rules.mix,
         nodes,
         rounds,
         write_rate: f64::from(run.plan.params.written) / f64::from(run.plan.params.subpackets()),
@@ -154,6 +186,7 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
             trainers.iter().map(|trainer| trainer.usage().received_bytes).sum::<u64>() - before,
         ),
         dense_bytes: 4 * dense.0.len() as u64,
+        linking: linking::measure(&cluster, options, &mut rng).await?,
     };
     print(json, &report, describe(&report, &views))?;
     anyhow::ensure!(
@@ -169,11 +202,14 @@ fn compare_views(trainer: &Trainer, receipt: &Receipt) -> anyhow::Result<String>
     let (mut sent, seen) =
         trainer.sent(receipt).zip(trainer.seen_by(1, receipt)).unwrap_or_default();
     sent.sort_by_key(|&(_, steps)| std::cmp::Reverse(steps.abs()));
+    // Of a mixed update, a node is sent a share in place of each index.
+    let is_hidden = trainer.key().rules().mixes(trainer.key().params());
+    let (label, width) = if is_hidden { ("index share", 10) } else { ("index", 4) };
     let mut text = format!("{:<38}what node 1 saw first", "the largest values of one update");
     for ((place, steps), (index, symbol)) in sent.into_iter().zip(seen).take(SHOWN) {
         write!(
             text,
-            "\n  {:<22}{:>+10.6}      index {index:>4}: {symbol:>10}",
+            "\n  {:<22}{:>+10.6}      {label} {index:>width$}: {symbol:>10}",
             Mlp::name_of(place),
             f64::from(steps) * step
         )?;
@@ -187,10 +223,11 @@ fn describe(report: &Report, views: &str) -> String {
     format!(
         "\ntest accuracy: {:.1}% private, writing {:.1}% of the model; {:.1}% with dense FedAvg\n\
          one trainer, one round: {up} up and {down} down, against {dense} each way for dense FedAvg\n\
-         largest difference from the same updates added in the clear: {}\n\n{views}",
+         largest difference from the same updates added in the clear: {}\n\n{views}\n\n{}",
         100.0 * report.accuracy,
         100.0 * report.write_rate,
         100.0 * report.dense_accuracy,
         report.max_abs_difference,
+        report.linking,
     )
 }

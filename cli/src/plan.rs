@@ -1,5 +1,6 @@
 //! `pruw plan`, and the flags that describe a model.
 
+mod advice;
 mod flags;
 mod plot;
 mod svg;
@@ -14,7 +15,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use pruw_core::plan::{self, PlanOptions};
+use pruw_core::plan::{self, Plan, PlanOptions};
 
 pub use flags::ModelFlags;
 
@@ -59,8 +60,16 @@ fn report(args: &PlanArgs, out: &mut impl Write, notes: &mut impl Write) -> anyh
         let image = plot::trade_off(args.parameters, args.nodes, &settings)?;
         fs::write(path, image).with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let text =
-        if args.json { serde_json::to_string_pretty(&plans)? } else { table::render(&plans) };
+    let text = if args.json {
+        serde_json::to_string_pretty(&plans)?
+    } else {
+        let best = advice::most_private(args.parameters, args.nodes, &options);
+        let advice = advice::render(&best, &plans);
+        // A comparison of all schemes begins with the one that is advised.
+        let is_new = |best: &Plan| table::has_positions(best) && !plans.contains(best);
+        let first = best.ok().filter(|best| options.scheme.is_none() && is_new(best));
+        format!("{}\n\n{advice}", table::render(&Vec::from_iter(first.into_iter().chain(plans))))
+    };
     writeln!(out, "{text}")?;
     for refusal in refusals {
         writeln!(notes, "note: {refusal}")?;

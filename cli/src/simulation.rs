@@ -1,13 +1,12 @@
 //! What the demo and the benchmark share: a model on a temporary cluster, and the same updates
 //! added up in the clear to check it.
 
-use anyhow::ensure;
-use pruw_client::{Conductor, CreateOptions, Key, Owner, Plan, Receipt, Trainer, Weights};
+use std::path::Path;
 
-use crate::local::{LocalCluster, Program};
+use anyhow::ensure;
+use pruw_client::{Cluster, Conductor, CreateOptions, Key, Owner, Plan, Receipt, Trainer, Weights};
 
 pub(crate) struct Simulation {
-    pub cluster: LocalCluster,
     pub plan: Plan,
     key: Key,
     conductor: Conductor,
@@ -16,24 +15,17 @@ pub(crate) struct Simulation {
 }
 
 impl Simulation {
-    pub async fn start(
-        program: Program,
-        nodes: u32,
-        tls: bool,
+    /// Creates the model `name` on `cluster`, with its keys in `folder/name`.
+    pub async fn create(
+        cluster: &Cluster,
+        folder: &Path,
+        name: &str,
         weights: &Weights,
         options: CreateOptions,
     ) -> anyhow::Result<Self> {
-        let cluster = LocalCluster::temporary(nodes, tls, program)?;
-        let created = Owner::create(
-            &cluster.cluster()?,
-            "model",
-            weights,
-            cluster.dir().join("keys"),
-            options,
-        )
-        .await?;
-        let (key, conductor) =
-            (created.owner.trainer_key(), Conductor::new(&created.owner.conductor_key())?);
+        let created = Owner::create(cluster, name, weights, folder.join(name), options).await?;
+        let key = created.owner.trainer_key();
+        let conductor = Conductor::new(&created.owner.conductor_key())?;
         let mut clear = Vec::new();
         for (info, (_, tensor)) in key.tensors().iter().zip(weights.iter()) {
             let step = info.step.expect("every tensor is trained");
@@ -42,7 +34,7 @@ impl Simulation {
                 values.iter().map(|&value| (f64::from(value) / step).round_ties_even() as i32),
             );
         }
-        Ok(Self { cluster, plan: created.plan, key, conductor, clear })
+        Ok(Self { plan: created.plan, key, conductor, clear })
     }
 
     /// Trainers that each have connections of their own, and have read the whole model.

@@ -6,6 +6,7 @@ use std::{
 };
 
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
 
 fn demo(scratch: &tempfile::TempDir) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_pruw"));
@@ -21,11 +22,26 @@ fn assert_nothing_is_left(scratch: &tempfile::TempDir) {
     assert_eq!(lines.find(|line| line.contains(scratch.path().to_str().unwrap())), None);
 }
 
-fn learns_as_well_as_dense_fedavg_and_adds_exactly(scheme: &str) {
+fn report(flags: &str) -> Value {
     let scratch = tempfile::tempdir().unwrap();
-    let output = demo(&scratch).args(["--scheme", scheme, "--json"]).output().unwrap();
+    let output = demo(&scratch).args(flags.split_whitespace()).arg("--json").output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_nothing_is_left(&scratch);
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// Guessing gets 3 or 4 of the 20 trainers right, and more than 12 less than once in 10,000 runs.
+fn assert_only_mixing_stops_linking(report: &Value) {
+    for attempt in ["paired", "named"] {
+        let right = |how: &str| report["linking"][how][attempt].as_u64().unwrap();
+        assert!(right("unmixed") >= 18, "{report}");
+        assert!(right("mixed_by_shares") <= 12 && right("mixed_by_opened_rows") <= 12, "{report}");
+    }
+}
+
+fn learns_as_well_as_dense_fedavg_and_adds_exactly(flags: &str, scheme: &str, mix: bool) {
+    let report = report(flags);
+    assert!(report["scheme"] == scheme && report["mix"] == mix, "{report}");
     let number = |name: &str| report[name].as_f64().unwrap();
     assert!(
         number("accuracy") >= 0.9 && number("accuracy") >= number("dense_accuracy") - 0.02,
@@ -36,22 +52,33 @@ fn learns_as_well_as_dense_fedavg_and_adds_exactly(scheme: &str) {
         "{report}"
     );
     assert_eq!(number("max_abs_difference"), 0.0);
-    assert_nothing_is_left(&scratch);
+    assert_only_mixing_stops_linking(&report);
 }
 
 #[test]
 fn case1() {
-    learns_as_well_as_dense_fedavg_and_adds_exactly("case1");
+    learns_as_well_as_dense_fedavg_and_adds_exactly("--scheme case1", "case1", false);
 }
 
 #[test]
 fn case2() {
-    learns_as_well_as_dense_fedavg_and_adds_exactly("case2");
+    learns_as_well_as_dense_fedavg_and_adds_exactly("--scheme case2", "case2", false);
 }
 
 #[test]
-fn direct() {
-    learns_as_well_as_dense_fedavg_and_adds_exactly("direct");
+fn direct_with_mixing_by_default() {
+    learns_as_well_as_dense_fedavg_and_adds_exactly("", "direct", true);
+}
+
+#[test]
+fn a_scheme_or_segments_turn_mixing_off_unless_it_is_asked_for() {
+    for (flags, scheme, nodes, mix) in
+        [("--scheme direct", "direct", 3, false), ("--balanced --mix", "case1", 4, true)]
+    {
+        let report = report(&format!("{flags} --rounds 1"));
+        assert!(report["scheme"] == scheme && report["nodes"] == nodes, "{report}");
+        assert_eq!(report["mix"], mix);
+    }
 }
 
 #[test]

@@ -192,12 +192,20 @@ function history(rounds) {
   fill("rounds", table(["Round", "Closed", "Included", "Dropped", "History"], rows));
 }
 
+/** @type {(plan: object) => string} */
+function mixing({ params, mix_groups: groups }) {
+  if (groups) return `on, by ${count(groups, "group")}`;
+  if (params.written === params.segments * params.segment_size) return "not needed: updates are dense";
+  return "off: nodes can link updates";
+}
+
 /** @type {(model: Model) => void} */
 function scheme({ plan }) {
   const { params } = plan;
   const error = plan.leakage_error_bits ? ` ± ${rounded(plan.leakage_error_bits)}` : "";
   const facts = {
     Scheme: plan.scheme + (params.balanced ? ", balanced" : ""),
+    Mixing: mixing(plan),
     Segments: `${number(params.segments)} of ${count(params.segment_size, "subpacket")}`,
     Subpacket: count(params.subpacket_size, "parameter"),
     "Private against": count(params.collusion, "curious node"),

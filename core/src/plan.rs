@@ -85,6 +85,21 @@ pub struct Plan {
     /// The groups that mix a round in turn while all nodes are up; 0 if rounds are not mixed.
     #[serde(default)]
     pub mix_groups: u32,
+    /// Bytes that the conductor receives and sends to mix and open a round, for each update in it.
+    #[serde(default)]
+    pub mix_bytes: u64,
+}
+
+/// What [`Plan::mix_bytes`] counts, for the groups of a model whose nodes are all up.
+fn mix_bytes(params: &Params, groups: &[Vec<u32>], everyone: &[u32]) -> u64 {
+    let next = groups.iter().skip(1).map(Vec::as_slice).chain([everyone]);
+    // A node that joins is sent the sum of one term from each member of the group before.
+    let handed = groups.iter().zip(next).map(|(group, next)| {
+        next.iter().filter(|node| !group.contains(node)).count() * (group.len() + 1)
+    });
+    // A row is two symbols. Every node also gives its share of the row's index, and is told it.
+    let symbols = 2 * handed.sum::<usize>() + 2 * everyone.len();
+    4 * symbols as u64 * u64::from(params.written)
 }
 
 impl Plan {
@@ -98,6 +113,7 @@ impl Plan {
         let form = rules.form(&params);
         let everyone = Vec::from_iter(1..=params.nodes);
         let groups = cover::groups(&everyone, params.subpacket_size, params.collusion);
+        let groups = groups.filter(|_| form == Form::Hidden);
         let (leakage, bound) = (Leakage::of(&params), leakage::bound_bits(&params));
         let (nodes, parameters) = (f64::from(params.nodes), parameters.max(1) as f64);
         let index_symbols = f64::from(params.subpackets()).log(Q.into());
@@ -125,9 +141,8 @@ impl Plan {
             rebuildable: params.nodes - params.repair_quorum(),
             params,
             rules,
-            mix_groups: groups
-                .filter(|_| form == Form::Hidden)
-                .map_or(0, |groups| groups.len() as u32),
+            mix_groups: groups.as_ref().map_or(0, |groups| groups.len() as u32),
+            mix_bytes: groups.map_or(0, |groups| mix_bytes(&params, &groups, &everyone)),
         }
     }
 

@@ -4,6 +4,6 @@ mod data;
 mod mlp;
 
 pub use self::{
-    data::{Image, split},
+    data::{Image, Pair, pairs, split, split_by_pairs},
     mlp::{Mlp, TENSORS},
 };

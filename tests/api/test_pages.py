@@ -88,6 +88,7 @@ def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, 
     [plan] = json.loads(lab.run(line))
     expect(page.locator("#leakage")).to_contain_text(f"{plan['leakage_bits']:.3g} bits")
     expect(page.locator("#scheme")).to_contain_text(f"{plan['node_bytes'] / 2**20:.3g} MiB")
+    expect(page.locator("#scheme")).to_contain_text("Mixingoff: nodes can link updates")
     if picture:
         page.mouse.move(0, 0)
         page.screenshot(path=picture, full_page=True)
@@ -102,6 +103,16 @@ def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, 
     page.get_by_role("button", name="Sign out").click()
     expect(page.locator("#board")).to_be_hidden()
     assert page.evaluate("() => sessionStorage.length") == 0
+
+
+def test_the_status_page_shows_that_a_model_mixes_and_the_nodes_that_this_takes(lab, page):
+    lab.cluster(4)
+    lab.create(WEIGHTS, "--scheme direct --mix")
+    url, token = lab.conduct()
+    page.goto(url)
+    sign_in(page, token)
+    expect(page.locator("#scheme")).to_contain_text("Mixingon, by 4 groups")
+    expect(page.locator("#quorum")).to_contain_text("a round takes 4")
 
 
 def test_what_a_node_says_is_shown_as_text(lab, page):

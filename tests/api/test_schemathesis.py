@@ -30,12 +30,24 @@ SETTINGS = settings(
     suppress_health_check=list(HealthCheck),
 )
 DELTA = {"w": [0.5] * 200}
-UPLOAD = json.loads(SPECS["node"].read_text())["paths"]["/v1/models/{model}/upload"]
-MANIFEST = UPLOAD["put"]["requestBody"]["content"]["application/json"]["example"]
+PATHS = json.loads(SPECS["node"].read_text())["paths"]
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 node_spec = schemathesis.openapi.from_path(SPECS["node"])
 conductor_spec = schemathesis.openapi.from_path(SPECS["conductor"])
+
+
+def example(method, path):
+    body = PATHS["/v1/models/{model}" + path][method]["requestBody"]
+    return body["content"]["application/json"]["example"]
+
+
+def frame(head, content):
+    text = json.dumps(head).encode()
+    return len(text).to_bytes(4, "little") + text + content
+
+
+MANIFEST = example("put", "/upload")
 
 
 class Target:
@@ -65,35 +77,44 @@ class Target:
         assert self.session.get(f"{self.url}/ready").ok
 
 
-@pytest.fixture(scope="module")
-def trained(tmp_path_factory):
-    """A model with round 1 closed, and two updates in round 2."""
-    with Lab(tmp_path_factory.mktemp("trained")) as lab:
+def train(folder, flags):
+    """A model with round 1 closed, and two updates in round 2. The folder `copy` is node 1 with
+    an upload in progress, set to listen on any free port."""
+    with Lab(folder) as lab:
         lab.cluster(4)
-        lab.create({"w": [1.0] * 200}, "--segments 10")
+        lab.create({"w": [1.0] * 200}, f"--segments 10 {flags}")
         lab.push(DELTA), lab.push(DELTA), lab.commit(), lab.push(DELTA), lab.push(DELTA)
+        owner, url = lab.at_node(1, "owner")
+        owner.put(f"{url}-2/upload", json=MANIFEST).raise_for_status()
+        lab.kill(1)
+        config = shutil.copytree(folder / "nodes/node-1", folder / "copy") / "node.toml"
+        config.write_text(re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", config.read_text()))
+        lab.serve(1)
         yield lab
 
 
 @pytest.fixture(scope="module")
-def node_folder(trained, tmp_path_factory):
-    """A copy of node 1 that also has an upload in progress, and listens on any free port."""
-    owner, url = trained.at_node(1, "owner")
-    owner.put(f"{url}-2/upload", json=MANIFEST).raise_for_status()
-    trained.kill(1)
-    folder = shutil.copytree(trained.folder / "nodes/node-1", tmp_path_factory.mktemp("n") / "node")
-    trained.serve(1)
-    config = folder / "node.toml"
-    config.write_text(re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", config.read_text()))
-    return folder
+def trained(tmp_path_factory):
+    yield from train(tmp_path_factory.mktemp("trained"), "")
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    yield from train(tmp_path_factory.mktemp("mixed"), "--mix")
 
 
 @pytest.fixture
-def node(trained, node_folder, lab):
+def source(request):
+    """The model that an operation is tried on. Any other would refuse every step of a mix."""
+    return request.getfixturevalue("mixed" if "/mixes" in request.node.name else "trained")
+
+
+@pytest.fixture
+def node(source, lab):
     """Each operation has a node of its own, since some of them pause or delete the model."""
-    shutil.copytree(node_folder, lab.folder / "node")
+    shutil.copytree(source.folder / "copy", lab.folder / "node")
     roles = ["owner", "trainer", "conductor"]
-    tokens = {role: trained.key(role)["nodes"][0]["token"] for role in roles}
+    tokens = {role: source.key(role)["nodes"][0]["token"] for role in roles}
     target = Target(lab.start("node", "serve node"), tokens)
     yield target
     target.assert_reached()
@@ -116,11 +137,27 @@ def mend_body(case, trained):
         params = MANIFEST["spec"]["params"]
         case.path_parameters.update(part="counts", chunk=0)
         case.body = bytes(2 * params["segments"] * params["segment_size"])
+    if case.path.endswith("/handover/take"):
+        ticket = example("post", "/handover/give") | {"group": [2, 3, 4], "target": 1}
+        case.body = frame(ticket, bytes(200))
+
+
+def mend_mix(case, mixed):
+    """Nor does it name the attempt that round 1 was mixed in, or prove that this is decided."""
+    conductor, url = mixed.at_node(1, "conductor")
+    attempt = conductor.get(f"{url}/rounds").json()["rounds"][0]["decision"]["witnesses"][0]
+    case.path_parameters.update(round=1, attempt=attempt)
+    tag = conductor.get(f"{url}/rounds/1/mixes/{attempt}/vote").json()["tags"][0]
+    opening = {"vouchers": [{"from": 1, "ballot": None, "tag": tag}], "page": 0}
+    if case.path.endswith("/open") and isinstance(case.body, dict):
+        case.body = opening
+    if case.path.endswith("/indices"):
+        case.body = frame(opening, bytes(16))
 
 
 @node_spec.parametrize()
 @SETTINGS
-def test_node(case, node, trained):
+def test_node(case, node, source):
     # A random name, instance or round is refused at once, so most good ones become the live ones.
     if node.codes.total() % 8 != 7:
         path, headers = case.path_parameters or {}, case.headers or {}
@@ -131,7 +168,9 @@ def test_node(case, node, trained):
         if str(path.get("round")).isdecimal():
             path["round"] = 2
         if node.codes.total() % 2:
-            mend_body(case, trained)
+            mend_body(case, source)
+            if "attempt" in path:
+                mend_mix(case, source)
     node.check(case)
 
 

@@ -40,12 +40,16 @@ def start(lab, deltas, flags=""):
         (7, "", "--scheme case2 --segments 5 --spare 1", "--json-bodies"),
         (5, "--tls", "--scheme direct --collusion 2 --spare 1", ""),
         (4, "", "--scheme case1 --segments 4 --balanced", "--top"),
+        (4, "", "--scheme direct --mix", ""),
+        (5, "", "--scheme case1 --segments 4 --spare 1 --mix", "--json-bodies"),
+        (3, "", "--scheme direct --mix --write-rate 1", ""),
     ],
 )
 def test_it_trains_beside_the_rust_trainer(lab, nodes, cluster, create, flags):
     lab.cluster(nodes, cluster)
     model = draw(0, 1)
-    lab.create({"a": [9.0], **model}, f"{create} --write-rate 0.3 --read-rate 1 --frozen a")
+    rate = "" if "--write-rate" in create else "--write-rate 0.3"
+    lab.create({"a": [9.0], **model}, f"{create} {rate} --read-rate 1 --frozen a")
     # Each of these fits one update.
     ours, theirs = [draw(1, 0.06), draw(2, 0.06)], [draw(3, 0.06), draw(4, 0.06)]
     steps = start(lab, ours, flags)
@@ -77,10 +81,29 @@ def test_it_waits_out_a_seal_and_sends_the_rest_of_a_delta_later(lab):
     assert done["weights"] == add(model, delta) == lab.pull()
 
 
+def test_it_sends_an_update_again_to_a_node_that_has_lost_it(lab):
+    lab.cluster(4)
+    model, delta = draw(0, 1), draw(1, 0.06)
+    lab.create(model, "--scheme direct --mix --write-rate 0.3 --min-updates 1")
+    steps = start(lab, [delta])
+    next(steps)
+    update = next(steps)["id"]
+    ballot = {"number": 1, "proposer": 1}
+    for node, url in [lab.at_node(n, "conductor") for n in range(1, 5)]:
+        node.post(f"{url}/rounds/1/seal", json=ballot).raise_for_status()
+        reopening = {"ballot": ballot, "unusable": [update]}
+        node.post(f"{url}/rounds/1/reopen", json=reopening).raise_for_status()
+    lab.conduct("--close-after-updates 1")
+    assert next(steps) == {"outcome": "included", "version": 1, "weights": add(model, delta)}
+
+
 def test_it_refuses_a_bad_delta_or_key_by_name(lab):
     lab.cluster(4)
     lab.create(draw(0, 1))
+    later = lab.key("trainer") | {"format": 2, "rules": {"mix": True, "new": 1}}
+    (lab.folder / "keys/later.key").write_text(json.dumps(later))
     for role, delta, words in [
+        ("later", {}, "has the rule new"),
         ("trainer", {"bias": [1.0]}, "no trained tensor bias has 1 values"),
         ("trainer", {"bias": [1e9] * 7}, "tensor bias would leave its range"),
         ("conductor", {}, "is the conductor key"),

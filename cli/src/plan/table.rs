@@ -5,8 +5,9 @@ use pruw_core::plan::{Plan, bits_text};
 
 type Cell = fn(&Plan) -> String;
 
-const ROWS: [(&str, Cell); 17] = [
+const ROWS: [(&str, Cell); 22] = [
     ("scheme", |plan| plan.scheme.to_string()),
+    ("with --mix", |plan| if plan.rules.mix { "yes" } else { "no" }.to_owned()),
     ("subpacket size", |plan| plan.subpacket_size.to_string()),
     ("subpackets", |plan| plan.params.subpackets().to_string()),
     ("  in an update", |plan| plan.params.written.to_string()),
@@ -18,12 +19,39 @@ const ROWS: [(&str, Cell); 17] = [
     ("write cost", |plan| cost_text(plan.write_cost)),
     ("download, one client and round", |plan| ByteSize(plan.download_bytes).to_string()),
     ("upload, one client and round", |plan| ByteSize(plan.upload_bytes).to_string()),
+    ("groups that mix a round", |plan| plan.mix_groups.to_string()),
+    ("  conductor's traffic, one update", |plan| ByteSize(plan.mix_bytes).to_string()),
     ("stored on each node", |plan| ByteSize(plan.node_bytes).to_string()),
+    ("a node sees hidden positions of", positions_text),
     ("index leakage of an update, bits", |_| String::new()),
     ("  if chosen uniformly", Plan::leakage_text),
     ("  at most, however chosen", |plan| bits_text(plan.leakage_bound_bits)),
     ("  plain top-r", |plan| bits_text(plan.plain_leakage_bits)),
+    ("  share of plain top-r", share_text),
 ];
+
+/// Whose positions a node can tell apart. With a trainer's key it also knows where they really are.
+fn positions_text(plan: &Plan) -> String {
+    let text = match (has_positions(plan), plan.rules.mix) {
+        (false, _) => "nobody",
+        (true, true) => "a whole round",
+        (true, false) => "each trainer",
+    };
+    text.to_owned()
+}
+
+/// Whether its updates write only a part of the model, so that their positions say something.
+pub fn has_positions(plan: &Plan) -> bool {
+    plan.params.written < plan.params.subpackets()
+}
+
+fn share_text(plan: &Plan) -> String {
+    match plan.leakage_bits {
+        0.0 => "0%".to_owned(),
+        bits if 200.0 * bits <= plan.plain_leakage_bits => "under 1%".to_owned(),
+        bits => format!("{:.0}%", 100.0 * bits / plan.plain_leakage_bits),
+    }
+}
 
 fn cost_text(cost: f64) -> String {
     if cost < 0.001 { format!("{cost:.2e}") } else { format!("{cost:.4}") }

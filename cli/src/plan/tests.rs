@@ -45,6 +45,44 @@ fn json_lists_what_fits_and_stderr_explains_the_rest() {
 }
 
 #[test]
+fn the_advice_and_the_table_lead_with_mixing_where_it_fits() {
+    let row = |out: &str, name: &str| {
+        let cells = out.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+        Vec::from_iter(cells.split_whitespace()).join(" ")
+    };
+    for (flags, schemes, mixed, advice) in [
+        ("--nodes 4", "direct case1 direct", "yes no no", "Take --scheme direct --mix"),
+        ("--nodes 4 --mix", "case1 direct", "yes yes", "Take --scheme direct --mix"),
+        ("--nodes 4 --scheme case1", "case1", "no", "Take --scheme direct --mix"),
+        ("--nodes 4 --write-rate 1", "case1 direct", "no no", "no position needs hiding"),
+        ("--nodes 2", "direct", "no", "needs at least 3 nodes"),
+    ] {
+        let (out, _) = printed(&format!("--parameters 1000 {flags}")).unwrap();
+        assert_eq!([row(&out, "scheme"), row(&out, "with --mix")], [schemes, mixed]);
+        assert!(
+            out.split_once("\n\n").unwrap().1.lines().next().unwrap().contains(advice),
+            "{out}"
+        );
+    }
+}
+
+#[test]
+fn too_few_nodes_to_mix_are_refused_with_the_number_that_would_do() {
+    for (flags, needed) in [
+        ("--scheme direct", 3),
+        ("--scheme direct --collusion 2", 5),
+        ("--scheme direct --collusion 2 --spare 1", 6),
+        ("--scheme case1 --spare 1", 5),
+        ("--scheme case2", 6),
+    ] {
+        let on = |nodes| printed(&format!("--parameters 1000 --mix {flags} --nodes {nodes}"));
+        let error = on(needed - 1).unwrap_err().to_string();
+        assert!(error.contains(&format!("needs at least {needed} nodes")), "{error}");
+        on(needed).unwrap();
+    }
+}
+
+#[test]
 fn bad_input_is_named_once() {
     for (flags, cause) in [
         ("--leakage-bits -1", "0 or more"),

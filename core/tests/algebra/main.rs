@@ -9,6 +9,7 @@ mod secrecy;
 mod system;
 mod vectors;
 mod wire;
+mod wire_mixed;
 
 use proptest::test_runner::{Config, RngSeed};
 use serde::de::DeserializeOwned;

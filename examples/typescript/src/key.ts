@@ -25,6 +25,7 @@ export interface Key {
   model: string;
   instance: string;
   params: Params;
+  rules?: { mix?: boolean };
   nodes: Endpoint[];
   allow_plain_http: boolean;
   seed: string;
@@ -51,7 +52,10 @@ export function loadKey(path: string): Key {
     // The parser's own message would quote the file.
     throw new Error(`${path} is not JSON`);
   }
-  if (key.format !== 1) throw new Error(`${path} is not a key of format 1`);
+  if (key.format !== 1 && key.format !== 2) throw new Error(`${path} is not a key of format 1 or 2`);
+  // A rule that a trainer passed over might be one that protects it.
+  const unknown = Object.entries(key.rules ?? {}).find(([rule, value]) => rule !== "mix" && value !== null);
+  if (unknown) throw new Error(`${path} has the rule ${unknown[0]}, which this trainer cannot follow`);
   if (key.role !== "trainer") throw new Error(`${path} is the ${key.role} key, not a trainer's`);
   const exposed = key.nodes.find(({ url }) => isExposed(new URL(url)));
   if (exposed && !key.allow_plain_http) throw new Error(`refusing plain HTTP to ${exposed.url}`);
@@ -69,6 +73,14 @@ export function spans(key: Key): Span[] {
 }
 
 export const subpackets = (params: Params): number => params.segments * params.segment_size;
+
+/** How an update says where it writes: with a list, with shares of its indices, or not at all. */
+export type Form = "listed" | "hidden" | "whole";
+
+export function form({ params, rules }: Pick<Key, "params" | "rules">): Form {
+  if (!rules?.mix) return "listed";
+  return params.written < subpackets(params) ? "hidden" : "whole";
+}
 
 export function quorum({ scheme, subpacket_size, collusion }: Params): number {
   const layers = { direct: 0, case1: 1, case2: 2 }[scheme];

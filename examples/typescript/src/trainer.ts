@@ -3,10 +3,10 @@
 import { randomBytes, randomInt } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { decoder, encoder, toSigned, toSymbol, uniform } from "./code.js";
-import { type Key, type Span, quorum, spans, subpackets, writeQuorum } from "./key.js";
+import { type Key, type Span, form, quorum, spans, subpackets, writeQuorum } from "./key.js";
 import { BINARY, JSON_TYPE, NodesError, askAll, json } from "./nodes.js";
 import { realByPermuted } from "./permutation.js";
-import { type Answer, PAGE, type Update, buildUpdate, indexDigest, parseAnswer } from "./wire.js";
+import { type Answer, PAGE, type Update, buildUpdate, indexDigest, indexRows, parseAnswer } from "./wire.js";
 
 /** Trained tensors by name, each flat in C order. */
 export type Weights = Record<string, number[]>;
@@ -16,8 +16,10 @@ export interface Receipt {
   id: string;
   /** The whole numbers sent, by real subpacket. */
   sent: Map<number, number[]>;
-  /** Each node's message, until a write quorum holds it. */
-  unstaged?: Buffer[];
+  /** Each node's message. It is kept until the round closes, since a node can lose it. */
+  messages: Buffer[];
+  /** Whether a write quorum has answered with its id. */
+  staged: boolean;
 }
 
 const MASKS = 4;
@@ -75,20 +77,20 @@ export class Trainer {
     const sent = new Map(indices.map((index) => [this.real[index], this.subpacket(index).map(Math.round)]));
     const { id, bodies } = this.encode(round, indices, [...sent.values()]);
     this.addToResidual(sent, -1);
-    const unstaged = bodies.map((body) => (this.media === BINARY ? body.binary : Buffer.from(JSON.stringify(body.json))));
-    return { round, id, sent, unstaged };
+    const messages = bodies.map((body) => (this.media === BINARY ? body.binary : Buffer.from(JSON.stringify(body.json))));
+    return { round, id, sent, messages, staged: false };
   }
 
   /** Stages the update, if it is not staged yet. This is safe to repeat after any failure. */
   async send(receipt: Receipt): Promise<void> {
-    const { round, unstaged } = receipt;
-    if (!unstaged) return;
+    const { round, messages, staged } = receipt;
+    if (staged) return;
     try {
       await askAll(this.key, writeQuorum(this.key.params), (node) => ({
         path: `/rounds/${round}/updates`,
-        post: { type: this.media, body: unstaged[node - 1] },
+        post: { type: this.media, body: messages[node - 1] },
       }));
-      delete receipt.unstaged;
+      receipt.staged = true;
     } catch (error) {
       if (!(error instanceof NodesError && error.codes.some((code) => NOT_NOW.includes(code)))) throw error;
     }
@@ -98,11 +100,13 @@ export class Trainer {
   async outcome(receipt: Receipt): Promise<string> {
     const { round, id, sent } = receipt;
     for (; ; await sleep(POLL_MS)) {
-      const answers = await askAll(this.key, 1, () => ({ path: `/rounds/${round}/updates/${id}` }));
-      const outcomes = answers.map(([, body]) => json<{ outcome: string }>(body).outcome);
-      const final = outcomes.find((outcome) => outcome !== "pending");
+      const answers = await askAll(this.key, 1, () => ({ path: `/rounds/${round}/updates/${id}?holding=true` }));
+      const states = answers.map(([, body]) => json<{ outcome: string; holding?: string }>(body));
+      const final = states.find(({ outcome }) => outcome !== "pending")?.outcome;
       if (final === "dropped") this.addToResidual(sent, 1);
       if (final) return final;
+      // The same bytes change nothing at the nodes that still hold them.
+      if (states.some(({ holding }) => holding === "missing")) receipt.staged = false;
       // A sealed round reopens if it has too few updates, and may then be waiting for this one.
       await this.send(receipt);
     }
@@ -186,14 +190,15 @@ export class Trainer {
   private encode(round: number, indices: number[], chosen: number[][]): Update {
     const { params, instance, nodes } = this.key;
     const masks = Array.from({ length: MASKS }, () => uniform(params.subpacket_size));
-    const plain = [...masks, ...chosen.map((values) => values.map(toSymbol))];
+    const hidden = indexRows(form(this.key), indices, params.subpacket_size);
+    const plain = [...masks, ...chosen.map((values) => values.map(toSymbol)), ...hidden];
     const noise = plain.map(() => uniform(params.collusion));
     const parts = nodes.map((_, i) => {
       const share = encoder(i + 1, params.subpacket_size);
       const shares = plain.map((values, j) => share(values, noise[j]));
       return { salt: randomBytes(32).toString("hex"), masks: shares.slice(0, MASKS), symbols: shares.slice(MASKS) };
     });
-    return buildUpdate(instance, round, subpackets(params), indices, parts);
+    return buildUpdate(instance, round, subpackets(params), indices, parts, form(this.key));
   }
 
   private addToResidual(sent: Receipt["sent"], sign: number): void {

@@ -1,6 +1,7 @@
 // Updates and answers, as bytes and as JSON.
 
 import { createHash } from "node:crypto";
+import type { Form } from "./key.js";
 
 export const PAGE = 2 ** 22;
 
@@ -70,19 +71,26 @@ export function unpackIndices(bytes: Buffer, count: number, range: number): numb
   return indices;
 }
 
+/** What is shared of each hidden index, after the subpackets: the index, and then zeros. */
+export const indexRows = (form: Form, indices: number[], size: number): number[][] =>
+  form === "hidden" ? indices.map((index) => [index, ...Array(size - 1).fill(0)]) : [];
+
 export function buildUpdate(
   instance: string,
   round: number,
   range: number,
-  indices: number[],
+  written: number[],
   parts: Private[],
+  form: Form = "listed",
 ): Update {
+  const indices = form === "listed" ? written : [];
+  const magic = Buffer.from(form === "listed" ? "PRU1" : "PRU2");
   const scope = Buffer.concat([hex(instance), words([round % 2 ** 32, Math.floor(round / 2 ** 32)])]);
   const secret = parts.map((part) => Buffer.concat([hex(part.salt), words(part.masks), words(part.symbols)]));
   const commitments = secret.map((bytes, i) => hash("pruw/1/commitment", scope, words([i + 1]), bytes));
   const shared = Buffer.concat([...commitments.map(hex), packIndices(indices, range)]);
   const bodies = parts.map((part, i) => ({
-    binary: Buffer.concat([Buffer.from("PRU1"), shared, secret[i]]),
+    binary: Buffer.concat([magic, shared, secret[i]]),
     json: { commitments, indices, ...part },
   }));
   return { id: hash("pruw/1/update", scope, shared), bodies };

@@ -4,12 +4,13 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { decoder, encoder, toSigned, toSymbol } from "../src/code.js";
-import { quorum, subpackets } from "../src/key.js";
+import { type Key, form, quorum, subpackets } from "../src/key.js";
 import { realByPermuted } from "../src/permutation.js";
-import { type Answer, buildUpdate, indexDigest, packIndices, parseAnswer, unpackIndices } from "../src/wire.js";
+import { type Answer, buildUpdate, indexDigest, indexRows, packIndices, parseAnswer, unpackIndices } from "../src/wire.js";
 
-const file = new URL("../../../../core/tests/vectors/wire.json", import.meta.url);
-const { params, instance, permutation, index_lists, update, read } = JSON.parse(readFileSync(file, "utf8"));
+const vectors = (name: string) =>
+  JSON.parse(readFileSync(new URL(`../../../../core/tests/vectors/${name}.json`, import.meta.url), "utf8"));
+const { params, instance, permutation, index_lists, update, read } = vectors("wire");
 
 test("permutations", () => {
   const { seed, real_by_permuted, real_by_permuted_in_case2 } = permutation;
@@ -24,17 +25,23 @@ test("index lists", () => {
   }
 });
 
-test("an update", () => {
-  const parts = update.nodes.map(({ salt }: { salt: string }, i: number) => {
-    const share = encoder(i + 1, params.subpacket_size);
-    const shares = (plain: number[][], noise: number[][]): number[] =>
-      plain.map((values, j) => share(values.map(toSymbol), noise[j]));
-    return { salt, masks: shares(update.mask_values, update.mask_noise), symbols: shares(update.values, update.noise) };
+for (const [name, example] of Object.entries<typeof update>({ listed: { params, instance, ...update }, ...vectors("wire_mixed") })) {
+  test(`an update in the ${name} form`, () => {
+    const { params, instance }: Key = example;
+    const { round, indices, values, noise, mask_values, mask_noise, nodes } = example;
+    assert.equal(form(example), name);
+    const rows = [...values, ...indexRows(form(example), indices, params.subpacket_size)];
+    const parts = nodes.map(({ salt }: { salt: string }, i: number) => {
+      const share = encoder(i + 1, params.subpacket_size);
+      const shares = (plain: number[][], noise: number[][]): number[] =>
+        plain.map((values, j) => share(values.map(toSymbol), noise[j]));
+      return { salt, masks: shares(mask_values, mask_noise), symbols: shares(rows, noise) };
+    });
+    const { id, bodies } = buildUpdate(instance, round, subpackets(params), indices, parts, form(example));
+    assert.equal(id, example.id);
+    bodies.forEach((body, i) => assert.equal(body.binary.toString("hex"), nodes[i].message));
   });
-  const { id, bodies } = buildUpdate(instance, update.round, subpackets(params), update.indices, parts);
-  assert.equal(id, update.id);
-  bodies.forEach((body, i) => assert.equal(body.binary.toString("hex"), update.nodes[i].message));
-});
+}
 
 test("a read", () => {
   const range = subpackets(params);

@@ -5,6 +5,7 @@ mod cli;
 mod conductor;
 mod faults;
 mod many_models;
+mod mix_costs;
 mod models;
 mod node;
 mod openapi;
