@@ -28,6 +28,7 @@ from ._plan import Plan, PlanOptions, plan
 from ._results import (
     Committed,
     Finding,
+    Lost,
     NodeStatus,
     Outcome,
     Receipt,
@@ -56,6 +57,7 @@ __all__ = [
     "InputError",
     "Key",
     "LocalCluster",
+    "Lost",
     "NodeStatus",
     "Outcome",
     "Owner",

@@ -17,10 +17,14 @@ def _committed(data: dict[str, Any]) -> Committed:
 class Conductor:
     """Closes rounds, and never sees the model. It may die at any step or run twice at once."""
 
-    def __init__(self, key: Key | StrPath, *, timeout: float = 30) -> None:
-        """Take a conductor's or an owner's key. No node is contacted yet."""
+    def __init__(self, key: Key | StrPath, *, timeout: float = 30, heal: bool = True) -> None:
+        """Take a conductor's or an owner's key. No node is contacted yet.
+
+        A commit goes on to catch up the nodes that are behind. With `heal=False` it returns at
+        once, and leaves that to `heal()`, which may run in another thread.
+        """
         self.key = as_key(key)
-        self._native = _native.Conductor(self.key._native, timeout)
+        self._native = _native.Conductor(self.key._native, timeout, heal)
 
     def commit(self, round: int | None = None) -> Committed:
         """Close the open round, or finish one that was left half closed.
@@ -30,6 +34,16 @@ class Conductor:
         data = json.loads(self._native.commit(round))
         warn(data["warnings"])
         return _committed(data)
+
+    def heal(self) -> list[int]:
+        """Bring the nodes that are behind up to date while training goes on, and return them.
+
+        The other nodes hand them their shares, of which the conductor learns nothing. A node that
+        stays behind gets a warning. One that is empty or damaged needs `Owner.repair`.
+        """
+        caught_up, warnings = self._native.heal()
+        warn(warnings)
+        return caught_up
 
     def rounds(self, *, before: int | None = None, limit: int = 20) -> list[Committed]:
         """Up to `limit` closed rounds below `before`, newest first."""

@@ -10,7 +10,7 @@ from ._forms import refuse_training_checkpoint
 from ._key import Key, StrPath, as_key
 from ._local import LocalCluster
 from ._plan import PlanOptions, encode
-from ._results import Finding, Repaired, Status, Verified, build, build_all, parse_status
+from ._results import Finding, Lost, Repaired, Status, Verified, build, build_all, parse_status
 from ._tensors import Tensors, find_ties, to_native
 
 
@@ -110,11 +110,16 @@ class Owner:
         data = json.loads(self._native.verify())
         return build(Verified, data, findings=build_all(Finding, data["findings"]))
 
-    def repair(self) -> Repaired:
-        """Rebuild every node that is behind, damaged or empty."""
-        data = json.loads(self._native.repair())
+    def repair(self, *, accept_loss: bool = False) -> Repaired:
+        """Rebuild every node that is behind, damaged or empty.
+
+        If too few nodes still hold the last rounds, `accept_loss` gives those up and goes on from
+        the last version that can be decoded. Every node must answer, and no conductor may run.
+        """
+        data = json.loads(self._native.repair(accept_loss))
+        lost = build(Lost, data["lost"]) if data["lost"] else None
         lists = {name: build_all(Finding, data[name]) for name in ("repaired", "remaining")}
-        return build(Repaired, data, **lists)
+        return build(Repaired, data, lost=lost, **lists)
 
     def rotate(
         self,

@@ -1,7 +1,7 @@
 """Choosing a scheme and its segments."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
@@ -35,6 +35,8 @@ class PlanOptions(TypedDict, total=False):
     """The fewest updates that a round may add up (2)."""
     balanced: bool
     """Write equally many subpackets in every segment, so that their counts leak nothing (False)."""
+    mix: bool
+    """Mix each round's updates, so that no node can tell who wrote where (False)."""
     node_bytes: int
     """The most that one node may store (1 GiB, and no limit for `direct`)."""
 
@@ -58,6 +60,10 @@ class Plan:
     download_bytes: int
     spare: int
     rebuildable: int
+    rules: dict[str, Any] = field(default_factory=dict, hash=False)
+    """The options that the model's rounds follow, such as `mix`."""
+    mix_groups: int = 0
+    """The groups of nodes that mix a round in turn; 0 without `mix`, or at a write rate of 1."""
 
 
 def plan(parameters: int, nodes: int, **options: Unpack[PlanOptions]) -> list[Plan]:

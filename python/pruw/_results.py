@@ -3,13 +3,13 @@
 import dataclasses
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 T = TypeVar("T")
 
 NodeState = Literal["current", "behind", "damaged", "empty", "refusing", "down"]
-DropReason = Literal["incomplete", "inconsistent", "late", "rotated"]
+DropReason = Literal["incomplete", "inconsistent", "late", "rotated", "other_terms"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,10 @@ class Committed:
     """The ids of the updates that were added."""
     dropped: dict[str, DropReason]
     """Why the others were left out, by id. Empty once the round is 256 rounds old."""
+    caught_up: list[int] = field(default_factory=list)
+    """The nodes that were behind, and that this call brought up to date."""
+    skipped_rows: int = 0
+    """The rows without a valid index that this call found in a mixed round, and left out."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,8 @@ class Status:
     available: bool
     """Whether enough nodes are current for submits, commits and reads."""
     nodes: list[NodeStatus]
+    unpaired: list[int] = field(default_factory=list)
+    """The nodes that lack the secrets for `Conductor.heal`, until the next `Owner.repair`."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +114,18 @@ class Verified:
 
 
 @dataclass(frozen=True)
+class Lost:
+    """What `Owner.repair(accept_loss=True)` gave up."""
+
+    round: int
+    """The first round that is lost. It is the open one again."""
+    applied_rounds: int
+    """How many rounds, from that one on, some node had applied. With 0, it was only decided."""
+    updates: int
+    """The updates that these rounds included."""
+
+
+@dataclass(frozen=True)
 class Repaired:
     """The result of `Owner.repair`."""
 
@@ -115,6 +133,10 @@ class Repaired:
     repaired: list[Finding]
     remaining: list[Finding]
     """Nodes that are down or refuse, and need another repair when they are back."""
+    paired: list[int] = field(default_factory=list)
+    """The nodes that were in `Status.unpaired`, and have their secrets now."""
+    lost: Lost | None = None
+    """What `accept_loss` gave up, if anything."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +157,7 @@ class TensorInfo:
 
 def build(cls: type[T], data: Mapping[str, Any], **changed: Any) -> T:
     """A dataclass from its fields in `changed`, and otherwise in `data`."""
-    names = (field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+    names = (member.name for member in dataclasses.fields(cls))  # type: ignore[arg-type]
     return cls(**{name: changed[name] if name in changed else data[name] for name in names})
 
 

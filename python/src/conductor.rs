@@ -1,6 +1,6 @@
 //! The conductor.
 
-use pruw_client::Committed;
+use pruw_client::{Committed, Warning};
 use pyo3::prelude::*;
 use serde_json::{Value, json};
 
@@ -10,10 +10,16 @@ use crate::{
 };
 
 fn describe(round: &Committed) -> Value {
+    let skipped_rows = round.warnings.iter().find_map(|warning| match warning {
+        Warning::SkippedRows { count, .. } => Some(*count),
+        _ => None,
+    });
     json!({
         "version": round.version,
         "included": round.included,
         "dropped": round.dropped,
+        "caught_up": round.caught_up,
+        "skipped_rows": skipped_rows.unwrap_or(0),
         "warnings": texts(&round.warnings),
     })
 }
@@ -24,8 +30,9 @@ pub struct Conductor(Unforked<pruw_client::Conductor>);
 #[pymethods]
 impl Conductor {
     #[new]
-    fn new(py: Python<'_>, key: &Key, timeout: f64) -> PyResult<Self> {
-        let options = options(timeout)?;
+    fn new(py: Python<'_>, key: &Key, timeout: f64, heal: bool) -> PyResult<Self> {
+        let mut options = options(timeout)?;
+        options.heal = heal;
         let conductor = compute(py, || pruw_client::Conductor::with_options(&key.0, options))?;
         Ok(Self(Unforked::new(conductor)))
     }
@@ -36,6 +43,12 @@ impl Conductor {
             None => run(py, self.0.get()?.commit())?,
         };
         Ok(json(describe(&committed)))
+    }
+
+    /// The nodes that were caught up, and the warnings.
+    fn heal(&self, py: Python<'_>) -> PyResult<(Vec<u32>, Vec<String>)> {
+        let healed = run(py, self.0.get()?.heal())?;
+        Ok((healed.caught_up, texts(&healed.warnings)))
     }
 
     fn rounds(&self, py: Python<'_>, before: Option<u64>, limit: u32) -> PyResult<String> {

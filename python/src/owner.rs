@@ -116,8 +116,12 @@ impl Owner {
         run(py, self.0.get()?.verify()).map(json)
     }
 
-    fn repair(&self, py: Python<'_>) -> PyResult<String> {
-        run(py, self.0.get()?.repair()).map(json)
+    fn repair(&self, py: Python<'_>, accept_loss: bool) -> PyResult<String> {
+        let owner = self.0.get()?;
+        let repair = async {
+            if accept_loss { owner.repair_accepting_loss().await } else { owner.repair().await }
+        };
+        run(py, repair).map(json)
     }
 
     fn status(&self, py: Python<'_>) -> PyResult<String> {
