@@ -6,6 +6,7 @@ import tempfile
 from dataclasses import asdict, dataclass
 from itertools import accumulate
 from pathlib import Path
+from typing import Literal
 
 import engine
 from flwr.app import ArrayRecord
@@ -19,36 +20,38 @@ NODES = 7
 
 @dataclass
 class Curve:
-    """After each round: the accuracy of the trainers' copies, and one trainer's bytes so far."""
+    """After each round: the accuracy that the trainers measure, and one trainer's bytes so far."""
 
     accuracy: list[float]
     sent_bytes: list[int]
     received_bytes: list[int]
     final_accuracy: float
-    """That of the exact model."""
+    """That of the model as its owner gets it."""
 
 
 def dense(home: Path, rounds: int) -> Curve:
-    history = engine.run(home, {"rounds": rounds, "trainers": TRAINERS})
+    history = engine.run(home, {"rounds": rounds, "trainers": TRAINERS}, simulated=TRAINERS)
     accuracy = [metrics["accuracy"] for metrics in history]
     # One model down and one up in a round. The download for evaluation is not counted.
     traffic = list(accumulate(round(metrics["model-bytes"]) for metrics in history))
     return Curve(accuracy, traffic, traffic, accuracy[-1])
 
 
-def private(home: Path, rounds: int) -> Curve:
-    keys, weights = home / "keys", ArrayRecord(task.initial_weights())
+def private(home: Path, rounds: int, rate: float | Literal["auto"] = "auto") -> Curve:
+    keys = home / f"keys-{rate}"
+    weights = task.initial_weights()
     with pruw.LocalCluster(NODES) as cluster:
         pruw.Owner.create(
-            cluster, "mnist", weights, keys, segments=500, write_rate=0.01, read_rate=0.03
+            cluster, "mnist", weights, keys, scheme="direct", mix=True, write_rate=rate
         )
         paths = {"conductor-key": f"{keys}/conductor.key", "pruw-key": f"{keys}/trainer.key"}
-        history = engine.run(home, {"rounds": rounds, "trainers": TRAINERS, **paths})
+        config: engine.Config = {"rounds": rounds, "trainers": TRAINERS, **paths}
+        history = engine.run(home, config, simulated=TRAINERS)
         if [metrics["pruw-included"] for metrics in history] != [TRAINERS] * rounds:
             raise RuntimeError("not every update was included: the log is above")
         reader = pruw.Trainer(keys / "owner.key")
         reader.sync()
-        final = task.accuracy(list(reader.weights().values()), task.test_data())
+        final = task.accuracy(list(reader.weights(flat=True).values()), task.test_data())
     sent, received = (
         list(accumulate(round(metrics[name] / TRAINERS) for metrics in history))
         for name in ("pruw-sent-bytes", "pruw-received-bytes")
@@ -81,6 +84,7 @@ def plot(curves: dict[str, Curve], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=60)
+    parser.add_argument("--also-rate", type=float, metavar="R", help="add a run at this write rate")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw accuracy against bytes")
     parser.add_argument("--json", action="store_true", help="print every round's figures")
     args = parser.parse_args()
@@ -89,13 +93,15 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as folder, engine.superlink(home := Path(folder)):
         curves = {"pruw": private(home, args.rounds), "FedAvg": dense(home, args.rounds)}
+        if args.also_rate is not None:
+            curves[f"pruw at {args.also_rate:g}"] = private(home, args.rounds, args.also_rate)
     if args.json:
         print(json.dumps({name: asdict(curve) for name, curve in curves.items()}))
     else:
         for name, curve in curves.items():
             print(
-                f"{name}: {curve.final_accuracy:.1%} (the trainers' copies: "
-                f"{curve.accuracy[-1]:.1%}); one trainer sent {curve.sent_bytes[-1] / 1e6:.2f} MB "
+                f"{name}: {curve.final_accuracy:.1%}; "
+                f"one trainer sent {curve.sent_bytes[-1] / 1e6:.2f} MB "
                 f"and received {curve.received_bytes[-1] / 1e6:.2f} MB"
             )
     if args.plot:

@@ -1,4 +1,4 @@
-"""Flower's simulation engine behind a SuperLink of its own, which talks to this machine only."""
+"""Flower's two engines behind a SuperLink of their own, which talks to this machine only."""
 
 import json
 import os
@@ -6,12 +6,14 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 APP = Path(__file__).parent
 START_SECONDS = 120
+
+Config = Mapping[str, str | int]
 
 
 def environment(home: Path) -> dict[str, str]:
@@ -39,40 +41,69 @@ def _listens(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-@contextmanager
-def superlink(home: Path) -> Iterator[None]:
-    """Run a SuperLink that simulates its SuperNodes, with its files in `home`."""
+def _free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    (home / "config.toml").write_text(
-        f'[superlink]\ndefault = "own"\n[superlink.own]\naddress = "127.0.0.1:{port}"\n'
-        "insecure = true\n"
-    )
-    command = ["flower-superlink", "--insecure", "--simulation", "--port", str(port)]
-    log = home / "superlink.log"
+        return int(free.getsockname()[1])
+
+
+def _pairs(config: Config) -> str:
+    return " ".join(f"{name}={json.dumps(value)}" for name, value in config.items())
+
+
+@contextmanager
+def _service(home: Path, command: list[str]) -> Iterator[int]:
+    """Run a SuperLink or a SuperNode on a free port of loopback, with its files in `home`."""
+    port = _free_port()
+    command = [*command, "--insecure", "--host", "127.0.0.1", "--port", str(port)]
+    home.mkdir(exist_ok=True)
+    log = home / "service.log"
     with log.open("w") as out:
         process = subprocess.Popen(command, env=environment(home), stdout=out, stderr=out)
     try:
         deadline = time.monotonic() + START_SECONDS
         while not _listens(port):
             if process.poll() is not None or time.monotonic() > deadline:
-                raise RuntimeError(f"the SuperLink did not start:\n{log.read_text()}")
+                raise RuntimeError(f"{command[0]} did not start")
             time.sleep(0.2)
-        yield
+        yield port
+    except Exception:
+        print(f"== {log}\n{log.read_text()}", file=sys.stderr)
+        raise
     finally:
         process.terminate()
         process.wait()
 
 
-def run(home: Path, config: Mapping[str, str | int]) -> list[dict[str, float]]:
-    """`flwr run` the app on that SuperLink, and return each round's metrics."""
+@contextmanager
+def superlink(home: Path, supernodes: Sequence[Config] = ()) -> Iterator[None]:
+    """Run a SuperLink with a SuperNode for each node config. Without any, it simulates them."""
+    with ExitStack() as stack:
+        command = ["flower-superlink", *([] if supernodes else ["--simulation"])]
+        address = f"127.0.0.1:{stack.enter_context(_service(home, command))}"
+        (home / "config.toml").write_text(
+            f'[superlink]\ndefault = "own"\n[superlink.own]\naddress = "{address}"\n'
+            "insecure = true\n"
+        )
+        for number, config in enumerate(supernodes):
+            command = ["flower-supernode", "--superlink", address, "--node-config", _pairs(config)]
+            stack.enter_context(_service(home / f"supernode-{number}", command))
+        yield
+
+
+def run(home: Path, config: Config, app: Path = APP, simulated: int = 0) -> list[dict[str, float]]:
+    """`flwr run` an app on that SuperLink, and return each round's metrics.
+
+    `simulated` is the number of nodes, if the SuperLink simulates them.
+    """
     history = home / "history.json"
     history.unlink(missing_ok=True)
-    settings = {**config, "history": str(history)}
-    command = ["flwr", "run", str(APP), "--stream", "--run-config"]
-    command += [" ".join(f"{name}={json.dumps(value)}" for name, value in settings.items())]
-    command += ["--federation-config"]
-    command += [f"num-supernodes={config['trainers']} client-resources-num-cpus=1"]
+    command = ["flwr", "run", str(app), "--stream", "--run-config"]
+    command += [_pairs({**config, "history": str(history)})]
+    if simulated:
+        command += [
+            "--federation-config",
+            f"num-supernodes={simulated} client-resources-num-cpus=1",
+        ]
     subprocess.run(command, env=environment(home), stdout=sys.stderr, check=True)
     if not history.exists():
         raise RuntimeError("the Flower run failed: its log is above")

@@ -10,6 +10,6 @@ except ModuleNotFoundError as error:
     raise ModuleNotFoundError("pruw.flower needs Flower: pip install 'flwr>=1.42'") from error
 
 from ._mod import PruwMod
-from ._strategy import PruwFedAvg
+from ._strategy import PruwFedAvg, PruwFedProx
 
-__all__ = ["PruwFedAvg", "PruwMod"]
+__all__ = ["PruwFedAvg", "PruwFedProx", "PruwMod"]

@@ -1,15 +1,11 @@
 """The trainer's half: it puts the model into a message, and takes the update out of the reply."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from logging import ERROR
 from pathlib import Path
 from typing import Literal, cast
 
-import numpy as np
 from flwr.app import (
-    Array,
     ArrayRecord,
     ConfigRecord,
     Context,
@@ -20,17 +16,16 @@ from flwr.app import (
 )
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common import log
-from flwr.common.constant import ErrorCode
+from flwr.common.constant import ErrorCode, MessageTypeLegacy
 
-from .._errors import InputError, PruwError, TensorError
-from .._key import StrPath
-from .._tensors import Weights
-from .._trainer import Trainer
+from .._errors import ConflictError, InputError, PruwError, TensorError
+from .._key import Key, StrPath
 from . import _protocol as protocol
+from ._fit import warn_of_outer_mods
+from ._records import to_record, trained_arrays
+from ._site import Site, Training
 
-# Records in the node's `Context.state`, which Flower keeps from one message to the next.
-_SAVED = "pruw.saved"
-_TRAINED = "pruw.trained"
+_HANDLED = (MessageType.TRAIN, MessageType.EVALUATE, MessageTypeLegacy.GET_PARAMETERS)
 
 
 class PruwMod:
@@ -44,30 +39,39 @@ class PruwMod:
         key: StrPath | None = None,
         *,
         state: StrPath | None = None,
-        read: Literal["top", "exact"] = "top",
+        read: Literal["top", "exact"] = "exact",
         node_timeout: float = 30,
+        min_share: float = 1e-6,
+        same_config: bool = False,
     ) -> None:
         """Set the mod up. In both paths, `{partition-id}` stands for that node setting.
 
         Args:
             key: The trainer's key file on the node. By default `pruw-key` of the node's config,
                 or else of the run's.
-            state: A file for the trainer's state, found like the key as `pruw-state`. It outlives
-                a crash and the run. Without one, the state is kept in Flower's context.
-            read: Whether to read the model's `read_rate` in a round, or all that has changed.
+            state: The file for the trainer's state, found like the key as `pruw-state`. By
+                default it is under `pruw` in Flower's home folder.
+            read: Whether `train` gets the exact model, or a copy that follows it by reading its
+                `read_rate` in a round. `evaluate` always gets the exact model.
             node_timeout: The seconds that a pruw node may be silent.
+            min_share: The smallest share of a round's examples at which this node takes part.
+            same_config: Whether an update may be added only to those that were trained with the
+                same config. All nodes must agree on it.
         """
         if read not in ("top", "exact"):
             raise InputError(f"read must be 'top' or 'exact', not {read!r}")
+        if not 0 < min_share <= 1:
+            raise InputError(f"min_share must be above 0 and at most 1, not {min_share!r}")
         self._paths = {"pruw-key": key, "pruw-state": state}
         self._top = read == "top"
         self._timeout = node_timeout
+        self._min_share = min_share
+        self._same_config = same_config
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         category = message.metadata.message_type.partition(".")[0]
-        if category not in (MessageType.TRAIN, MessageType.EVALUATE):
+        if category not in _HANDLED:
             return call_next(message, context)
-        # Flower's simulation engine forgets the context's changes if an exception leaves the app.
         try:
             return self._handle(message, context, call_next, category == MessageType.TRAIN)
         except TensorError as error:
@@ -83,45 +87,101 @@ class PruwMod:
     ) -> Message:
         order = message.content.config_records.get(protocol.RECORD)
         if order is None:
-            raise InputError("this node trains only through pruw: use PruwFedAvg in the ServerApp")
-        trained = context.state.pop(_TRAINED, None)
-        if protocol.TOTAL in order:
-            return Message(self._submit(order, trained, context), reply_to=message)
-        content = RecordDict(dict(message.content))
-        del content[protocol.RECORD]
-        content[str(order[protocol.ARRAYS_KEY])] = self._read(order, context)
-        message.content = content
-        reply = call_next(message, context)
+            raise InputError(
+                "this node works only through pruw, whose server sees no arrays: use PruwFedAvg "
+                "or PruwFedProx in the ServerApp"
+            )
+        site = self._site(str(order[protocol.MODEL]), context)
+        message.content = _without(message.content, {protocol.RECORD})
+        with site.locked(patience=message.metadata.ttl):
+            _leave_context(site, context)
+            if protocol.TOTAL in order:
+                self._submit(site, order, context)
+                reply = Message(RecordDict(), reply_to=message)
+            elif trains:
+                reply = self._train(site, order, message, context, call_next)
+            else:
+                reply = _evaluate(site, order, message, context, call_next)
         if reply.has_content():
-            arrays = dict(reply.content.array_records)
-            rest = {name: record for name, record in reply.content.items() if name not in arrays}
-            reply.content = RecordDict(rest)
-            if trains:
-                _keep(list(arrays.values()), order, reply.content, context)
+            reply.content = _without(reply.content, set(reply.content.array_records))
+            traffic = {protocol.SENT: site.sent_bytes, protocol.RECEIVED: site.received_bytes}
+            reply.content[protocol.RECORD] = ConfigRecord({**traffic})
         return reply
 
-    def _read(self, order: ConfigRecord, context: Context) -> ArrayRecord:
-        with self._trainer(order, context) as trainer:
-            if trainer.version != order[protocol.VERSION]:
-                trainer.sync(top=self._top)
-            return _to_record(trainer.weights(flat=True))
+    def _train(
+        self,
+        site: Site,
+        order: ConfigRecord,
+        message: Message,
+        context: Context,
+        call_next: ClientAppCallable,
+    ) -> Message:
+        warn_of_outer_mods()
+        attempt = _attempt(order)
+        if (held := site.training()) is not None:
+            _check_may_replace(held, attempt, context)
+            # Attempts of two runs cannot be compared, but versions can.
+            if order[protocol.VERSION] != site.version():
+                raise _moved_on()
+        arrays_key = str(order[protocol.ARRAYS_KEY])
+        weight_key = str(order[protocol.WEIGHT_KEY])
+        # Naming another metric as the count would change a weight as much as another total does.
+        conditions = [weight_key]
+        if self._same_config:
+            conditions += [message.metadata.message_type, message.content.object_id]
 
-    def _submit(self, order: ConfigRecord, trained: object, context: Context) -> RecordDict:
-        saved = _saved(context)
-        if not isinstance(trained, ArrayRecord) or saved["version"] != order[protocol.VERSION]:
-            raise InputError("this node has trained nothing from that version")
-        examples, total = cast(float, saved["examples"]), cast(float, order[protocol.TOTAL])
-        if not total >= examples or total == 0:
+        site.forget_training()
+        version, weights = site.read(top=self._top)
+        if version != order[protocol.VERSION]:
+            raise _moved_on()
+        tensors = set(weights)
+        message.content[arrays_key] = to_record(weights)
+        del weights
+        reply = call_next(message, context)
+        if reply.has_error():
+            return reply
+        examples = protocol.examples(reply.content, weight_key)
+        # An update of nothing would count towards `min_updates`, and hide nobody's.
+        if examples > 0:
+            records: dict[str, ArrayRecord] = dict(reply.content.array_records)
+            training = Training(
+                context.run_id, context.node_id, attempt, version, examples, conditions
+            )
+            site.keep(training, trained_arrays(records, arrays_key, tensors))
+        return reply
+
+    def _submit(self, site: Site, order: ConfigRecord, context: Context) -> None:
+        held = site.training()
+        wanted = (context.run_id, _attempt(order), order[protocol.VERSION])
+        if held is None or (held.run, held.attempt, held.version) != wanted:
+            raise ConflictError(
+                "this node has trained nothing for that round: the message is late, or pruw-state "
+                "names a file that does not last from one message to the next"
+            )
+        total = float(cast(float, order[protocol.TOTAL]))
+        if not total >= held.examples:
             raise InputError("the round's total is below this node's own examples")
-        with self._trainer(order, context) as trainer:
-            # A round that stayed open already holds this node's step from that version.
-            open_round = cast(int, order[protocol.VERSION]) + 1
-            if any(receipt.round == open_round for receipt in trainer.in_flight):
-                trainer.resume()
-            else:
-                trainer.submit_trained(trained, examples / total)
-        traffic = {name: saved.pop(name) for name in (protocol.SENT, protocol.RECEIVED)}
-        return RecordDict({protocol.RECORD: ConfigRecord(traffic)})
+        weight = held.examples / total
+        if weight < self._min_share:
+            raise InputError(
+                f"this node's share of the round's total is below min_share, {self._min_share:g}"
+            )
+        if site.version() != held.version:
+            raise _moved_on()
+        cohort = str(order.get(protocol.COHORT, ""))
+        terms = protocol.digest("terms", held.run, held.version, total, cohort, held.conditions)
+        site.submit(weight, terms)
+        site.forget_training()
+
+    def _site(self, model: str, context: Context) -> Site:
+        path = self._path("pruw-key", context)
+        if path is None:
+            raise InputError("no trainer key: set pruw-key in the node's config to its path")
+        key = Key.load(path)
+        if key.model != model:
+            raise InputError(f"this node's key is not for the model {model}")
+        state = self._path("pruw-state", context) or _default_state(key, context)
+        return Site(key, state, self._timeout)
 
     def _path(self, setting: str, context: Context) -> Path | None:
         found = (
@@ -135,51 +195,59 @@ class PruwMod:
         partition = context.node_config.get("partition-id", context.node_id)
         return Path(text.replace("{partition-id}", str(partition))).expanduser()
 
-    @contextmanager
-    def _trainer(self, order: ConfigRecord, context: Context) -> Iterator[Trainer]:
-        """The node's trainer, as the last message left it."""
-        key, file = self._path("pruw-key", context), self._path("pruw-state", context)
-        if key is None:
-            raise InputError("no trainer key: set pruw-key in the node's config to its path")
-        model = str(order[protocol.MODEL])
-        saved, entry = _saved(context), f"state of {model}"
-        with Trainer(key, state=file, timeout=self._timeout) as trainer:
-            if trainer.key.model != model:
-                raise InputError(f"this node's key is not for the model {model}")
-            if file is None and entry in saved:
-                trainer.restore_state(cast(bytes, saved[entry]))
-            try:
-                yield trainer
-            finally:
-                if file is None:
-                    saved[entry] = trainer.export_state()
-                usage = trainer.usage
-                traffic = {protocol.SENT: usage.sent_bytes, protocol.RECEIVED: usage.received_bytes}
-                for name, count in traffic.items():
-                    saved[name] = cast(int, saved.get(name, 0)) + count
+
+def _evaluate(
+    site: Site,
+    order: ConfigRecord,
+    message: Message,
+    context: Context,
+    call_next: ClientAppCallable,
+) -> Message:
+    # Trained arrays that still wait are compared with the copy that they were trained from.
+    _, weights = site.read(top=False, keep=site.training() is None)
+    message.content[str(order[protocol.ARRAYS_KEY])] = to_record(weights)
+    del weights
+    return call_next(message, context)
 
 
-def _saved(context: Context) -> ConfigRecord:
-    return cast(ConfigRecord, context.state.setdefault(_SAVED, ConfigRecord()))
+def _check_may_replace(held: Training, attempt: int, context: Context) -> None:
+    if held.run != context.run_id:
+        return
+    if held.attempt > attempt:
+        raise ConflictError("this message is late: the node has trained for a later round")
+    if held.attempt == attempt and held.node != context.node_id:
+        raise InputError(
+            f"node {held.node} has the same state file: give each node a pruw-state of its own, "
+            "such as one with {partition-id} in its name"
+        )
 
 
-def _keep(
-    arrays: list[ArrayRecord], order: ConfigRecord, content: RecordDict, context: Context
-) -> None:
-    """Hold the trained weights on the node until the round's total is known."""
-    if len(arrays) != 1:
-        raise InputError(f"train must reply with one ArrayRecord, and gave {len(arrays)}")
-    saved = _saved(context)
-    saved["examples"] = protocol.examples(content, str(order[protocol.WEIGHT_KEY]))
-    saved["version"] = order[protocol.VERSION]
-    context.state[_TRAINED] = arrays[0]
+def _attempt(order: ConfigRecord) -> int:
+    # A server with the first release of pruw names none.
+    return cast(int, order.get(protocol.ATTEMPT, 0))
 
 
-def _to_record(weights: Weights) -> ArrayRecord:
-    # Flower stores arrays as .npy, which has no bfloat16.
-    return ArrayRecord(
-        {
-            name: Array(array.astype(np.float32) if array.dtype.name == "bfloat16" else array)
-            for name, array in weights.items()
-        }
-    )
+def _moved_on() -> ConflictError:
+    return ConflictError("this message is late: the model has another version by now")
+
+
+def _without(content: RecordDict, names: set[str]) -> RecordDict:
+    return RecordDict({name: record for name, record in content.items() if name not in names})
+
+
+def _default_state(key: Key, context: Context) -> Path:
+    home = Path(os.environ.get("FLWR_HOME") or Path.home() / ".flwr")
+    # A node's id is the last resort: it changes with every simulation, and with most restarts.
+    lasting = (key.holder, context.node_config.get("partition-id"))
+    name = "-".join(str(part) for part in lasting if part is not None) or f"node-{context.node_id}"
+    return home / "pruw" / f"{key.model}-{key._native.origin()}" / f"{name}.state"
+
+
+def _leave_context(site: Site, context: Context) -> None:
+    """Move the state that the first release kept in Flower's context into the file."""
+    saved = context.state.config_records.get("pruw.saved")
+    entry = f"state of {site.key.model}"
+    if saved is not None and entry in saved:
+        site.adopt(cast(bytes, saved[entry]))
+        del saved[entry]
+        context.state.pop("pruw.trained", None)

@@ -1,8 +1,9 @@
 """The server's half: it samples trainers and closes rounds, with the conductor key alone."""
 
+import time
 from collections.abc import Callable, Iterable
 from logging import INFO, WARNING
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 from flwr.app import (
     ArrayRecord,
@@ -14,11 +15,12 @@ from flwr.app import (
 )
 from flwr.common import log
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Result
+from flwr.serverapp.strategy import FedAvg, FedProx, Result
 
 from .._conductor import Conductor
 from .._errors import AccessError, InputError, TooFewUpdatesError
 from .._key import Key, StrPath, as_key
+from . import _fit as fit
 from . import _protocol as protocol
 
 
@@ -28,6 +30,10 @@ class PruwFedAvg(FedAvg):
     Every ClientApp needs `PruwMod`. A round's training metrics gain `pruw-version`,
     `pruw-included`, `pruw-dropped`, `pruw-sent-bytes` and `pruw-received-bytes`.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        fit.check_class(cls)
 
     def __init__(self, key: Key | StrPath, *, node_timeout: float = 30, **fedavg: Any) -> None:
         """Take the conductor's key, the seconds that a node may be silent, and FedAvg's options."""
@@ -41,6 +47,9 @@ class PruwFedAvg(FedAvg):
         self._grid: Grid | None = None
         self._timeout = 3600.0
         self._version = 0
+        self._attempt = 0
+        self._fresh_terms_since = 0
+        self._traffic = dict.fromkeys((protocol.SENT, protocol.RECEIVED), 0)
 
     def start(
         self,
@@ -69,7 +78,10 @@ class PruwFedAvg(FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample the trainers, and tell them which version to train from."""
+        fit.check_wrappers(self, arrays)
         self._grid = grid
+        # From the clock, so that it also grows from one strategy of a run to the next.
+        self._attempt = max(self._attempt + 1, time.time_ns())
         return self._instruct(super().configure_train(server_round, ArrayRecord(), config, grid))
 
     def configure_evaluate(
@@ -82,23 +94,58 @@ class PruwFedAvg(FedAvg):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Have those who trained submit their updates, and close the round."""
+        fit.check_wrappers(self)
         replies = list(replies)
-        if any(reply.has_content() and reply.content.array_records for reply in replies):
-            raise InputError("a trainer sent its weights to the server: add PruwMod to its app")
-        trained = _answered(replies, "train")
-        if not trained:
-            return None, None
-        examples = [self._examples(reply) for reply in trained]
-        if len(trained) < self._conductor.key.min_updates or sum(examples) <= 0:
-            log(WARNING, "aggregate_train: too few have trained, so the model stays as it is")
+        fit.check_replies(replies)
+        self._take_traffic(replies)
+        trained = [reply for reply in _answered(replies, "train") if self._examples(reply) > 0]
+        needed = self._conductor.key.min_updates
+        if len(trained) < needed:
+            if replies:
+                text = "aggregate_train: %d trained on examples and %d must, so the model stays"
+                log(WARNING, text, len(trained), needed)
             return None, None
         contents = [reply.content for reply in trained]
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
-        submitted = self._collect(trained, sum(examples))
-        for name in (protocol.SENT, protocol.RECEIVED):
-            counts = (cast(int, reply.content[protocol.RECORD][name]) for reply in submitted)
-            metrics[f"pruw-{name}"] = sum(counts)
-        return None, self._commit(metrics)
+        submitted = self._collect(trained)
+        self._take_traffic(submitted)
+        for name, count in self._traffic.items():
+            metrics[f"pruw-{name}"] = count
+            self._traffic[name] = 0
+        self._commit(metrics)
+        if len(submitted) >= needed and not metrics["pruw-included"]:
+            # Some update is not on the nodes, and a trainer sends only one on the same terms.
+            self._fresh_terms_since = self._attempt
+        return None, metrics
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """FedAvg's mean, over the evaluators that have examples."""
+        replies = list(replies)
+        self._take_traffic(replies)
+        counted = [reply for reply in replies if not self._has_no_examples(reply)]
+        if len(counted) < len(replies):
+            log(INFO, "aggregate_evaluate: %d had no examples", len(replies) - len(counted))
+        return super().aggregate_evaluate(server_round, counted)
+
+    def initialize_parameters(self, *args: object, **options: object) -> NoReturn:
+        """Refuse Flower's legacy server, workflows and wrappers, which all begin with this call."""
+        raise InputError(
+            "pruw does not run on Flower's legacy strategy API: "
+            f"{fit.USE_STRATEGY}, and call its start(grid) in @app.main()"
+        )
+
+    def _has_no_examples(self, reply: Message) -> bool:
+        records = reply.content.metric_records.values() if reply.has_content() else ()
+        return any(record.get(self.weighted_by_key) == 0 for record in records)
+
+    def _take_traffic(self, replies: list[Message]) -> None:
+        for reply in replies:
+            if reply.has_content() and protocol.RECORD in reply.content:
+                record = reply.content.pop(protocol.RECORD)
+                for name in self._traffic:
+                    self._traffic[name] += cast(int, record[name])
 
     def _examples(self, reply: Message) -> float:
         return protocol.examples(reply.content, self.weighted_by_key)
@@ -108,6 +155,7 @@ class PruwFedAvg(FedAvg):
             {
                 protocol.MODEL: self._conductor.key.model,
                 protocol.VERSION: self._version,
+                protocol.ATTEMPT: self._attempt,
                 protocol.ARRAYS_KEY: self.arrayrecord_key,
                 protocol.WEIGHT_KEY: self.weighted_by_key,
             }
@@ -122,16 +170,20 @@ class PruwFedAvg(FedAvg):
             message.content[protocol.RECORD] = self._record()
         return messages
 
-    def _collect(self, trained: list[Message], total: float) -> list[Message]:
+    def _collect(self, trained: list[Message]) -> list[Message]:
         assert self._grid is not None, "configure_train comes first"
+        examples = {reply.metadata.src_node_id: self._examples(reply) for reply in trained}
+        cohort = sorted(examples.items())
         record = self._record()
-        record[protocol.TOTAL] = total
+        # In one order, so that the same trainers get the same total, and so the same terms, again.
+        record[protocol.TOTAL] = sum(count for _, count in cohort)
+        # Other trainers can have the same total, and the two groups' weights would add up to 2.
+        record[protocol.COHORT] = protocol.digest("cohort", cohort, self._fresh_terms_since).hex()
         content = RecordDict({protocol.RECORD: record})
-        nodes = (reply.metadata.src_node_id for reply in trained)
-        messages = [Message(content, node, MessageType.TRAIN) for node in nodes]
+        messages = [Message(content, node, MessageType.TRAIN) for node in examples]
         return _answered(self._grid.send_and_receive(messages, timeout=self._timeout), "submit")
 
-    def _commit(self, metrics: MetricRecord) -> MetricRecord:
+    def _commit(self, metrics: MetricRecord) -> None:
         try:
             committed = self._conductor.commit(self._version + 1)
         except TooFewUpdatesError as error:
@@ -140,7 +192,10 @@ class PruwFedAvg(FedAvg):
         else:
             outcome = committed.version, len(committed.included), len(committed.dropped)
         metrics["pruw-version"], metrics["pruw-included"], metrics["pruw-dropped"] = outcome
-        return metrics
+
+
+class PruwFedProx(PruwFedAvg, FedProx):
+    """FedProx through pruw. It takes `proximal_mu`, which `train` finds as `proximal-mu`."""
 
 
 def _answered(replies: Iterable[Message], step: str) -> list[Message]:

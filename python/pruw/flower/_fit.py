@@ -1,0 +1,110 @@
+"""Which of Flower's strategies, wrappers and mods fit pruw, and what to use for the others.
+
+Flower tells a strategy nothing of its wrappers, and a mod nothing of the other mods. Those that
+work on arrays find none outside `PruwMod`, and mostly go on in silence. So this module looks for
+them among the callers, and in the trainers' replies.
+"""
+
+import inspect
+import re
+from collections.abc import Iterable, Iterator
+from logging import WARNING
+from types import FrameType
+
+from flwr.app import ArrayRecord, Message
+from flwr.clientapp.mod import arrays_size_mod, message_size_mod
+from flwr.common import log
+from flwr.serverapp import strategy as flower
+
+from .._errors import InputError
+
+USE_STRATEGY = "use PruwFedAvg or PruwFedProx alone"
+_USE_LOCAL_DP = "for differential privacy, list flwr.clientapp.mod.LocalDpMod after PruwMod"
+
+_FITTING = (flower.Strategy, flower.FedAvg, flower.FedProx)
+
+# What Flower's mods say when they cannot work, with what the user should do then.
+_MOD_FAILURES = {
+    r"^(LocalDpMod|fixedclipping_mod|adaptiveclipping_mod) expects": (
+        "list PruwMod before it, and reply with one ArrayRecord"
+    ),
+    r"^(fixedclipping_mod|adaptiveclipping_mod) requires": (
+        f"its wrapper cannot add noise to a model that it never sees, so {_USE_LOCAL_DP}"
+    ),
+    r"secaggplus_configs": (
+        "remove secagg_mod and secaggplus_mod, since PruwMod already keeps updates from the server"
+    ),
+    r"fitins\.parameters": (
+        "client_fn and the mods of flwr.client.mod take the legacy messages, so use @app.train() "
+        "and the mods of flwr.clientapp.mod"
+    ),
+}
+
+
+def check_class(cls: type) -> None:
+    """Refuse a strategy or wrapper that is, or inherits from, one that needs the arrays."""
+    for base in cls.__mro__:
+        if not base.__module__.startswith("flwr.") or base in _FITTING:
+            continue
+        if base.__name__.startswith("DifferentialPrivacy"):
+            raise InputError(
+                f"{base.__name__} would add no noise, since the server sees neither updates nor "
+                f"model: {USE_STRATEGY}, and {_USE_LOCAL_DP}"
+            )
+        raise InputError(
+            f"{base.__name__} works on updates or a model, and the server sees neither: "
+            f"{USE_STRATEGY}"
+        )
+
+
+def check_wrappers(strategy: flower.Strategy, arrays: ArrayRecord | None = None) -> None:
+    """Refuse the strategies that are calling this one, if they count on its arrays."""
+    for frame in _callers():
+        if frame.f_code.co_varnames[:1] != ("self",):
+            continue
+        wrapper = frame.f_locals.get("self")
+        if not isinstance(wrapper, flower.Strategy) or wrapper is strategy:
+            continue
+        check_class(type(wrapper))
+        if arrays:
+            raise InputError(
+                f"{type(wrapper).__name__} holds a model that training will never change, and "
+                f"sees no update: {USE_STRATEGY}, or start a wrapper that needs no arrays with an "
+                "empty ArrayRecord()"
+            )
+
+
+def check_replies(replies: Iterable[Message]) -> None:
+    """Refuse replies to `train` that show a ClientApp whose mods cannot do their job."""
+    for reply in replies:
+        node = reply.metadata.src_node_id
+        if reply.has_error():
+            reason = reply.error.reason or ""
+            for pattern, remedy in _MOD_FAILURES.items():
+                if re.search(pattern, reason):
+                    raise InputError(f"node {node} cannot train: {remedy}. It says: {reason}")
+        elif reply.content.array_records:
+            raise InputError("a trainer sent its weights to the server: add PruwMod to its app")
+        elif any("norm_bit" in record for record in reply.content.metric_records.values()):
+            raise InputError(
+                f"node {node} has adaptiveclipping_mod, whose norm nothing adapts: {_USE_LOCAL_DP}"
+            )
+
+
+def warn_of_outer_mods() -> None:
+    """Name the mods that are listed before `PruwMod`. Whether they want arrays cannot be told."""
+    links = (frame for frame in _callers() if frame.f_code.co_name == "new_ffn")
+    mods = [frame.f_locals.get("_mod") for frame in links]
+    # The innermost is `PruwMod`, or the mod that calls it.
+    for mod in mods[1:]:
+        if mod not in (arrays_size_mod, message_size_mod):
+            name = getattr(mod, "__name__", type(mod).__name__)
+            log(WARNING, "pruw: %s is listed before PruwMod, so it sees no arrays", name)
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    frame = frame.f_back if frame else None
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
