@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use pruw_client::{
-    Error, Outcome, Receipt, Role, SubmitOptions, Submitted, Trainer, Weights, Whereabouts,
+    Base, Error, Outcome, Receipt, Role, SubmitOptions, Submitted, Trainer, Weights, Whereabouts,
 };
 use serde::Serialize;
 use serde_json::json;
@@ -26,6 +26,12 @@ pub(crate) struct PushArgs {
     /// Do not read the model first. Only the update's own size is then checked against the range
     #[arg(long)]
     no_sync: bool,
+    /// The version that the delta was trained from, as `pull` printed it. A stale one gets a warning
+    #[arg(long, value_name = "VERSION")]
+    base: Option<u64>,
+    /// Refuse the delta if more than this many rounds have closed since its base
+    #[arg(long, value_name = "ROUNDS", requires = "base")]
+    max_staleness: Option<u64>,
     /// Wait until the round is closed, and send the update again to any node that loses it
     #[arg(long)]
     wait: bool,
@@ -155,6 +161,9 @@ async fn submit(
     }
     let mut options = SubmitOptions::default();
     options.linger = linger(&args.key);
+    // The copy serves only to check ranges. The delta was trained from some file that was pulled.
+    options.base = args.base.map_or(Base::Unknown, Base::Version);
+    trainer.set_max_staleness(args.max_staleness);
     let submitted = trainer.submit_with(delta, args.weight, options).await;
     let mut submitted = submitted.map_err(|error| match (&error, &args.state) {
         (Error::Unsent(_), Some(_)) => anyhow::anyhow!(

@@ -108,6 +108,12 @@ impl Trained {
         format!("its range of ±{}: {}", self.range(), widen(&self.name, self.range()))
     }
 
+    /// The warning for this largest magnitude, if it is half the range or more.
+    pub fn range_warning(&self, peak: u32) -> Option<Warning> {
+        let warning = || Warning::HalfRange { tensor: self.name.clone(), range: self.range() };
+        (peak >= RANGE_STEPS as u32 / 2).then(warning)
+    }
+
     fn decode(&self, steps: &[i32], peak: u32) -> Result<Tensor> {
         if peak >= RANGE_STEPS as u32 {
             let limit = self.limit_text(self.range());
@@ -298,11 +304,6 @@ impl Layout {
     }
 
     pub fn range_warnings(&self, peaks: &[u32]) -> impl Iterator<Item = Warning> {
-        let high =
-            self.trained.iter().zip(peaks).filter(|&(_, &peak)| peak >= RANGE_STEPS as u32 / 2);
-        high.map(|(tensor, _)| Warning::HalfRange {
-            tensor: tensor.name.clone(),
-            range: tensor.range(),
-        })
+        self.trained.iter().zip(peaks).filter_map(|(tensor, &peak)| tensor.range_warning(peak))
     }
 }

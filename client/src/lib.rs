@@ -59,6 +59,6 @@ pub use pruw_core::{
 };
 pub use status::{NodeState, NodeStatus, Status};
 pub use tensor::{DType, Tensor, Weights};
-pub use trainer::{PutBack, Receipt, SubmitOptions, Submitted, Synced, Trainer, Whereabouts};
+pub use trainer::{Base, PutBack, Receipt, SubmitOptions, Submitted, Synced, Trainer, Whereabouts};
 pub use usage::Usage;
 pub use warning::Warning;

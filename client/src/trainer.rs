@@ -10,7 +10,9 @@ mod receipt;
 mod select;
 mod send;
 mod sparsify;
+mod stale;
 mod state;
+mod watch;
 
 use std::{fmt, path::Path, time::Instant};
 
@@ -20,6 +22,7 @@ use pruw_core::{
 };
 
 pub use self::receipt::{PutBack, Receipt, SubmitOptions, Submitted, Whereabouts};
+pub use self::stale::Base;
 use self::{copy::LocalCopy, drive::Uploads, file::StateFile, state::State};
 use crate::{
     Error, Key, Options, Result, Status, Warning, Weights,
@@ -56,6 +59,7 @@ pub struct Trainer {
     settled: Vec<(Receipt, Outcome)>,
     /// When the nodes were last given the updates in flight, or asked whether they hold them.
     looked: Option<Instant>,
+    max_staleness: Option<u64>,
     uploads: Uploads,
     work: Stopwatch,
 }
@@ -77,6 +81,7 @@ impl Trainer {
             open: None,
             settled: Vec::new(),
             looked: None,
+            max_staleness: None,
             uploads: Uploads::default(),
             work: Stopwatch::default(),
         })
@@ -180,11 +185,11 @@ impl Trainer {
         let key = &self.nodes.key;
         let copy = self.state.copy.as_mut().expect("a read that is not full starts from a copy");
         self.work.time(|| copy.update(key, &content, point, exact));
-        warnings.extend(key.layout().range_warnings(&copy.peaks));
         let exact = copy.exact == point;
         drop(content);
         self.settle(point.version, &holders).await?;
         self.open = Some((point.version + 1, holders));
+        warnings.extend(self.state.review_copy());
         self.save()?;
         Ok(Synced {
             version: point.version,

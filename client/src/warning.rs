@@ -13,7 +13,7 @@ pub(crate) const SHARE: &str =
 #[non_exhaustive]
 #[allow(missing_docs)]
 pub enum Warning {
-    /// A tensor has used half its range.
+    /// A tensor has used half its range. A trainer says so once for each tensor and range.
     #[non_exhaustive]
     HalfRange { tensor: String, range: f64 },
     /// A tensor's fixed-point step is large beside its values.
@@ -40,6 +40,13 @@ pub enum Warning {
     SkippedRows { count: u64 },
     /// The model could not be rebuilt if one node lost its disk.
     NoRedundancy,
+    /// A tensor that has been positive throughout will turn negative when the residual is sent.
+    /// `always` tells whether it is marked for every update already.
+    #[non_exhaustive]
+    TurnsNegative { tensor: String, always: bool },
+    /// A delta was trained from version `base`, and `rounds` rounds have closed since.
+    #[non_exhaustive]
+    StaleBase { base: u64, rounds: u64 },
 }
 
 impl fmt::Display for Warning {
@@ -65,6 +72,31 @@ impl fmt::Display for Warning {
                 "tensor {tensor:?} should be in every update, but such tensors would fill over half \
                  of one, or of its part in a balanced segment; they wait like the others, so running \
                  statistics can overshoot: raise the write rate, or mark them as frozen"
+            ),
+            Self::TurnsNegative { tensor, always } => {
+                write!(
+                    f,
+                    "tensor {tensor:?} has been positive throughout, and changes that waited in the \
+                     residual are about to turn it negative. "
+                )?;
+                if *always {
+                    return f.write_str(
+                        "It is marked `always`, so either updates are too small for all such \
+                         tensors (raise the write rate), or rounds have dropped them",
+                    );
+                }
+                write!(
+                    f,
+                    "If it is a variance or another running statistic, the owner should put it and \
+                     its mean into every update: `pruw rotate --always '{tensor}'`, or the option \
+                     `always`"
+                )
+            }
+            Self::StaleBase { base, rounds } => write!(
+                f,
+                "the delta was trained from a stale base, version {base}, which is {rounds} \
+                 round(s) old, so it can overshoot: read the model just before training. To refuse \
+                 such deltas, set a limit (--max-staleness, or the option `max_staleness`)"
             ),
             Self::LargeWeight => write!(f, "the delta was multiplied by more than 1. {SHARE}"),
             Self::WrongAnswer { node } => {

@@ -1,10 +1,11 @@
 """The trainer."""
 
 import json
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
-from ._errors import warn
+from ._errors import InputError, warn
 from ._key import Key, StrPath, as_key
 from ._results import Outcome, Receipt, Status, Synced, Usage, build, build_all, parse_status
 from ._tensors import Tensors, Weights, in_form, to_native, to_torch
@@ -17,6 +18,14 @@ def _outcome(data: dict[str, Any]) -> Outcome:
     return Outcome(data["outcome"], data.get("reason"))
 
 
+def _count(option: str, value: object) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, Integral) or not 0 <= int(value) < 2**64:
+        raise InputError(f"{option}: give a whole number that is not negative")
+    return int(value)
+
+
 class Trainer:
     """Keeps a copy of the model, and turns dense changes into private sparse updates.
 
@@ -25,15 +34,23 @@ class Trainer:
     """
 
     def __init__(
-        self, key: Key | StrPath, *, state: StrPath | None = None, timeout: float = 30
+        self,
+        key: Key | StrPath,
+        *,
+        state: StrPath | None = None,
+        timeout: float = 30,
+        max_staleness: int | None = None,
     ) -> None:
         """Take a trainer's key; an owner's can only read. No node is contacted yet.
 
         `state` is a file that keeps the residual, the updates in flight and the copy across
-        restarts. `timeout` is the seconds that a node may be silent.
+        restarts. `timeout` is the seconds that a node may be silent. With `max_staleness`, a
+        submit raises `ConflictError` if more rounds than that have closed since the delta's base.
         """
         self.key = as_key(key)
-        self._native = _native.Trainer(self.key._native, state, timeout)
+        self._native = _native.Trainer(
+            self.key._native, state, timeout, _count("max_staleness", max_staleness)
+        )
         self._names = {tensor.name for tensor in self.key.tensors}
 
     def sync(self, *, top: bool = False) -> Synced:
@@ -59,7 +76,13 @@ class Trainer:
         return to_torch(self._native.weights())
 
     def submit(
-        self, delta: Tensors, weight: float = 1.0, *, terms: bytes | None = None, linger: float = 0
+        self,
+        delta: Tensors,
+        weight: float = 1.0,
+        *,
+        terms: bytes | None = None,
+        linger: float = 0,
+        base: int | None = None,
     ) -> Receipt:
         """Add `weight * delta` to the residual, and send its largest part to the open round.
 
@@ -69,8 +92,10 @@ class Trainer:
 
         `terms` are 32 public bytes; a round adds up only updates with equal terms. `linger` is the
         seconds to wait for the upload to a slow spare node, for a process that will end soon.
+        `base` is the version that the delta was trained from, if that is not the copy's.
         """
-        data = json.loads(self._native.submit(to_native(delta, self._names), weight, terms, linger))
+        changes = to_native(delta, self._names)
+        data = json.loads(self._native.submit(changes, weight, terms, linger, _count("base", base)))
         warn(data["warnings"])
         return build(Receipt, data)
 

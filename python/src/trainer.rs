@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use pruw_client::{Digest, Error, Outcome, Receipt, Result, SubmitOptions, Submitted};
+use pruw_client::{Base, Digest, Error, Outcome, Receipt, Result, SubmitOptions, Submitted};
 use pyo3::{prelude::*, types::PyBytes};
 use serde_json::json;
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
@@ -59,10 +59,17 @@ impl Trainer {
 #[pymethods]
 impl Trainer {
     #[new]
-    fn new(py: Python<'_>, key: &Key, state: Option<PathBuf>, timeout: f64) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        key: &Key,
+        state: Option<PathBuf>,
+        timeout: f64,
+        max_staleness: Option<u64>,
+    ) -> PyResult<Self> {
         let options = options(timeout)?;
         let trainer = compute(py, || {
             let mut trainer = pruw_client::Trainer::with_options(&key.0, options)?;
+            trainer.set_max_staleness(max_staleness);
             state.map_or(Ok(()), |path| trainer.keep_state(path)).map(|()| trainer)
         })?;
         Ok(Self(Unforked::new(Slot(Mutex::new(Some(trainer))))))
@@ -89,8 +96,10 @@ impl Trainer {
         weight: f64,
         terms: Option<&[u8]>,
         linger: f64,
+        base: Option<u64>,
     ) -> PyResult<String> {
-        let options = submit_options(terms, linger)?;
+        let mut options = submit_options(terms, linger)?;
+        options.base = base.map_or(Base::Copy, Base::Version);
         let slot = self.0.get()?;
         run(py, async { slot.open().await?.submit_with(&delta.0, weight, options).await })
             .map(describe)

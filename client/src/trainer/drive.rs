@@ -13,7 +13,7 @@ use pruw_core::{
     submit::{Call, Event, Failure, Sender, Step, Ticket},
 };
 
-use super::{Trainer, delta::Delta, state::Update};
+use super::{Base, Trainer, delta::Delta, state::Update};
 use crate::{
     Cause, Error, NodeFailure, Result,
     net::{Answers, Backoff, Link, Request},
@@ -47,6 +47,8 @@ impl Uploads {
 pub(super) struct Errand<'a> {
     /// A submit's delta.
     pub delta: Option<&'a Delta<'a>>,
+    /// What it was trained from.
+    pub base: Base,
     /// Whether the submit can be given up.
     pub is_revocable: bool,
     /// How long uploads to slow spare nodes are waited for.
@@ -174,6 +176,9 @@ impl Trainer {
         with_delta: bool,
         errand: &mut Errand<'_>,
     ) -> Result<Event<Update>> {
+        if with_delta {
+            self.check_base(errand.base, round)?;
+        }
         let _working = self.work.start();
         let delta = errand.delta.expect("only a submit launches");
         let nothing = Delta::none(self.nodes.key.layout(), delta.weight);

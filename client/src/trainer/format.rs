@@ -24,6 +24,7 @@ use super::{
     copy::LocalCopy,
     parcel::Parcel,
     state::{State, Update},
+    watch::Watch,
 };
 use crate::{Key, read::Point};
 
@@ -44,6 +45,7 @@ struct Extras {
     flights: Vec<FlightExtras>,
     owed: VecDeque<Vec<PermutedIndex>>,
     has_left_over: bool,
+    watch: Watch,
 }
 
 /// An update with terms also has a vector of what it left over.
@@ -130,6 +132,7 @@ impl State {
                 .collect(),
             owed: self.owed.clone(),
             has_left_over: self.left_over.is_some(),
+            watch: self.watch.clone(),
         })?;
         let stored = |flight: &Flight<Update>| StoredFlight {
             ticket: flight.ticket,
@@ -220,8 +223,15 @@ impl State {
             return Err(DAMAGED);
         }
         let ledger = Ledger { flights, unfinished: header.unfinished };
-        let mut state =
-            Self { key: key.clone(), residual, copy, ledger, owed: extras.owed, left_over };
+        let mut state = Self {
+            key: key.clone(),
+            residual,
+            copy,
+            ledger,
+            owed: extras.owed,
+            left_over,
+            watch: extras.watch,
+        };
         // A rotation may change scales, and no position from before it can be told again.
         if header.instance != key.file().instance {
             state.copy = None;

@@ -9,6 +9,7 @@ use pruw_core::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::Base;
 use crate::Warning;
 
 /// Names an update that was submitted.
@@ -52,6 +53,8 @@ pub struct SubmitOptions {
     /// How long to wait for the upload to a spare node that is slow but has been answering. Set it
     /// if the process will end soon; otherwise that upload goes on in the background.
     pub linger: Duration,
+    /// The version that the delta was trained from.
+    pub base: Base,
 }
 
 /// An update that enough nodes hold durably.

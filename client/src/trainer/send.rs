@@ -46,7 +46,7 @@ impl Trainer {
     ) -> Result<Submitted> {
         let key = self.key().clone();
         key.expect(Role::Trainer, &[])?;
-        let SubmitOptions { terms, linger } = options;
+        let SubmitOptions { terms, linger, base } = options;
         let delta = self.work.time(|| Delta::new(key.layout(), delta, weight))?;
         let mut fingerprint = self.work.time(|| delta.fingerprint());
         if let Some(terms) = terms {
@@ -54,11 +54,13 @@ impl Trainer {
         }
         let quorum = key.params().write_quorum() as usize;
         let open = self.open.take().filter(|(_, holders)| holders.len() >= quorum);
-        let open = open.map(|(round, _)| round);
+        let open =
+            open.map(|(round, _)| round).filter(|&round| !self.must_ask_for_round(base, round));
         let push = Push { fingerprint, terms };
         let mut call = Call::submit(self.sender(), &mut self.state.ledger, push, open);
         let is_revocable = terms.is_some();
-        let mut errand = Errand { delta: Some(&delta), is_revocable, linger, ..Errand::default() };
+        let mut errand =
+            Errand { delta: Some(&delta), base, is_revocable, linger, ..Errand::default() };
         match self.drive(&mut call, &mut errand).await {
             Err(error) if call.has_taken(&self.state.ledger) => {
                 return Err(Error::Unsent(error.into()));
@@ -68,10 +70,11 @@ impl Trainer {
         let ticket = call.receipt().expect("the submit has succeeded");
         self.looked = Some(Instant::now());
         let absent = errand.absent.into_iter().map(Warning::Absent);
+        let review = self.review(&delta, base, ticket);
         Ok(Submitted {
             receipt: ticket.into(),
             settled: std::mem::take(&mut self.settled),
-            warnings: absent.chain(delta.warning()).collect(),
+            warnings: absent.chain(delta.warning()).chain(review).collect(),
             repeats_positions: errand.took_owed,
         })
     }

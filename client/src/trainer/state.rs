@@ -10,7 +10,7 @@ use pruw_core::{
     wire::PermutedIndex,
 };
 
-use super::{copy::LocalCopy, delta::Delta, parcel::Parcel, sparsify::sparsify};
+use super::{copy::LocalCopy, delta::Delta, parcel::Parcel, sparsify::sparsify, watch::Watch};
 use crate::{Error, Key, Result, layout::Layout};
 
 /// The content of an update in flight.
@@ -49,6 +49,7 @@ pub(super) struct State {
     pub owed: VecDeque<Vec<PermutedIndex>>,
     /// [`Update::left_over`] of the unfinished submit, between a drop and its next update.
     pub left_over: Option<Vec<f32>>,
+    pub watch: Watch,
 }
 
 fn add_scaled(sum: &mut [f32], factor: f32, terms: &[f32]) {
@@ -64,6 +65,7 @@ impl State {
             ledger: Ledger::default(),
             owed: VecDeque::new(),
             left_over: None,
+            watch: Watch::default(),
         }
     }
 

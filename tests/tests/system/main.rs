@@ -13,3 +13,4 @@ mod portable;
 mod privacy;
 mod readme;
 mod rounds;
+mod warnings;
