@@ -24,7 +24,7 @@ labels = torch.tensor(digits)[order]
 model = nn.Sequential(
     *(nn.Conv2d(1, 16, 5, stride=2), nn.BatchNorm2d(16), nn.ReLU()),
     *(nn.Conv2d(16, 32, 5, stride=2), nn.BatchNorm2d(32), nn.ReLU()),
-    *(nn.Flatten(), nn.Linear(512, 10)),
+    *(nn.Flatten(), nn.Linear(512, 192), nn.ReLU(), nn.Linear(192, 10)),
 )
 
 
@@ -38,7 +38,7 @@ def train(shard: torch.Tensor) -> None:
 
 with pruw.LocalCluster(4) as cluster, tempfile.TemporaryDirectory() as keys:
     owner = pruw.Owner.create(
-        cluster, "cnn", model.state_dict(), keys, segments=100, write_rate=0.02
+        cluster, "cnn", model.state_dict(), keys, scheme="direct", write_rate="auto"
     )
     trainers = [pruw.Trainer(owner.trainer_key) for _ in shards]
     conductor = pruw.Conductor(owner.conductor_key)

@@ -1,0 +1,1 @@
+"""Accuracy against bytes, through real nodes and beside dense FedAvg. See docs/accuracy.md."""

@@ -1,0 +1,29 @@
+"""What every task of the benchmark provides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+Weights = dict[str, torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A model, and data that is dealt out to trainers. A seed fixes both."""
+
+    measure: Literal["accuracy", "loss"]
+    rounds: int
+    """Of dense training. Training through nodes gets a quarter more."""
+    initial: Weights
+    sizes: list[int]
+    """The number of examples that each trainer holds."""
+    train: Callable[[Weights, int], Weights]
+    """One trainer's work in a round. It draws its batches from torch's global generator."""
+    score: Callable[[Weights], float]
+    """The accuracy in percent, or the loss."""
+
+
+def copy_of(weights: Weights) -> Weights:
+    return {name: tensor.detach().clone() for name, tensor in weights.items()}
