@@ -120,6 +120,10 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
         format!("staged update {id:.12} in round {round}: {written} of {subpackets} subpackets");
     let mut value =
         json!({ "round": round, "id": id, "repeats_positions": submitted.repeats_positions });
+    value["clipped_from"] = json!(submitted.warnings.iter().find_map(|warning| match warning {
+        pruw_client::Warning::Clipped { norm, .. } => Some(*norm),
+        _ => None,
+    }));
     if !args.wait {
         return args.key.client.print(&value, text);
     }

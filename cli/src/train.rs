@@ -35,9 +35,14 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
         pruw_client::Warning::SkippedRows { count, .. } => Some(*count),
         _ => None,
     });
+    let repeated_rows = round.warnings.iter().find_map(|warning| match warning {
+        pruw_client::Warning::RepeatedRows { count, .. } => Some(*count),
+        _ => None,
+    });
     let value = json!({
         "caught_up": round.caught_up,
         "skipped_rows": skipped_rows.unwrap_or(0),
+        "repeated_rows": repeated_rows.unwrap_or(0),
         "version": version,
         "included": included,
         "dropped": dropped,

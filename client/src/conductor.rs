@@ -118,7 +118,7 @@ impl Conductor {
         let Closed { record, mut absent, skipped_rows } =
             closed?.expect("closing ends in a decision or an error");
         absent.retain(|failure| !healed.caught_up.contains(&failure.node));
-        let skipped = (skipped_rows > 0).then_some(Warning::SkippedRows { count: skipped_rows });
+        let skipped = Warning::of_skipped(skipped_rows);
         let warnings =
             absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);
         Ok(Committed { caught_up: healed.caught_up, ..Committed::new(record, warnings) })

@@ -39,11 +39,13 @@ pub(crate) struct Choices {
     segments: Option<u32>,
     leakage_bits: Option<f64>,
     node_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    max_norm: Option<f64>,
 }
 
 impl Choices {
     pub fn of(options: &PlanOptions) -> Self {
-        let Settings { write_rate, read_rate, spare, .. } = options.settings;
+        let Settings { write_rate, read_rate, spare, max_norm, .. } = options.settings;
         let leakage_bits = options.leakage_bits.map(|bits| bits.min(f64::MAX));
         Self {
             write_rate,
@@ -52,6 +54,7 @@ impl Choices {
             segments: options.segments,
             leakage_bits,
             node_bytes: options.node_bytes,
+            max_norm,
         }
     }
 
@@ -65,6 +68,7 @@ impl Choices {
         (settings.collusion, settings.min_updates, settings.balanced) =
             (params.collusion, params.min_updates, params.balanced);
         settings.mix = rules.mix;
+        settings.max_norm = self.max_norm;
         options
     }
 }

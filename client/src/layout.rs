@@ -4,6 +4,7 @@
 //! symbol holds twice that, so a round whose updates together overshoot is still seen for what it is.
 
 mod always;
+mod bounded;
 mod choose;
 mod statistics;
 

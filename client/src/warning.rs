@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use pruw_core::{mix::Skipped, norm::norm_text};
+
 use crate::NodeFailure;
 
 /// The remedy for a count that was given as a weight.
@@ -38,6 +40,15 @@ pub enum Warning {
     /// Rows of a mixed round had no valid index, and were left out of the model.
     #[non_exhaustive]
     SkippedRows { count: u64 },
+    /// Rows of a mixed round had an index that some update repeated, and were left out.
+    #[non_exhaustive]
+    RepeatedRows { count: u64 },
+    /// An update was longer than the model's bound, and was scaled down to it.
+    #[non_exhaustive]
+    Clipped { norm: f64, max_norm: f64 },
+    /// A tensor's step is `factor` times the one that the norm bound is counted in.
+    #[non_exhaustive]
+    LooselyBounded { tensor: String, factor: f64 },
     /// The model could not be rebuilt if one node lost its disk.
     NoRedundancy,
     /// A tensor that has been positive throughout will turn negative when the residual is sent.
@@ -47,6 +58,14 @@ pub enum Warning {
     /// A delta was trained from version `base`, and `rounds` rounds have closed since.
     #[non_exhaustive]
     StaleBase { base: u64, rounds: u64 },
+}
+
+impl Warning {
+    pub(crate) fn of_skipped(skipped: Skipped) -> impl Iterator<Item = Self> {
+        let Skipped { invalid, repeated, .. } = skipped;
+        let invalid = (invalid > 0).then_some(Self::SkippedRows { count: invalid });
+        invalid.into_iter().chain((repeated > 0).then_some(Self::RepeatedRows { count: repeated }))
+    }
 }
 
 impl fmt::Display for Warning {
@@ -111,6 +130,23 @@ impl fmt::Display for Warning {
                 f,
                 "{count} row(s) had an index that is out of range or malformed, and were skipped. \
                  All other rows count, and the mix hides which trainer sent them"
+            ),
+            Self::RepeatedRows { count } => write!(
+                f,
+                "{count} row(s) had an index that occurs more often than the round has updates, \
+                 and were skipped. A trainer repeated it, and the mix hides which"
+            ),
+            Self::Clipped { norm, max_norm } => write!(
+                f,
+                "the update had a norm of {} and was scaled down to the model's max-norm of {}; \
+                 the excess is not kept",
+                norm_text(*norm),
+                norm_text(*max_norm),
+            ),
+            Self::LooselyBounded { tensor, factor } => write!(
+                f,
+                "tensor {tensor:?} needs a wider range than the others, so --max-norm lets an update \
+                 change it {factor} times as much: narrow its --range, or mark it as frozen"
             ),
             Self::NoRedundancy => f.write_str(
                 "if one node loses its disk, this model cannot be rebuilt: use --spare 1, or keep \

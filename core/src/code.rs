@@ -60,6 +60,11 @@ impl<const P: u32> Code<P> {
         share
     }
 
+    /// What `node` holds of the codeword with 1 in every slot and no noise.
+    pub fn share_of_one(&self, node: u32) -> u32 {
+        self.powers(node).into_iter().take(self.data).fold(0, Field::<P>::add)
+    }
+
     /// Adds to `share` what `node` holds of codewords with no data and these rows of noise.
     pub fn renew(&self, node: u32, share: &mut [u32], noise: &[Vec<u32>]) {
         assert_eq!(noise.len(), self.noise);

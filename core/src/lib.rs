@@ -11,6 +11,7 @@ pub mod kernel;
 pub mod leakage;
 pub mod matrix;
 pub mod mix;
+pub mod norm;
 pub mod pairs;
 pub mod params;
 pub mod permutation;

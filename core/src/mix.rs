@@ -4,6 +4,7 @@
 //! to reorder all of a round's rows and to renew their noise. The indices are opened only once the
 //! round is decided, for the one attempt that the decision names.
 
+mod skipped;
 mod vote;
 
 use chacha20::ChaCha20Rng;
@@ -11,7 +12,10 @@ use rand::SeedableRng;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::vote::{Opening, Vote, Voucher};
+pub use self::{
+    skipped::{Census, Skipped},
+    vote::{Opening, Vote, Voucher},
+};
 use crate::{
     code::{Code, CodeError, Share},
     cover,

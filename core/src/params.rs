@@ -5,7 +5,7 @@ use std::{fmt, ops::Range, str::FromStr};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{code::Code, cover, field::Q};
+use crate::{code::Code, cover, field::Q, norm};
 
 /// The most nodes a model may have.
 pub const MAX_NODES: u32 = 128;
@@ -142,6 +142,17 @@ pub enum ParamsError {
          least {needed} nodes, and there are {nodes}"
     )]
     TooFewToMix { scheme: Scheme, nodes: u32, needed: u64, collusion: u32, spare: u32 },
+    #[error("--max-norm must be a finite number above 0, and is {0}")]
+    BadNorm(f64),
+    #[error(
+        "--max-norm {max_norm} is too few of the model's fixed-point steps: it must be at least \
+         {least:.1e}, or the tensors need a narrower --range"
+    )]
+    NormTooSmall { max_norm: f64, least: f64 },
+    #[error("--max-norm {0} is too large: at no scale can a proof cover so long an update")]
+    NormTooLarge(f64),
+    #[error("the norm bound's steps or scale are out of range")]
+    BadNormBound,
 }
 
 fn within(what: &'static str, value: u64, least: u64, most: u64) -> Result<(), ParamsError> {
@@ -170,6 +181,11 @@ pub struct Settings {
     pub balanced: bool,
     /// Whether a round's updates are mixed, so that no node can tell who wrote where.
     pub mix: bool,
+    /// The length that trainers clip an update to. Each then proves that it is not much longer.
+    pub max_norm: Option<f64>,
+    /// The finest scale that the tensors can share under `max_norm`. Creating or rotating a model
+    /// sets it from their ranges.
+    pub scale_bits: i32,
 }
 
 impl Default for Settings {
@@ -182,6 +198,8 @@ impl Default for Settings {
             min_updates: 2,
             balanced: false,
             mix: false,
+            max_norm: None,
+            scale_bits: norm::DEFAULT_SCALE_BITS,
         }
     }
 }

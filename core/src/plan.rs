@@ -14,6 +14,7 @@ use crate::{
     cover,
     field::Q,
     leakage::{self, Layout, Leakage},
+    norm::norm_text,
     params::{Params, Scheme, Settings},
     rules::Rules,
     wire::{self, Form},
@@ -135,7 +136,7 @@ impl Plan {
             write_cost: f64::from(params.written) * nodes * (1.0 + written_index_symbols)
                 / parameters,
             node_bytes: params.node_bytes(),
-            upload_bytes: u64::from(params.nodes) * form.message_len(&params),
+            upload_bytes: u64::from(params.nodes) * rules.message_len(&params),
             download_bytes: wire::top_read_len(&params),
             spare: params.nodes.saturating_sub(rules.closing_quorum(&params)),
             rebuildable: params.nodes - params.repair_quorum(),
@@ -195,6 +196,15 @@ impl fmt::Display for Plan {
                 self.mix_groups
             )?;
         }
+        if let Some(bound) = self.rules.norm {
+            writeln!(
+                f,
+                "  updates are clipped to a norm of {}, in steps of {:.1e}; a proof keeps out any of {} or more",
+                norm_text(bound.max_norm()),
+                bound.step(),
+                norm_text(bound.refused_norm()),
+            )?;
+        }
         write!(
             f,
             "  index leakage of one update: {} bits (at most {}; plain top-r leaks {})",
@@ -210,7 +220,7 @@ pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan
     let scheme = options.scheme.unwrap_or_default();
     let options = options.resolved(parameters, nodes);
     let params = Search::new(scheme, parameters, nodes, &options)?.run()?;
-    Ok(Plan::under(Rules::of(&options.settings), params, parameters))
+    Ok(Plan::under(Rules::of(&options.settings)?, params, parameters))
 }
 
 /// For each scheme, or only the one in `options`: its plan, or why it does not fit.

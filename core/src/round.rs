@@ -59,6 +59,8 @@ pub enum DropReason {
     Rotated,
     /// It was sent under other terms than the updates that the round included.
     OtherTerms,
+    /// It did not prove that it is within the model's norm bound.
+    TooLong,
 }
 
 impl std::fmt::Display for DropReason {
@@ -69,6 +71,7 @@ impl std::fmt::Display for DropReason {
             Self::Late => "it arrived after the round was sealed",
             Self::Rotated => "the model was rotated before its round was closed",
             Self::OtherTerms => "it was sent under other terms than the included updates",
+            Self::TooLong => "it is longer than the model's max-norm allows, or its proof is wrong",
         })
     }
 }
@@ -211,6 +214,15 @@ pub struct Bound {
     pub terms: Digest,
 }
 
+/// What a node has worked out from its shares of an update and of its proof of length.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Evidence {
+    /// The update.
+    pub id: UpdateId,
+    /// 500 symbols. Those of all nodes together tell whether the proof holds, and nothing else.
+    pub symbols: Vec<u32>,
+}
+
 /// A node's answer to a seal, with what a conductor needs to include as much as it can.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
@@ -224,12 +236,15 @@ pub struct Inventory {
     /// The updates that have terms. A round includes only updates whose terms are equal.
     #[serde(default)]
     pub bound: Vec<Bound>,
+    /// The evidence for each update, if the model has a norm bound.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub evidence: Vec<Evidence>,
 }
 
 impl Inventory {
-    /// The answer with these fields.
+    /// The answer with these fields, and no evidence.
     pub fn new(sealed: Sealed, paired: bool, bound: Vec<Bound>) -> Self {
-        Self { sealed, paired, bound }
+        Self { sealed, paired, bound, evidence: Vec::new() }
     }
 
     /// Whether the node holds an update.

@@ -5,8 +5,9 @@ use utoipa::ToSchema;
 
 use crate::{
     cover,
+    norm::{self, NormBound},
     params::{Params, ParamsError, Settings},
-    wire::Form,
+    wire::{self, Form},
 };
 
 /// The options that every party of a model must follow. Nodes know all of them.
@@ -16,12 +17,16 @@ use crate::{
 pub struct Rules {
     /// Whether a round's updates are mixed before any node learns their positions.
     pub mix: bool,
+    /// How long an update may be, if each must prove its length.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub norm: Option<NormBound>,
 }
 
 impl Rules {
     /// The rules that `settings` ask for.
-    pub fn of(settings: &Settings) -> Self {
-        Self { mix: settings.mix }
+    pub fn of(settings: &Settings) -> Result<Self, ParamsError> {
+        let bound = |max_norm| NormBound::new(max_norm, settings.scale_bits, f64::from);
+        Ok(Self { mix: settings.mix, norm: settings.max_norm.map(bound).transpose()? })
     }
 
     /// Whether no option is on, so that release 1 can use the model too.
@@ -38,6 +43,16 @@ impl Rules {
         }
     }
 
+    /// The bytes of one node's part of an update, with its proof if it has one.
+    pub fn message_len(&self, params: &Params) -> u64 {
+        self.form(params).message_len(params) + self.norm.map_or(0, |_| wire::proof_len(params))
+    }
+
+    /// The symbols that a node keeps of an update's proof.
+    pub fn evidence_len(&self) -> usize {
+        self.norm.map_or(0, |_| norm::EVIDENCE_LEN)
+    }
+
     /// Whether rounds have a mix. Updates that write everything have no positions to hide.
     pub fn mixes(&self, params: &Params) -> bool {
         self.form(params) == Form::Hidden
@@ -51,6 +66,7 @@ impl Rules {
 
     /// Checks that valid `params` can follow these rules.
     pub fn validate(&self, params: &Params) -> Result<(), ParamsError> {
+        self.norm.iter().try_for_each(NormBound::validate)?;
         if self.mixes(params) { params.check_mixable() } else { Ok(()) }
     }
 }

@@ -56,6 +56,18 @@ impl Sum {
         sum
     }
 
+    /// Leaves out every index that has more rows than the round has `updates`. Some update has
+    /// repeated it, and rows that pile up on one index would outgrow any bound on their length.
+    pub fn without_repeats(self, updates: usize) -> Self {
+        let mut kept = Self::default();
+        for ((index, symbol), writers) in self.indices.iter().zip(self.symbols).zip(self.writers) {
+            if usize::from(writers) <= updates {
+                kept.push(index.0, (symbol, writers));
+            }
+        }
+        kept
+    }
+
     fn push(&mut self, index: u32, (symbol, writers): (u32, u16)) {
         self.indices.push(PermutedIndex(index));
         self.symbols.push(symbol);

@@ -2,6 +2,7 @@
 
 mod answer;
 pub mod indices;
+mod proof;
 mod update;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -9,6 +10,7 @@ use utoipa::ToSchema;
 
 pub use self::{
     answer::{Answer, AnswerHead, AnswerJson, Selection},
+    proof::proof_len,
     update::{CHECKS, CheckValues, Destination, Form, Update, UpdateJson},
 };
 use crate::{field::Q, params::Params};
@@ -41,6 +43,8 @@ pub enum WireError {
     BadSymbol,
     #[error("the shares do not match this node's commitment for this model and round")]
     BadCommitment,
+    #[error("this model has a max-norm, and takes an update only in binary form with its proof")]
+    NoProof,
 }
 
 /// The bytes of one node's part of an update that lists its indices.

@@ -37,6 +37,8 @@ class PlanOptions(TypedDict, total=False):
     """Write equally many subpackets in every segment, so that their counts leak nothing (False)."""
     mix: bool
     """Mix each round's updates, so that no node can tell who wrote where (False)."""
+    max_norm: float | Literal["off"]
+    """Scale every update down to this L2 norm, and drop any that is 2.5 times as long (off)."""
     node_bytes: int
     """The most that one node may store (1 GiB, and no limit for `direct`)."""
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 T = TypeVar("T")
 
 NodeState = Literal["current", "behind", "damaged", "empty", "refusing", "down"]
-DropReason = Literal["incomplete", "inconsistent", "late", "rotated", "other_terms"]
+DropReason = Literal["incomplete", "inconsistent", "late", "rotated", "other_terms", "too_long"]
 
 
 @dataclass(frozen=True)

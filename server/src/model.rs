@@ -55,7 +55,7 @@ pub(crate) struct Model {
     pub name: Name,
     pub spec: Spec,
     pub turns: Turns,
-    rules: Rules,
+    pub rules: Rules,
     /// `None` until the owner has dealt them, in a model from release 1.
     pairs: RwLock<Option<Arc<Pairs>>>,
     desk: Mutex<Desk>,
@@ -83,12 +83,12 @@ struct State {
 }
 
 impl State {
-    fn load(Journal { store, spec, form }: Journal<'_>) -> Result<Self, Problem> {
+    fn load(Journal { store, spec, rules }: Journal<'_>) -> Result<Self, Problem> {
         let head: Head = store.need(HEAD)?;
         Ok(Self {
             // The vote in a torn store may be that of the round before.
             round: if store.is_torn() { Round::default() } else { store.need(ROUND)? },
-            staging: Staging::load(store, spec, form, head.current.version + 1)?,
+            staging: Staging::load(store, spec, rules, head.current.version + 1)?,
             rotating: store.get_bytes(ROTATING)?.is_some(),
             head,
         })
@@ -123,7 +123,7 @@ impl Content for Model {
         let (spec, generation) = (identity.spec, folder.generation);
         let setup = setup::load(&store)?;
         let rules = setup.as_ref().map(|setup| setup.rules).unwrap_or_default();
-        let journal = Journal { store: &store, spec: &spec, form: rules.form(&spec.params) };
+        let journal = Journal { store: &store, spec: &spec, rules };
         let state = State::load(journal)?;
         let matrices = StoredMatrices {
             params: &spec.params,

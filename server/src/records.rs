@@ -77,8 +77,9 @@ pub(crate) struct Origin {
     /// The holder of the personal key that sent it.
     pub submitter: Option<Name>,
     pub terms: Option<Digest>,
-    /// Its id, if other nodes handed it over. The record then has no message, which only its
-    /// trainer can make, but the symbols, the check values and the packed indices.
+    /// Its id, if the record has no message but the symbols, the check values, any evidence and
+    /// the packed indices. That is so if other nodes handed it over, since only its trainer can
+    /// make the message, and if it came with a proof, of which the evidence is all that is needed.
     pub handed: Option<UpdateId>,
 }
 

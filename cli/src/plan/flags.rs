@@ -44,10 +44,18 @@ pub struct ModelFlags {
     /// Mix each round's updates, so that no node can tell who wrote where
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     mix: Option<bool>,
+    /// Scale every update down to this L2 norm, and drop any that is 2.5 times as long; or off
+    #[arg(long, value_name = "X", allow_negative_numbers = true, value_parser = parse_norm)]
+    #[serde(default, deserialize_with = "number_or_off")]
+    max_norm: Option<MaxNorm>,
     /// The most that one node may store, such as 4GiB (otherwise 1GiB, and no limit for direct)
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     node_bytes: Option<u64>,
 }
+
+/// A norm bound, or `None` to take one away at a rotation.
+#[derive(Clone, Copy, Debug)]
+struct MaxNorm(Option<f64>);
 
 impl ModelFlags {
     /// `base`, with what these flags change.
@@ -73,6 +81,7 @@ impl ModelFlags {
         settings.min_updates = self.min_updates.unwrap_or(settings.min_updates);
         settings.balanced = self.balanced.unwrap_or(settings.balanced);
         settings.mix = self.mix.unwrap_or(settings.mix);
+        settings.max_norm = self.max_norm.map_or(settings.max_norm, |given| given.0);
         base
     }
 }
@@ -85,6 +94,22 @@ fn number_or_auto<'de, D: Deserializer<'de>>(input: D) -> Result<Option<WriteRat
         other => Err(D::Error::custom(format!(
             "write_rate must be a number or \"auto\", and is {other}"
         ))),
+    }
+}
+
+fn parse_norm(text: &str) -> Result<MaxNorm, &'static str> {
+    let number = (text != "off").then(|| text.parse()).transpose();
+    number.map(MaxNorm).map_err(|_| "give a number such as 0.5, or off")
+}
+
+fn number_or_off<'de, D: Deserializer<'de>>(input: D) -> Result<Option<MaxNorm>, D::Error> {
+    match Value::deserialize(input)? {
+        Value::Null => Ok(None),
+        Value::Number(number) => Ok(Some(MaxNorm(number.as_f64()))),
+        Value::String(word) if word == "off" => Ok(Some(MaxNorm(None))),
+        other => {
+            Err(D::Error::custom(format!("max_norm must be a number or \"off\", and is {other}")))
+        }
     }
 }
 

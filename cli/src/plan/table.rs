@@ -1,7 +1,10 @@
 //! Plans side by side, one column for each scheme.
 
 use bytesize::ByteSize;
-use pruw_core::plan::{Plan, bits_text};
+use pruw_core::{
+    norm::{NormBound, norm_text},
+    plan::{Plan, bits_text},
+};
 
 type Cell = fn(&Plan) -> String;
 
@@ -53,21 +56,36 @@ fn share_text(plan: &Plan) -> String {
     }
 }
 
+/// The rows that follow under a norm bound.
+const NORM_ROWS: [(&str, Cell); 3] = [
+    ("norm that updates are clipped to", |plan| of_bound(plan, NormBound::max_norm)),
+    ("  that no included update reaches", |plan| of_bound(plan, NormBound::refused_norm)),
+    ("  counted in steps of", |plan| of_bound(plan, NormBound::step)),
+];
+
+fn of_bound(plan: &Plan, figure: fn(&NormBound) -> f64) -> String {
+    plan.rules.norm.map(|bound| norm_text(figure(&bound))).unwrap_or_default()
+}
+
 fn cost_text(cost: f64) -> String {
     if cost < 0.001 { format!("{cost:.2e}") } else { format!("{cost:.4}") }
 }
 
 pub fn render(plans: &[Plan]) -> String {
-    let mut lines = vec![String::new(); ROWS.len()];
-    let mut add_column = |cells: [String; ROWS.len()], right: bool| {
+    let mut rows = ROWS.to_vec();
+    if plans.iter().any(|plan| plan.rules.norm.is_some()) {
+        rows.extend(NORM_ROWS);
+    }
+    let mut lines = vec![String::new(); rows.len()];
+    let mut add_column = |cells: Vec<String>, right: bool| {
         let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
         for (line, cell) in lines.iter_mut().zip(cells) {
             *line += &if right { format!("   {cell:>width$}") } else { format!("{cell:width$}") };
         }
     };
-    add_column(ROWS.map(|(name, _)| name.to_owned()), false);
+    add_column(rows.iter().map(|&(name, _)| name.to_owned()).collect(), false);
     for plan in plans {
-        add_column(ROWS.map(|(_, cell)| cell(plan)), true);
+        add_column(rows.iter().map(|(_, cell)| cell(plan)).collect(), true);
     }
     lines.iter().map(|line| line.trim_end()).collect::<Vec<_>>().join("\n")
 }

@@ -169,12 +169,12 @@ fn choose_scale(
 }
 
 impl Layout {
-    /// The layout of a new model, and its flat list of values.
+    /// The layout of a new model.
     pub fn of(
         weights: &Weights,
         options: &TensorOptions,
         warnings: &mut Vec<Warning>,
-    ) -> Result<(Self, Vec<i32>)> {
+    ) -> Result<Self> {
         let names: Vec<&str> = weights.iter().map(|(name, _)| name).collect();
         let frozen = matching_any(&options.frozen, &names)?;
         let is_frozen = |name: &str| {
@@ -236,15 +236,20 @@ impl Layout {
                 "the weights hold no value to train: every tensor is frozen or empty".into(),
             ));
         }
-        let mut steps = Vec::with_capacity(layout.parameters());
-        for trained in &layout.trained {
+        Ok(layout)
+    }
+
+    /// The flat list of the weights that this layout was made of.
+    pub fn encode(&self, weights: &Weights) -> Vec<i32> {
+        let mut steps = Vec::with_capacity(self.parameters());
+        for trained in &self.trained {
             let (tensor, scale) =
                 (weights.get(&trained.name).expect("it was listed"), 1.0 / trained.step());
             for_blocks(tensor, |block| {
                 steps.extend(block.iter().map(|value| (value * scale).round_ties_even() as i32))
             });
         }
-        Ok((layout, steps))
+        steps
     }
 
     /// The layout with these ranges.

@@ -58,10 +58,15 @@ impl Owner {
         options: CreateOptions,
     ) -> Result<Created> {
         let (model, out, mut warnings) = (parse_name(name)?, out.as_ref(), Vec::new());
-        let (layout, values) = Layout::of(weights, &options.tensors, &mut warnings)?;
+        let layout = Layout::of(weights, &options.tensors, &mut warnings)?;
+        let parameters = layout.parameters() as u64;
         let nodes = cluster.endpoints.len() as u32;
-        let choices = options.plan.resolved(values.len() as u64, nodes);
-        let plan = plan::choose(values.len() as u64, nodes, &choices)?;
+        let mut choices = options.plan.resolved(parameters, nodes);
+        choices.settings.scale_bits = layout.shared_scale();
+        let plan = plan::choose(parameters, nodes, &choices)?;
+        let layout = layout.under(plan.rules)?;
+        let values = layout.encode(weights);
+        warnings.extend(layout.loosely_bounded(plan.rules));
         warnings.extend(redundancy(&plan));
         warnings.extend(layout.always_written(&plan.params).err());
         let instance = InstanceId::random();
@@ -74,7 +79,7 @@ impl Owner {
             earlier: Vec::new(),
             params: plan.params,
             rules: plan.rules,
-            parameters: values.len() as u64,
+            parameters,
             allow_plain_http: cluster.allow_plain_http,
             nodes: cluster.endpoints.clone(),
             service_token: None,

@@ -64,7 +64,10 @@ impl Owner {
         self.finish_switch().await?;
         let (old, all) = (self.key().file(), self.nodes.all());
         let choices = options.plan.clone().unwrap_or_else(|| self.plan_options());
-        let choices = choices.resolved(old.parameters, old.params.nodes);
+        let mut choices = choices.resolved(old.parameters, old.params.nodes);
+        let layout =
+            self.key().layout().with_ranges(&options.ranges)?.with_always(&options.always)?;
+        choices.settings.scale_bits = layout.shared_scale();
         let plan = plan::choose(old.parameters, old.params.nodes, &choices)?;
         let key = Key::new(KeyFile {
             instance: InstanceId::random(),
@@ -76,9 +79,7 @@ impl Owner {
                 choices: Choices::of(&choices),
             }),
             seed: Some(Secret::random()),
-            layout: Some(
-                self.key().layout().with_ranges(&options.ranges)?.with_always(&options.always)?,
-            ),
+            layout: Some(layout.under(plan.rules)?),
             ..old.clone()
         });
         keyring::check(out, &key)?;
@@ -101,6 +102,7 @@ impl Owner {
         successor.activate(SWITCH, &all).await?;
         warnings.extend(redundancy(&plan));
         warnings.extend(successor.key().layout().always_written(&plan.params).err());
+        warnings.extend(successor.key().layout().loosely_bounded(plan.rules));
         Ok(Created { owner: successor, plan, warnings })
     }
 

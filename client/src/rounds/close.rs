@@ -6,10 +6,11 @@ use std::{
 };
 
 use pruw_core::{
-    api::{ErrorCode, ModelStatus, Pause, RoundRecord},
+    api::{ErrorCode, MAX_JSON_BYTES, ModelStatus, Pause, RoundRecord},
     field::fresh_rng,
     ids::UpdateId,
-    mix::{Mix, Vote},
+    mix::{Mix, Skipped, Vote},
+    params::MAX_UPDATES,
     round::{Attempt, Ballot, Decision, Goal, Inventory, Next, Proposal, Reopening, Shortfall},
 };
 use rand::Rng;
@@ -34,8 +35,8 @@ pub(crate) struct Closed {
     pub record: RoundRecord,
     /// The nodes that took no part.
     pub absent: Vec<NodeFailure>,
-    /// The rows of a mixed round that had no valid index, if this call opened them.
-    pub skipped_rows: u64,
+    /// The rows of a mixed round that are skipped, if this call opened them.
+    pub skipped_rows: Skipped,
 }
 
 /// One call's tries at closing a round.
@@ -87,6 +88,8 @@ impl Nodes {
         statuses: &[(u32, ModelStatus)],
         needed: usize,
     ) -> Answers<Inventory> {
+        // A symbol of evidence takes up to 11 bytes as JSON.
+        let limit = MAX_JSON_BYTES + MAX_UPDATES as usize * 11 * self.key.rules().evidence_len();
         let seal = |link: Arc<Link>| {
             let (_, status) =
                 statuses.iter().find(|(node, _)| *node == link.node()).expect("it was listed");
@@ -98,7 +101,7 @@ impl Nodes {
                     link.clone().bytes(step(round, "seal").json(&rung)).await?;
                     promised = Some(rung);
                 }
-                link.json(step(round, "seal").json(&ballot)).await
+                link.json(step(round, "seal").json(&ballot).limit(limit)).await
             }
         };
         let nodes: Vec<u32> = statuses.iter().map(|&(node, _)| node).collect();
@@ -160,7 +163,7 @@ impl Closing<'_> {
         }
         if round <= version {
             let record = self.nodes.record(&current.nodes(), round).await?;
-            let skipped_rows = if round == version { skipped_rows } else { 0 };
+            let skipped_rows = if round == version { skipped_rows } else { Skipped::default() };
             return Ok(Some(Closed { record, absent: current.failed, skipped_rows }));
         }
         let needed = params.min_updates;
@@ -331,7 +334,7 @@ impl Closing<'_> {
                 Decided { round, attempt: attempt_of(&decision)?, decision: &decision, votes };
             nodes.apply_mixed(&decided, &keepers, &all, quorum).await?
         } else {
-            (nodes.apply(&all, quorum, round, &decision).await, 0)
+            (nodes.apply(&all, quorum, round, &decision).await, Skipped::default())
         };
         let applied = applied.require(FINISH, attempt.quorum())?;
         let record = match applied.ok.iter().find(|(_, status)| status.version == round) {

@@ -37,7 +37,7 @@ fn run_all(steps: Vec<BoxFuture<'_, Result<()>>>) -> BoxFuture<'_, Result<()>> {
 
 impl Nodes {
     pub(super) fn shape(&self, subject: Subject) -> Shape {
-        subject.shape(self.params(), self.key.rules().form(self.params()))
+        subject.shape(self.params(), self.key.rules())
     }
 
     /// Has `group` give each of `targets` its shares, which stay in its memory.

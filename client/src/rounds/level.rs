@@ -2,6 +2,7 @@
 
 use pruw_core::{
     api::{ErrorCode, ModelStatus},
+    mix::Skipped,
     round::Decision,
     standing::{Lead, Obstacle, Standing},
 };
@@ -21,8 +22,8 @@ pub(crate) struct Level {
     pub current: Answers<ModelStatus>,
     /// Whether too few had applied the last round, so that its commit was never finished.
     pub was_unfinished: bool,
-    /// The rows of the last round that had no valid index, if they were opened just now.
-    pub skipped_rows: u64,
+    /// The rows of the last round that are skipped, if they were opened just now.
+    pub skipped_rows: Skipped,
 }
 
 impl Level {
@@ -55,7 +56,7 @@ impl Nodes {
         keepers: &[u32],
         targets: &[u32],
         needed: usize,
-    ) -> Result<(Answers<ModelStatus>, u64)> {
+    ) -> Result<(Answers<ModelStatus>, Skipped)> {
         let (told, skipped) = self.open_indices(decided, keepers, targets, needed).await?;
         let mut applied = self.apply(&told.nodes(), needed, decided.round, decided.decision).await;
         applied.failed.extend(told.failed);
@@ -69,17 +70,17 @@ impl Nodes {
         ahead: &[u32],
         lagging: &[u32],
         needed: usize,
-    ) -> Result<(Answers<ModelStatus>, u64)> {
+    ) -> Result<(Answers<ModelStatus>, Skipped)> {
         let decision = &self.record(ahead, round).await?.decision;
         if !self.key.rules().mixes(self.params()) {
-            return Ok((self.apply(lagging, needed, round, decision).await, 0));
+            return Ok((self.apply(lagging, needed, round, decision).await, Skipped::default()));
         }
         let attempt = attempt_of(decision)?;
         let mut keepers = self.keepers(round, &attempt, &[ahead, lagging].concat()).await;
         let targets: Vec<u32> =
             keepers.nodes().into_iter().filter(|node| lagging.contains(node)).collect();
         let mut applied = Answers { ok: Vec::new(), failed: Vec::new() };
-        let mut skipped = 0;
+        let mut skipped = Skipped::default();
         if keepers.ok.len() < self.params().update_code().dimension() {
             // Too few have the rows to open them. Whether that lasts shows in why the others failed.
             let lacking = Cause::Refused(
@@ -131,7 +132,7 @@ impl Nodes {
         };
         let ahead = at(version);
         let lagging = at(version.wrapping_sub(1));
-        let mut skipped_rows = 0;
+        let mut skipped_rows = Skipped::default();
         if !lagging.is_empty() {
             let needed = quorum.saturating_sub(ahead.len());
             let (mut applied, skipped) = self.follow(version, &ahead, &lagging, needed).await?;

@@ -5,7 +5,7 @@ use std::{cmp::Reverse, sync::Arc};
 use pruw_core::{
     api::{Envelopes, ErrorCode, Turn},
     ids::{Digest, UpdateId},
-    mix::{self, Envelope, Mix, MixPlan, NO_INDEX, Opening, Vote},
+    mix::{self, Census, Envelope, Mix, MixPlan, Opening, Skipped, Vote},
     params::CHUNK_SYMBOLS,
     round::{Decision, Inventory},
     wire,
@@ -148,22 +148,22 @@ impl Nodes {
     }
 
     /// Opens the indices from the shares of `keepers`, and sends them to `targets`. Returns the
-    /// targets that have them all, and how many rows had no valid index.
+    /// targets that have them all, and how many rows are skipped.
     pub(super) async fn open_indices(
         &self,
         decided: &Decided<'_>,
         keepers: &[u32],
         targets: &[u32],
         needed: usize,
-    ) -> Result<(Answers<()>, u64)> {
+    ) -> Result<(Answers<()>, Skipped)> {
         let rows = decided.decision.included.len() * self.params().written as usize;
         let mut told =
             Answers { ok: targets.iter().map(|&node| (node, ())).collect(), failed: Vec::new() };
-        let mut skipped = 0;
+        let mut census = Census::new(self.params(), self.key.rules());
         for page in 0..rows.div_ceil(CHUNK_SYMBOLS) as u32 {
             let indices =
                 self.open_page(decided, keepers, page, mix::opened_rows(rows, page).len()).await?;
-            skipped += indices.iter().filter(|&&index| index == NO_INDEX).count() as u64;
+            census.add(&indices);
             let bytes = wire::symbol_bytes(&indices);
             let tell = |link: Arc<Link>| {
                 let frame = wire::frame(&Opening::new(&decided.votes, link.node(), page), &bytes);
@@ -183,7 +183,7 @@ impl Nodes {
             told.ok = answers.ok;
             told.failed.extend(answers.failed);
         }
-        Ok((told, skipped))
+        Ok((told, census.skipped(decided.decision.included.len())))
     }
 
     async fn open_page(

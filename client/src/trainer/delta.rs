@@ -1,6 +1,6 @@
 //! Matching a delta to the model's tensors, and refusing one that would do harm.
 
-use pruw_core::ids::Digest;
+use pruw_core::{ids::Digest, norm::NormBound};
 
 use super::copy::LocalCopy;
 use crate::{
@@ -9,6 +9,9 @@ use crate::{
     names::Matcher,
     warning::SHARE,
 };
+
+/// The largest change that is clipped and not refused. Its square still fits an `f32` many times.
+const MOST_CLIPPED: f64 = 1e15;
 
 /// A weighted delta, by trained tensor. A tensor that it leaves out does not change.
 pub(super) struct Delta<'a> {
@@ -130,7 +133,14 @@ impl<'a> Delta<'a> {
     /// Refuses a tensor's delta if it is not finite, or would take the tensor out of bounds.
     ///
     /// A weight below 1 counts as 1: if every trainer's own result is in range, so is their mean.
-    pub fn check(&self, layout: &Layout, at: usize, copy: Option<&LocalCopy>) -> Result<()> {
+    /// Under a `bound`, a change counts for no more than clipping can leave of it.
+    pub fn check(
+        &self,
+        layout: &Layout,
+        at: usize,
+        copy: Option<&LocalCopy>,
+        bound: Option<NormBound>,
+    ) -> Result<()> {
         let (tensor, scale) = (&layout.trained[at], self.weight.max(1.0));
         let Some(changes) = self.tensors[at] else { return Ok(()) };
         let reach = self.largest(at) * scale * 1.001
@@ -140,8 +150,12 @@ impl<'a> Delta<'a> {
             return Ok(());
         }
         let held = copy.map(|copy| &copy.values[tensor.span.clone()]);
+        let longest = bound.map(|bound| f64::from(bound.clip_steps) * tensor.step());
         (0..changes.len()).try_for_each(|place| {
-            self.check_value(tensor, changes.value(place) * scale, held.map(|held| held[place]))
+            let change = changes.value(place) * scale;
+            let longest = longest.filter(|_| change.abs() < MOST_CLIPPED);
+            let change = longest.map_or(change, |longest| change.clamp(-longest, longest));
+            self.check_value(tensor, change, held.map(|held| held[place]))
         })
     }
 

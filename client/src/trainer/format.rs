@@ -224,13 +224,13 @@ impl State {
         }
         let ledger = Ledger { flights, unfinished: header.unfinished };
         let mut state = Self {
-            key: key.clone(),
             residual,
             copy,
             ledger,
             owed: extras.owed,
             left_over,
             watch: extras.watch,
+            ..Self::new(key)
         };
         // A rotation may change scales, and no position from before it can be told again.
         if header.instance != key.file().instance {

@@ -31,7 +31,7 @@ impl Parcel {
         rng: &mut impl CryptoRng,
     ) -> (UpdateId, Self) {
         let (id, messages) =
-            destination(key, round).share_as(form(key), &sparse.indices, &sparse.rows, rng);
+            destination(key, round).share_under(key.rules(), &sparse.indices, &sparse.rows, rng);
         (id, Self(messages.into_iter().map(Bytes::from).collect()))
     }
 
@@ -41,7 +41,7 @@ impl Parcel {
 
     /// Whether a stored parcel has the shape that this key's nodes take.
     pub fn fits(&self, key: &Key) -> bool {
-        let len = form(key).message_len(key.params());
+        let len = key.rules().message_len(key.params());
         self.0.len() == key.params().nodes as usize
             && self.0.iter().all(|message| message.len() as u64 == len)
     }
@@ -65,6 +65,8 @@ impl Parcel {
     }
 
     fn open(&self, key: &Key, ticket: Ticket, node: u32) -> Option<wire::Update> {
-        destination(key, ticket.round).open_as(form(key), node, self.message(node)?).ok()
+        // A proof may follow, which says nothing of positions or values.
+        let bare = self.message(node)?.get(..form(key).message_len(key.params()) as usize)?;
+        destination(key, ticket.round).open_as(form(key), node, bare).ok()
     }
 }

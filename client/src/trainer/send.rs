@@ -27,6 +27,9 @@ impl Trainer {
     /// the update goes to the next one. Earlier updates in that round are first sent again to nodes
     /// that lack them.
     ///
+    /// Under a norm bound, an update that is too long is scaled down to it, with
+    /// [`Warning::Clipped`]. The excess does not stay in the residual.
+    ///
     /// After a dropped update, the next one writes the same positions, or the nodes could compare
     /// the two. What its delta has elsewhere waits in the residual.
     ///
@@ -71,10 +74,11 @@ impl Trainer {
         self.looked = Some(Instant::now());
         let absent = errand.absent.into_iter().map(Warning::Absent);
         let review = self.review(&delta, base, ticket);
+        let clipped = self.state.clipped.take();
         Ok(Submitted {
             receipt: ticket.into(),
             settled: std::mem::take(&mut self.settled),
-            warnings: absent.chain(delta.warning()).chain(review).collect(),
+            warnings: absent.chain(delta.warning()).chain(clipped).chain(review).collect(),
             repeats_positions: errand.took_owed,
         })
     }

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use pruw_core::{field::from_signed, wire::PermutedIndex};
+use pruw_core::{field::from_signed, norm, wire::PermutedIndex};
 use rand::{Rng, RngExt};
 
 use super::{copy::LocalCopy, delta::Delta, select::select};
 use crate::{
-    Key, Result,
+    Key, Result, Warning,
     layout::{Layout, RANGE_STEPS, Trained},
 };
 
@@ -27,6 +27,8 @@ pub(super) struct Sparse {
     pub rows: Vec<Vec<u32>>,
     /// Every value that is not 0: its place in the flat list, and how much it adds.
     pub values: Vec<(u64, f64)>,
+    /// Says so if it was scaled down to the model's norm bound.
+    pub clipped: Option<Warning>,
 }
 
 /// The tensors that overlap `range`, each with the overlap.
@@ -143,6 +145,14 @@ fn within_range(
     wanted.clamp((-limit - held).clamp(-limit, 0.0), (limit - held).clamp(0.0, limit))
 }
 
+/// Scales an update down to the bound. The excess is gone: it never reaches the residual.
+fn clip(steps: &mut [f64], bound: norm::NormBound) -> Option<Warning> {
+    let length = norm::clip(steps, bound.clip_steps);
+    // The bound was rounded down to a step and the values to `f32`, which is no news to anyone.
+    let is_news = length > f64::from(bound.clip_steps + 1) * (1.0 + 1e-6);
+    is_news.then(|| Warning::Clipped { norm: length * bound.step(), max_norm: bound.max_norm() })
+}
+
 /// Adds `delta` to `residual` and takes the largest subpackets out of it, or those at `positions`.
 /// An error changes nothing.
 pub(super) fn sparsify(
@@ -154,7 +164,8 @@ pub(super) fn sparsify(
     rng: &mut impl Rng,
 ) -> Result<Sparse> {
     let (layout, size) = (key.layout(), key.params().subpacket_size as usize);
-    (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, copy))?;
+    let bound = key.rules().norm;
+    (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, copy, bound))?;
     let scores = score(key, delta, residual);
     let mut chosen = match positions {
         Some(positions) => positions.iter().map(|&index| key.permutation().real(index)).collect(),
@@ -164,19 +175,31 @@ pub(super) fn sparsify(
     chosen.sort_unstable();
     let places = chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size));
     let places: Vec<usize> = places.take_while(|&place| place < layout.parameters()).collect();
-    let sums = accumulate(layout, delta, residual, &places);
+    let mut wanted = accumulate(layout, delta, residual, &places);
 
     let steps: Vec<f64> = layout.trained.iter().map(Trained::step).collect();
-    let (mut symbols, mut values) = (vec![0; chosen.len() * size], Vec::with_capacity(sums.len()));
-    for ((&place, wanted), symbol) in places.iter().zip(sums).zip(&mut symbols) {
-        let at = layout.tensor_at(place);
+    let tensors: Vec<usize> = places.iter().map(|&place| layout.tensor_at(place)).collect();
+    // From here on, values are counted in steps.
+    wanted.iter_mut().zip(&tensors).for_each(|(wanted, &at)| *wanted /= steps[at]);
+    let clipped = bound.and_then(|bound| clip(&mut wanted, bound));
+    let round = |((&wanted, &at), &place): ((&f64, &usize), &usize)| {
         let offset = if delta.weight < DITHER_BELOW { rng.random() } else { 0.5 };
-        let count = within_range(wanted, steps[at], copy, (at, place)) / steps[at];
-        let count = (count + offset).floor();
+        let count = within_range(wanted * steps[at], steps[at], copy, (at, place)) / steps[at];
+        (count + offset).floor() as i32
+    };
+    let mut counts: Vec<i32> = wanted.iter().zip(&tensors).zip(&places).map(round).collect();
+    if let Some(bound) = bound {
+        norm::round_within(&mut counts, &wanted, bound.clip_steps);
+    }
+
+    let mut symbols = vec![0; chosen.len() * size];
+    let mut values = Vec::with_capacity(counts.len());
+    for (own, (&place, &count)) in places.iter().zip(&counts).enumerate() {
+        let step = steps[tensors[own]];
         // The rounding error, and what has built up beyond the range, wait in the residual.
-        residual[place] = (wanted - count * steps[at]) as f32;
-        *symbol = from_signed(count as i32);
-        values.extend((count != 0.0).then_some((place as u64, count * steps[at])));
+        residual[place] = ((wanted[own] - f64::from(count)) * step) as f32;
+        symbols[own] = from_signed(count);
+        values.extend((count != 0).then_some((place as u64, f64::from(count) * step)));
     }
 
     let permutation = key.permutation();
@@ -189,5 +212,6 @@ pub(super) fn sparsify(
         indices: order.iter().map(|pair| PermutedIndex((pair >> 32) as u32)).collect(),
         rows: (0..size).map(row).collect(),
         values,
+        clipped,
     })
 }

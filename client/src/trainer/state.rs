@@ -11,7 +11,7 @@ use pruw_core::{
 };
 
 use super::{copy::LocalCopy, delta::Delta, parcel::Parcel, sparsify::sparsify, watch::Watch};
-use crate::{Error, Key, Result, layout::Layout};
+use crate::{Error, Key, Result, Warning, layout::Layout};
 
 /// The content of an update in flight.
 pub(super) struct Update {
@@ -50,6 +50,8 @@ pub(super) struct State {
     /// [`Update::left_over`] of the unfinished submit, between a drop and its next update.
     pub left_over: Option<Vec<f32>>,
     pub watch: Watch,
+    /// That an update was scaled down, until a submit has said so. It is not saved.
+    pub clipped: Option<Warning>,
 }
 
 fn add_scaled(sum: &mut [f32], factor: f32, terms: &[f32]) {
@@ -66,6 +68,7 @@ impl State {
             owed: VecDeque::new(),
             left_over: None,
             watch: Watch::default(),
+            clipped: None,
         }
     }
 
@@ -86,6 +89,7 @@ impl State {
         self.owed.pop_front();
         self.left_over = None;
         let (id, parcel) = Parcel::new(&self.key, round, &sparse, &mut rng);
+        self.clipped = sparse.clipped.or(self.clipped.take());
         Ok((id, Update { values: sparse.values, parcel, left_over: None }))
     }
 

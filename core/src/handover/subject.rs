@@ -7,6 +7,7 @@ use crate::{
     code::Code,
     ids::{Digest, UpdateId},
     params::{CHUNK_SYMBOLS, Params},
+    rules::Rules,
     wire::{CHECKS, Form},
 };
 
@@ -18,7 +19,7 @@ pub const LABEL_BYTES: usize = 98;
 #[serde(tag = "kind", rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Subject {
-    /// An update in the open round: its symbols, then its check values.
+    /// An update in the open round: its symbols, its check values, and its proof's evidence.
     Update {
         /// The round.
         round: u64,
@@ -76,14 +77,16 @@ impl Shape {
 }
 
 impl Subject {
-    /// Its size in a model with these dimensions and updates.
-    pub fn shape(&self, params: &Params, form: Form) -> Shape {
+    /// Its size in a model with these dimensions and rules.
+    pub fn shape(&self, params: &Params, rules: Rules) -> Shape {
+        let form = rules.form(params);
         let written = params.written as usize;
         let subpackets = params.subpackets() as usize;
         let (code, len, note_bytes) = match *self {
             Self::Update { .. } => {
                 let index_bytes = if form == Form::Listed { 4 } else { 0 };
-                (params.update_code(), form.symbols(params) + CHECKS, index_bytes)
+                let len = form.symbols(params) + CHECKS + rules.evidence_len();
+                (params.update_code(), len, index_bytes)
             }
             // Padded to the most that it can be: its true length would tell the conductor how
             // much the updates overlap. A note is an index and a count.

@@ -89,10 +89,8 @@ fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) ->
     let is_affordable = |&write_rate: &f64| {
         let params =
             Params::new(scheme, parameters, nodes, 1, &Settings { write_rate, ..settings });
-        params.is_ok_and(|params| {
-            f64::from(nodes) * Rules::of(&settings).form(&params).message_len(&params) as f64
-                <= allowed_bytes
-        })
+        let (Ok(params), Ok(rules)) = (params, Rules::of(&settings)) else { return false };
+        f64::from(nodes) * rules.message_len(&params) as f64 <= allowed_bytes
     };
     let rates = (LEAST_PERCENT..100).map(fraction);
     rates.take_while(is_affordable).last().unwrap_or(fraction(LEAST_PERCENT))

@@ -7,6 +7,7 @@ use crate::{
     code::Share,
     field::Q,
     ids::{Digest, UpdateId},
+    norm::{self, Verdict},
     params::Params,
     wire::CheckValues,
 };
@@ -61,21 +62,29 @@ pub struct Attempt {
 
 /// What one node holds of an update.
 #[derive(Clone, Copy)]
-struct Part {
+struct Part<'a> {
     checks: CheckValues,
     terms: Option<Digest>,
+    /// Empty if the model has no norm bound.
+    evidence: &'a [u32],
 }
 
 /// For each update, the nodes that hold it.
-type Holders = BTreeMap<UpdateId, BTreeMap<u32, Part>>;
+type Holders<'a> = BTreeMap<UpdateId, BTreeMap<u32, Part<'a>>>;
 
-fn holders(sealed: &[(u32, Inventory)]) -> Holders {
+fn holders(sealed: &[(u32, Inventory)]) -> Holders<'_> {
     let mut holders = Holders::new();
     for (node, answer) in sealed {
         let terms: BTreeMap<_, _> =
             answer.bound.iter().map(|bound| (bound.id, bound.terms)).collect();
+        let evidence: BTreeMap<_, _> =
+            answer.evidence.iter().map(|evidence| (evidence.id, &evidence.symbols[..])).collect();
         for held in &answer.sealed.updates {
-            let part = Part { checks: held.checks, terms: terms.get(&held.id).copied() };
+            let part = Part {
+                checks: held.checks,
+                terms: terms.get(&held.id).copied(),
+                evidence: evidence.get(&held.id).copied().unwrap_or_default(),
+            };
             holders.entry(held.id).or_default().insert(*node, part);
         }
     }
@@ -146,7 +155,7 @@ impl Attempt {
             let parts: Vec<_> = held.iter().map(|(&node, part)| (node, part)).collect();
             // A node that was not heard may have accepted the update, from a conductor who did not
             // hear the node with the bad shares. Discarding it would then wedge the round.
-            held.len() + unheard < self.quorum() || unheard == 0 && !self.is_sound(&parts)
+            held.len() + unheard < self.quorum() || unheard == 0 && self.fault(&parts).is_some()
         };
         let unusable = holders.iter().filter(|(_, held)| hopeless(held)).map(|(&id, _)| id);
         Err(Shortfall::Updates { staged: holders.len(), usable, unusable: unusable.collect() })
@@ -183,11 +192,24 @@ impl Attempt {
         }
     }
 
-    fn is_sound(&self, parts: &[(u32, &Part)]) -> bool {
+    /// Why an update that enough nodes hold cannot be included.
+    fn fault(&self, parts: &[(u32, &Part)]) -> Option<DropReason> {
+        let code = self.params.update_code();
         let is_alike = |(_, part): &(u32, &Part)| {
             part.terms == parts[0].1.terms && part.checks.iter().all(|&check| check < Q)
         };
-        parts.iter().all(is_alike) && self.params.update_code().is_codeword(&shares(parts))
+        if !parts.iter().all(is_alike) || !code.is_codeword(&shares(parts)) {
+            return Some(DropReason::Inconsistent);
+        }
+        if parts.iter().all(|(_, part)| part.evidence.is_empty()) {
+            return None;
+        }
+        let evidence: Vec<_> = parts.iter().map(|&(node, part)| (node, part.evidence)).collect();
+        match norm::verdict(code, &evidence) {
+            Verdict::Short => None,
+            Verdict::Unproven => Some(DropReason::TooLong),
+            Verdict::Inconsistent => Some(DropReason::Inconsistent),
+        }
     }
 
     /// Includes the sound updates that `fewest` of `nodes` hold, under the commonest terms.
@@ -205,10 +227,10 @@ impl Attempt {
                 nodes.iter().filter_map(|node| Some((*node, held.get(node)?))).collect();
             if parts.len() < fewest {
                 dropped.push(Dropped { id, reason: DropReason::Incomplete });
-            } else if self.is_sound(&parts) {
-                by_terms.entry(parts[0].1.terms).or_default().push((id, parts));
+            } else if let Some(reason) = self.fault(&parts) {
+                dropped.push(Dropped { id, reason });
             } else {
-                dropped.push(Dropped { id, reason: DropReason::Inconsistent });
+                by_terms.entry(parts[0].1.terms).or_default().push((id, parts));
             }
         }
         let mut classes: Vec<_> = by_terms.into_values().collect();

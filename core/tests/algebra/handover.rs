@@ -4,13 +4,13 @@ use std::collections::HashSet;
 
 use proptest::prelude::*;
 use pruw_core::{
-    Params, Scheme, Settings,
+    Params, Rules, Scheme, Settings,
     code::Code,
     field::{self, Gf},
     handover::{Audit, Content, Delivery, HandoverError, LABEL_BYTES, Shape, Subject, Ticket},
     ids::{Digest, InstanceId, Salt, Secret},
     pairs::{self, Pairs},
-    wire::{self, Form},
+    wire,
 };
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
 
@@ -34,7 +34,7 @@ fn storage(scheme: Scheme, collusion: u32, size: u32) -> (Delivery, Shape) {
     let nodes = scheme.quorum(size, collusion) as u32 + 1;
     let params = Params::new(scheme, 24, nodes, 1, &settings).unwrap();
     let subject = Subject::Storage { version: 3, history: Digest([3; 32]) };
-    (Delivery { subject, nonce: Salt([0; 32]) }, subject.shape(&params, Form::Listed))
+    (Delivery { subject, nonce: Salt([0; 32]) }, subject.shape(&params, Rules::default()))
 }
 
 fn give(ticket: &Ticket, shape: &Shape, node: u32, symbols: &[u32]) -> Vec<u8> {

@@ -4,6 +4,7 @@ mod codes;
 mod handover;
 mod kernels;
 mod mixing;
+mod norm;
 mod plain_array;
 mod secrecy;
 mod system;

@@ -47,7 +47,8 @@ pub(super) struct TermsQuery {
 
 /// Submit this node's part of an update
 ///
-/// The answer comes once the update is on disk. Sending the same bytes again changes nothing.
+/// The answer comes once the update is on disk. Sending the same bytes again changes nothing. A
+/// model with a norm bound takes only the binary form, which then ends with the proof.
 #[utoipa::path(post, path = "/v1/models/{model}/rounds/{round}/updates", tag = "rounds", params(ModelPath, RoundPath, TermsQuery, InstanceHeader),
     request_body(content((UpdateJson = "application/json"), (Binary = "application/octet-stream"))),
     responses((status = 200, description = "The update is staged.", body = Staged)))]
@@ -64,7 +65,7 @@ pub(super) async fn stage_update(
         let detail = "send `Content-Type: application/octet-stream` or `application/json`";
         return Err(ErrorCode::UnsupportedMediaType.because(detail).into());
     }
-    let len = access.model.form().message_len(&access.model.spec.params) as usize;
+    let len = access.model.rules.message_len(&access.model.spec.params) as usize;
     let body =
         read_body(request, if json { (JSON_GROWTH * len).min(MAX_JSON_UPDATE_BYTES) } else { len })
             .await?;

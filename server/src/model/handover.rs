@@ -41,7 +41,7 @@ impl Model {
     }
 
     fn shape(&self, subject: Subject) -> Shape {
-        subject.shape(&self.spec.params, self.form())
+        subject.shape(&self.spec.params, self.rules)
     }
 
     /// Gets this node's shares of a subject ready to give, and keeps them while they are used.

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use pruw_core::{
+    Rules,
     api::{Part, Problem, RoundRecord, Spec},
     ids::UpdateId,
     popular::Counts,
@@ -36,12 +37,12 @@ const GATHER_ROUNDS: u64 = 32;
 pub(super) struct Journal<'a> {
     pub store: &'a Store,
     pub spec: &'a Spec,
-    pub form: Form,
+    pub rules: Rules,
 }
 
 impl<'a> Journal<'a> {
     pub fn of(model: &'a Model) -> Self {
-        Self { store: &model.store, spec: &model.spec, form: model.form() }
+        Self { store: &model.store, spec: &model.spec, rules: model.rules }
     }
 
     fn load_image(&self, head: &Head) -> Result<Snapshot, Problem> {
@@ -66,9 +67,10 @@ impl<'a> Journal<'a> {
     /// What a closed round added, and its updates, as far as the journal still has them.
     pub fn round(&self, round: u64) -> Result<(Sum, Vec<UpdateId>), Problem> {
         let Some(record) = self.store.get_appended(sum_key(round))? else {
-            let staging = Staging::load(self.store, self.spec, self.form, round)?;
+            let staging = Staging::load(self.store, self.spec, self.rules, round)?;
             // Hidden updates say nothing without their sum.
-            let updates: Vec<_> = staging.iter().filter(|_| self.form != Form::Hidden).collect();
+            let is_mixed = self.rules.mixes(&self.spec.params);
+            let updates: Vec<_> = staging.iter().filter(|_| !is_mixed).collect();
             return Ok((sum_of(&updates), updates.iter().map(|staged| staged.update.id).collect()));
         };
         let len = record.len() / 10;

@@ -191,7 +191,7 @@ impl Model {
         let Some(bytes) = self.store.get_appended(versioned(Table::Rows, round, number))? else {
             return Ok(None);
         };
-        let len = mix.delivery(0).subject.shape(&self.spec.params, self.form()).len;
+        let len = mix.delivery(0).subject.shape(&self.spec.params, self.rules).len;
         let rows = Arc::new(wire::symbols(&bytes, len).map_err(damaged)?);
         let kept = Arc::new(KeptMix { mix: Arc::new(mix), rows });
         self.desk.lock().kept = Some(kept.clone());
@@ -283,6 +283,10 @@ impl Model {
             self.desk.lock().arrived(Incoming::Indices { round, attempt: kept.mix.attempt });
         let detail = "this node has not been sent the round's opened indices: commit again";
         let opened = opened.ok_or_else(|| ErrorCode::CannotApply.because(detail))?;
-        Ok(Sum::of_rows(&kept.rows, &opened.symbols, self.spec.params.subpackets()))
+        let sum = Sum::of_rows(&kept.rows, &opened.symbols, self.spec.params.subpackets());
+        Ok(match self.rules.norm {
+            Some(_) => sum.without_repeats(decision.included.len()),
+            None => sum,
+        })
     }
 }

@@ -6,7 +6,8 @@ use pruw_core::{
     api::{ErrorCode, Pause, Problem, Role, RoundRecord},
     mix::Vote,
     round::{
-        Ballot, Bound, Decision, Held, Inventory, Proposal, Refusal, Reopening, Round, Sealed,
+        Ballot, Bound, Decision, Evidence, Held, Inventory, Proposal, Refusal, Reopening, Round,
+        Sealed,
     },
     sum::Sum,
 };
@@ -88,7 +89,12 @@ impl Model {
         let bound =
             |staged: &Staged| Some(Bound { id: staged.update.id, terms: staged.origin.terms? });
         let bound = state.staging.iter().filter_map(bound).collect();
-        Ok(Inventory::new(sealed, self.pairs.read().is_some(), bound))
+        let mut inventory = Inventory::new(sealed, self.pairs.read().is_some(), bound);
+        let proven = state.staging.iter().filter(|staged| !staged.evidence.is_empty());
+        let evidence =
+            |staged: &Staged| Evidence { id: staged.update.id, symbols: staged.evidence.clone() };
+        inventory.evidence.extend(proven.map(evidence));
+        Ok(inventory)
     }
 
     pub fn reopen(&self, round: u64, reopening: Reopening) -> Result<(), Problem> {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use pruw_core::{
-    Params,
+    Params, Rules,
     api::{ErrorCode, Holding, Problem, Spec},
     handover::LABEL_BYTES,
     ids::{Digest, Name, UpdateId},
@@ -39,25 +39,34 @@ pub(super) struct Staged {
     pub key: Key,
     pub origin: Origin,
     pub update: Update,
+    /// What is left of its proof, if the model has a norm bound.
+    pub evidence: Vec<u32>,
 }
 
 pub(super) fn sum_of(updates: &[&Staged]) -> Sum {
     Sum::of(updates.iter().map(|staged| (&staged.update.indices[..], &staged.update.symbols[..])))
 }
 
-/// Reads what follows the origin in the record of an update that was handed over.
+/// All of an update that is codewords, as it is handed over.
+fn codewords(update: &Update, evidence: &[u32]) -> Vec<u32> {
+    [&update.symbols[..], &update.checks, evidence].concat()
+}
+
+/// Reads what follows the origin in a record that has no message: an update and its evidence.
 fn open_handed(
     params: &Params,
-    form: Form,
+    rules: Rules,
     id: UpdateId,
     body: &[u8],
-) -> Result<Update, WireError> {
-    let len = form.symbols(params) + CHECKS;
+) -> Result<(Update, Vec<u32>), WireError> {
+    let form = rules.form(params);
+    let len = form.symbols(params) + CHECKS + rules.evidence_len();
     let (symbols, packed) = body.split_at_checked(4 * len).ok_or(WireError::BadHeader)?;
     let mut symbols = wire::symbols(symbols, len)?;
+    let evidence = symbols.split_off(len - rules.evidence_len());
     let checks = *symbols.last_chunk().expect("the check values were counted");
-    symbols.truncate(len - CHECKS);
-    Ok(Update { id, indices: form.indices(params, packed)?, symbols, checks })
+    symbols.truncate(form.symbols(params));
+    Ok((Update { id, indices: form.indices(params, packed)?, symbols, checks }, evidence))
 }
 
 /// The updates of one round.
@@ -76,7 +85,7 @@ impl PartialEq for Staging {
 }
 
 impl Staging {
-    pub fn load(store: &Store, spec: &Spec, form: Form, round: u64) -> Result<Self, Problem> {
+    pub fn load(store: &Store, spec: &Spec, rules: Rules, round: u64) -> Result<Self, Problem> {
         let destination = Destination { params: &spec.params, instance: spec.instance, round };
         let mut staging = Self::default();
         for item in store.items(Table::Updates, items_of(round..round + 1))? {
@@ -85,11 +94,12 @@ impl Staging {
             let Some(record) = store.get_appended(key)? else { continue };
             let (origin, body) =
                 Origin::split(&record).ok_or_else(|| damaged("an update is cut short"))?;
-            let update = match origin.handed {
-                Some(id) => open_handed(&spec.params, form, id, body),
-                None => destination.open_as(form, spec.node, body),
+            let opened = match origin.handed {
+                Some(id) => open_handed(&spec.params, rules, id, body),
+                None => destination.open_under(rules, spec.node, body),
             };
-            staging.insert(Staged { key, origin, update: update.map_err(damaged)? });
+            let (update, evidence) = opened.map_err(damaged)?;
+            staging.insert(Staged { key, origin, update, evidence });
         }
         Ok(staging)
     }
@@ -164,9 +174,13 @@ impl Model {
     ) -> Result<(UpdateId, Mark), Problem> {
         let Spec { instance, node, params } = &self.spec;
         let destination = Destination { params, instance: *instance, round };
-        let update = destination.open_as(self.form(), *node, message)?;
+        let (update, evidence) = destination.open_under(self.rules, *node, message)?;
         let id = update.id;
-        let origin = Origin { submitter: caller.personal.clone(), terms, handed: None };
+        // Keeping a proof would cost its size on disk, and its projection at every restart.
+        let digested =
+            self.rules.norm.map(|_| self.body(&codewords(&update, &evidence), &update.indices));
+        let handed = digested.as_ref().map(|_| id);
+        let origin = Origin { submitter: caller.personal.clone(), terms, handed };
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         if state.staging.get(&id).is_none() {
@@ -181,7 +195,12 @@ impl Model {
             if state.staging.len() >= self.capacity() {
                 return Err(self.full(round));
             }
-            self.append(&mut state, origin, update, message)?;
+            self.append(
+                &mut state,
+                origin,
+                (update, evidence),
+                digested.as_deref().unwrap_or(message),
+            )?;
         }
         Ok((id, self.store.mark()))
     }
@@ -192,11 +211,16 @@ impl Model {
             .because(format!("round {round} holds its limit of {limit} updates: commit it"))
     }
 
+    /// What follows the origin in a record that has no message.
+    fn body(&self, codewords: &[u32], indices: &[PermutedIndex]) -> Vec<u8> {
+        [wire::symbol_bytes(codewords), self.form().pack(&self.spec.params, indices)].concat()
+    }
+
     fn append(
         &self,
         state: &mut State,
         origin: Origin,
-        update: Update,
+        (update, evidence): (Update, Vec<u32>),
         body: &[u8],
     ) -> Result<(), Problem> {
         let round = state.head.current.version + 1;
@@ -206,7 +230,7 @@ impl Model {
         }
         let key = versioned(Table::Updates, round, number);
         self.store.append(key, &[&origin.prefix(), body].concat())?;
-        state.staging.insert(Staged { key, origin, update });
+        state.staging.insert(Staged { key, origin, update, evidence });
         self.publish(state, |_| {});
         self.shared.metrics.staged.inc();
         Ok(())
@@ -216,8 +240,9 @@ impl Model {
     pub(super) fn update_parcel(&self, round: u64, id: &UpdateId) -> Result<Parcel, Problem> {
         let state = self.lock_sound()?;
         state.expect_open(round)?;
-        let Staged { origin, update, .. } = state.staging.get(id).ok_or(Refusal::MissingUpdate)?;
-        let symbols = [&update.symbols[..], &update.checks].concat();
+        let Staged { origin, update, evidence, .. } =
+            state.staging.get(id).ok_or(Refusal::MissingUpdate)?;
+        let symbols = codewords(update, evidence);
         let mut notes = Vec::new();
         if self.form() == Form::Listed {
             notes.extend(update.indices.iter().flat_map(|index| index.0.to_le_bytes()));
@@ -246,9 +271,8 @@ impl Model {
             let listed = parcel.notes.as_chunks().0.iter().take(params.written as usize);
             let indices: Vec<_> =
                 listed.map(|&index| PermutedIndex(u32::from_le_bytes(index))).collect();
-            let body =
-                [wire::symbol_bytes(&parcel.symbols), self.form().pack(params, &indices)].concat();
-            let update = open_handed(params, self.form(), id, &body)?;
+            let body = self.body(&parcel.symbols, &indices);
+            let update = open_handed(params, self.rules, id, &body)?;
             self.append(&mut state, Origin { handed: Some(id), ..origin }, update, &body)?;
         }
         drop(state);

@@ -121,7 +121,7 @@ async fn watch(mix: bool, alike: bool) -> BTreeMap<&'static str, HashSet<usize>>
     let mut shares = HashMap::<_, BTreeMap<u32, Vec<u32>>>::new();
     for (request, answer) in seen.iter().filter(|(request, _)| request.path.ends_with("/give")) {
         let ticket: Ticket = serde_json::from_slice(&request.body).unwrap();
-        let shape = ticket.delivery.subject.shape(&params, model.owner.key().rules().form(&params));
+        let shape = ticket.delivery.subject.shape(&params, model.owner.key().rules());
         let (node, setup) = (request.node, &setups[&request.node]);
         let term = wire::symbols(&answer[..4 * shape.len], shape.len).unwrap();
         // All that the target can take off, if it works with the conductor.
