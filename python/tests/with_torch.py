@@ -109,9 +109,23 @@ def test_state_dicts_in_a_dict_come_back_as_state_dicts(create):
     torch.testing.assert_close(pull(create(states)), states, rtol=0, atol=2**-21)
 
 
-def test_the_batchnorm_example_learns():
-    example = Path(__file__).parents[2] / "examples/pytorch/batchnorm.py"
+def run_example(name):
+    """What it printed, and its last accuracy in percent."""
+    example = Path(__file__).parents[2] / "examples/pytorch" / name
     output = subprocess.check_output([sys.executable, example], text=True)
     print(output)
-    assert float(re.findall(r"accuracy ([\d.]+)%", output)[-1]) > 90
+    return output, float(re.findall(r"accuracy ([\d.]+)%", output)[-1])
+
+
+def test_the_batchnorm_example_learns():
+    output, accuracy = run_example("batchnorm.py")
+    assert accuracy > 90
     assert min(map(float, re.findall(r"least variance (\S+)", output))) > 0
+
+
+def test_the_opacus_example_learns_within_its_budget():
+    output, accuracy = run_example("private_records.py")
+    assert accuracy > 75
+    spent = [float(epsilon) for epsilon in re.findall(r"epsilon (\S+)", output)]
+    assert spent == sorted(set(spent))
+    assert 7.5 < spent[-1] <= 8
