@@ -143,12 +143,17 @@ fn usage(trainers: &[Trainer]) -> [f64; 3] {
 }
 
 async fn bench(args: BenchArgs, program: Program) -> anyhow::Result<()> {
-    let BenchArgs { parameters, nodes, clients, rounds, .. } = args;
+    let BenchArgs { parameters, nodes, clients, .. } = args;
     let mut base = PlanOptions::default();
     base.settings.min_updates = base.settings.min_updates.min(clients);
     let mut options = CreateOptions::default();
     (options.plan, options.client) = (args.model.apply(base), with_progress());
     note(plan::choose(parameters as u64, nodes, &options.plan)?);
+    let allowed = options.plan.settings.dp_rounds.unwrap_or(u32::MAX);
+    let rounds = args.rounds.min(allowed);
+    if rounds < args.rounds {
+        note(format_args!("note: --dp-rounds allows only {rounds} round(s)"));
+    }
     let weights = random_weights(1, parameters)?.remove(0);
     let start = Instant::now();
     let cluster = LocalCluster::temporary(nodes, args.tls, program)?;
@@ -158,7 +163,10 @@ async fn bench(args: BenchArgs, program: Program) -> anyhow::Result<()> {
     drop(weights);
 
     let mut trainers = run.trainers(clients as usize).await?;
-    round(&mut run, &mut trainers, parameters).await?;
+    // A round to warm up, if the privacy budget has one to spare.
+    if rounds < allowed {
+        round(&mut run, &mut trainers, parameters).await?;
+    }
     let (before, mut times) = (usage(&trainers), Vec::new());
     for number in 1..=rounds {
         times.push(round(&mut run, &mut trainers, parameters).await?);

@@ -71,13 +71,22 @@ impl std::fmt::Display for Settled {
     }
 }
 
-fn report_dropped(settled: &[(Receipt, Outcome)]) {
+/// What becomes of a dropped update's values, given a state file.
+fn fate(trainer: &Trainer) -> &'static str {
+    match trainer.key().rules().privacy {
+        None => "its values are sent again with the next push",
+        Some(_) => "with differential privacy, its values are not kept",
+    }
+}
+
+fn report_dropped(trainer: &Trainer, settled: &[(Receipt, Outcome)]) {
     for (receipt, outcome) in settled {
         if let Outcome::Dropped { reason } = outcome {
             let reason = reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
             note(format_args!(
-                "note: round {} dropped an update{reason}; its values are sent again",
-                receipt.round
+                "note: round {} dropped an update{reason}; {}",
+                receipt.round,
+                fate(trainer)
             ));
         }
     }
@@ -136,6 +145,8 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
     let settled = Settled { receipt, outcome };
     // With a state the values are still on their way, so a repeat would count them twice.
     if outcome != Outcome::Included {
+        let is_private = trainer.key().rules().privacy.is_some();
+        anyhow::ensure!(!is_private, "{settled}; {}: push them again", fate(&trainer));
         anyhow::ensure!(
             args.state.is_some(),
             "{settled}. Without --state its values are not kept: push them again"
@@ -159,7 +170,7 @@ async fn submit(
             let _ = trainer.put_back(Duration::ZERO).await;
         }
         let synced = synced?;
-        report_dropped(&synced.settled);
+        report_dropped(trainer, &synced.settled);
         warnings = synced.warnings;
         warn(&warnings);
     }
@@ -175,7 +186,7 @@ async fn submit(
         ),
         _ => error.into(),
     })?;
-    report_dropped(&submitted.settled);
+    report_dropped(trainer, &submitted.settled);
     submitted.warnings.retain(|warning| !warnings.contains(warning));
     warn(&submitted.warnings);
     Ok(submitted)
@@ -214,7 +225,7 @@ pub(crate) async fn resume(args: ResumeArgs) -> anyhow::Result<()> {
     let settled = found.settled.into_iter().map(|(receipt, outcome)| Settled { receipt, outcome });
     let settled: Vec<_> = settled.collect();
     if settled.iter().any(|settled| settled.outcome != Outcome::Included) {
-        note("note: the state keeps the values of a dropped update, and the next push sends them");
+        note(format_args!("note: an update was dropped; {}", fate(&trainer)));
     }
     let mut lines: Vec<_> = settled.iter().map(Settled::to_string).collect();
     lines.extend(found.pending.iter().map(describe));

@@ -8,6 +8,7 @@ use pruw_client::{Cluster, Conductor, CreateOptions, Key, Owner, Plan, Receipt, 
 
 pub(crate) struct Simulation {
     pub plan: Plan,
+    owner: Owner,
     key: Key,
     conductor: Conductor,
     /// The model's values, in steps, as they must be.
@@ -34,14 +35,18 @@ impl Simulation {
                 values.iter().map(|&value| (f64::from(value) / step).round_ties_even() as i32),
             );
         }
-        Ok(Self { plan: created.plan, key, conductor, clear })
+        Ok(Self { plan: created.plan, owner: created.owner, key, conductor, clear })
     }
 
     /// Trainers that each have connections of their own, and have read the whole model.
     pub async fn trainers(&self, count: usize) -> anyhow::Result<Vec<Trainer>> {
         let mut trainers = Vec::new();
-        for _ in 0..count {
-            let mut trainer = Trainer::new(&self.key)?;
+        for number in 0..count {
+            let key = match self.plan.rules.privacy {
+                Some(_) => self.owner.enroll(&format!("trainer-{number}")).await?,
+                None => self.key.clone(),
+            };
+            let mut trainer = Trainer::new(&key)?;
             trainer.sync().await?;
             trainers.push(trainer);
         }

@@ -102,6 +102,9 @@ pub(crate) async fn status(args: KeyArgs) -> anyhow::Result<()> {
         key.params().scheme,
         version + 1
     );
+    if let Some(spending) = status.privacy {
+        write!(text, "\nprivacy budget: {spending}")?;
+    }
     if let Some(pause) = status.paused {
         write!(text, "\npaused for a {}", format!("{pause:?}").to_lowercase())?;
     }

@@ -112,7 +112,7 @@ impl Error {
                 Some(BadRequest | TooLarge) => ErrorKind::Input,
                 Some(
                     NameTaken | RoundSealed | RoundFull | AlreadySubmitted | Paused | Conflict
-                    | Outbid,
+                    | Outbid | BudgetSpent,
                 ) => ErrorKind::Conflict,
                 _ => ErrorKind::Unavailable,
             },

@@ -69,6 +69,12 @@ impl Choices {
             (params.collusion, params.min_updates, params.balanced);
         settings.mix = rules.mix;
         settings.max_norm = self.max_norm;
+        if let Some(privacy) = rules.privacy {
+            settings.dp_epsilon = Some(privacy.budget.epsilon);
+            settings.dp_delta = Some(privacy.budget.delta);
+            settings.dp_rounds = Some(privacy.budget.rounds);
+            settings.dp_earlier = privacy.earlier;
+        }
         options
     }
 }

@@ -6,6 +6,7 @@
 mod always;
 mod bounded;
 mod choose;
+mod noisy;
 mod statistics;
 
 use std::{

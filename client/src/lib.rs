@@ -55,6 +55,7 @@ pub use pruw_core::{
     api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord},
     ids::{Digest, Name, UpdateId},
     plan::{self, Plan, PlanOptions, WriteRate},
+    privacy::{self, Spending},
     round::{DropReason, Dropped},
 };
 pub use status::{NodeState, NodeStatus, Status};

@@ -1,6 +1,7 @@
 //! The owner: it creates a model, hands out its keys, and is offline otherwise.
 
 mod access;
+mod budget;
 mod create;
 mod keyring;
 mod recover;

@@ -3,6 +3,7 @@
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause, Report},
     ids::Name,
+    privacy::Spending,
     standing::{Lead, Obstacle, Standing},
 };
 use serde::{Deserialize, Serialize};
@@ -78,6 +79,9 @@ pub struct Status {
     /// next repair. While any does, only the owner can catch a node up.
     #[serde(default)]
     pub unpaired: Vec<u32>,
+    /// What is spent of the privacy budget, if the model has one and any node told.
+    #[serde(default)]
+    pub privacy: Option<Spending>,
 }
 
 impl Status {
@@ -151,6 +155,11 @@ impl NodeStatus {
     }
 }
 
+/// The most rounds that any of these nodes knows to be spent, if the model has a privacy budget.
+pub(crate) fn spent_rounds(reports: &[(u32, Report)]) -> Option<u32> {
+    reports.iter().filter_map(|(_, report)| report.spent_rounds).max()
+}
+
 impl Nodes {
     pub async fn status(&self) -> Result<Status> {
         let reports = self.reports_within(1, 1).await.require("get the model's status", 1)?;
@@ -164,12 +173,14 @@ impl Nodes {
     fn summarise_reports(&self, reports: Answers<Report>) -> Status {
         let unpaired = reports.ok.iter().filter(|(_, report)| !report.paired && !report.damaged);
         let unpaired: Vec<u32> = unpaired.map(|&(node, _)| node).collect();
+        let spent = self.key.rules().privacy.zip(spent_rounds(&reports.ok));
+        let privacy = spent.map(|(privacy, rounds)| privacy.spending(rounds));
         let mut status = self.summarise(&reports.map(|report| report.status));
         if !unpaired.is_empty() {
             let behind = status.nodes.iter_mut().filter(|node| node.state == NodeState::Behind);
             behind.for_each(|node| node.detail = Some(BEHIND_UNPAIRED.into()));
         }
-        Status { unpaired, ..status }
+        Status { unpaired, privacy, ..status }
     }
 
     pub fn summarise(&self, answers: &Answers<ModelStatus>) -> Status {
@@ -213,6 +224,7 @@ impl Nodes {
             available: staged.len() >= self.key.rules().closing_quorum(self.params()) as usize,
             nodes,
             unpaired: Vec::new(),
+            privacy: None,
         }
     }
 }

@@ -5,6 +5,7 @@ mod delta;
 mod drive;
 mod file;
 mod format;
+mod noise;
 mod parcel;
 mod receipt;
 mod select;

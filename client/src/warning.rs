@@ -49,6 +49,15 @@ pub enum Warning {
     /// A tensor's step is `factor` times the one that the norm bound is counted in.
     #[non_exhaustive]
     LooselyBounded { tensor: String, factor: f64 },
+    /// A tensor that looks like a running statistic gets the noise of differential privacy.
+    #[non_exhaustive]
+    NoisyStatistics { tensor: String },
+    /// Under differential privacy, the norm bound is less than one step for each value.
+    #[non_exhaustive]
+    CoarseUpdates { steps: u32 },
+    /// A model got a privacy budget after it had been trained for `rounds` rounds.
+    #[non_exhaustive]
+    UnprotectedRounds { rounds: u64 },
     /// The model could not be rebuilt if one node lost its disk.
     NoRedundancy,
     /// A tensor that has been positive throughout will turn negative when the residual is sent.
@@ -147,6 +156,20 @@ impl fmt::Display for Warning {
                 f,
                 "tensor {tensor:?} needs a wider range than the others, so --max-norm lets an update \
                  change it {factor} times as much: narrow its --range, or mark it as frozen"
+            ),
+            Self::NoisyStatistics { tensor } => write!(
+                f,
+                "tensor {tensor:?} gets noise like any other, which can turn a running variance \
+                 negative: freeze such statistics, or use a normalisation that has none"
+            ),
+            Self::CoarseUpdates { steps } => write!(
+                f,
+                "--max-norm is only {steps} fixed-point steps, so rounding takes a large part of \
+                 each update: narrow the ranges, raise --min-updates, or train fewer parameters"
+            ),
+            Self::UnprotectedRounds { rounds } => write!(
+                f,
+                "the privacy budget covers later rounds only, not the {rounds} that the model has had"
             ),
             Self::NoRedundancy => f.write_str(
                 "if one node loses its disk, this model cannot be rebuilt: use --spare 1, or keep \

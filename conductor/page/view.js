@@ -68,6 +68,7 @@ function tile(id, label, figure, note) {
 /** @type {(model: Model, status: Status) => string} */
 function closing(model, status) {
   if (status.paused) return `paused for a ${status.paused}`;
+  if (status.privacy && status.privacy.spent_rounds >= status.privacy.rounds) return "the privacy budget is spent";
   if (status.sealed) return "sealed, and being closed";
   const { close_after_updates: updates, close_after_seconds: seconds } = model;
   const rules = [updates && `at ${count(updates, "update")}`, seconds && `after ${seconds} s`];
@@ -199,8 +200,8 @@ function mixing({ params, mix_groups: groups }) {
   return "off: nodes can link updates";
 }
 
-/** @type {(model: Model) => void} */
-function scheme({ plan }) {
+/** @type {(model: Model, status: Status) => void} */
+function scheme({ plan }, { privacy }) {
   const { params } = plan;
   const error = plan.leakage_error_bits ? ` ± ${rounded(plan.leakage_error_bits)}` : "";
   const facts = {
@@ -216,6 +217,10 @@ function scheme({ plan }) {
     "May be down": count(plan.spare, "node"),
     "Can be rebuilt": count(plan.rebuildable, "lost node"),
   };
+  if (privacy) {
+    facts["Privacy budget"] = `ε = ${rounded(privacy.spent_epsilon)} of ${privacy.epsilon} spent, δ = ${privacy.delta}`;
+    facts["Private rounds"] = `${number(privacy.spent_rounds)} of ${number(privacy.rounds)} spent`;
+  }
   const pair = ([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value));
   fill("scheme", ...Object.entries(facts).map(pair));
 }
@@ -226,5 +231,5 @@ export function render(model, status, rounds) {
   advice(status);
   nodes(status);
   history(rounds);
-  scheme(model);
+  scheme(model, status);
 }

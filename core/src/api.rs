@@ -148,6 +148,11 @@ pub struct RoundRecord {
 }
 
 impl RoundRecord {
+    /// Whether it counts against a privacy budget, as any round does that adds trainers' updates.
+    pub fn is_charged(&self) -> bool {
+        !self.decision.included.is_empty()
+    }
+
     /// What this round did with an update that was meant for it.
     pub fn outcome(&self, id: &UpdateId) -> Outcome {
         let Decision { included, dropped, witnesses, .. } = &self.decision;

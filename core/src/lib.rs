@@ -17,6 +17,7 @@ pub mod params;
 pub mod permutation;
 pub mod plan;
 pub mod popular;
+pub mod privacy;
 pub mod round;
 pub mod rules;
 pub mod standing;

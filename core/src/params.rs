@@ -5,7 +5,13 @@ use std::{fmt, ops::Range, str::FromStr};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{code::Code, cover, field::Q, norm};
+use crate::{
+    code::Code,
+    cover,
+    field::Q,
+    norm,
+    privacy::{Charge, PrivacyError},
+};
 
 /// The most nodes a model may have.
 pub const MAX_NODES: u32 = 128;
@@ -153,6 +159,8 @@ pub enum ParamsError {
     NormTooLarge(f64),
     #[error("the norm bound's steps or scale are out of range")]
     BadNormBound,
+    #[error(transparent)]
+    Privacy(#[from] PrivacyError),
 }
 
 fn within(what: &'static str, value: u64, least: u64, most: u64) -> Result<(), ParamsError> {
@@ -186,6 +194,15 @@ pub struct Settings {
     /// The finest scale that the tensors can share under `max_norm`. Creating or rotating a model
     /// sets it from their ranges.
     pub scale_bits: i32,
+    /// For differential privacy, the ε of the model's whole life. It goes with the next two, with
+    /// `max_norm`, and with a write rate of 1.
+    pub dp_epsilon: Option<f64>,
+    /// The δ of the model's whole life.
+    pub dp_delta: Option<f64>,
+    /// The rounds that this budget is spread over.
+    pub dp_rounds: Option<u32>,
+    /// What is spent of it already. Creating or rotating a model sets this.
+    pub dp_earlier: Charge,
 }
 
 impl Default for Settings {
@@ -200,6 +217,10 @@ impl Default for Settings {
             mix: false,
             max_norm: None,
             scale_bits: norm::DEFAULT_SCALE_BITS,
+            dp_epsilon: None,
+            dp_delta: None,
+            dp_rounds: None,
+            dp_earlier: Charge::default(),
         }
     }
 }

@@ -16,6 +16,7 @@ use crate::{
     leakage::{self, Layout, Leakage},
     norm::norm_text,
     params::{Params, Scheme, Settings},
+    privacy::Noise,
     rules::Rules,
     wire::{self, Form},
 };
@@ -89,6 +90,9 @@ pub struct Plan {
     /// Bytes that the conductor receives and sends to mix and open a round, for each update in it.
     #[serde(default)]
     pub mix_bytes: u64,
+    /// The noise, if the model has differential privacy. Its budget is in `rules`.
+    #[serde(default)]
+    pub noise: Option<Noise>,
 }
 
 /// What [`Plan::mix_bytes`] counts, for the groups of a model whose nodes are all up.
@@ -144,6 +148,7 @@ impl Plan {
             rules,
             mix_groups: groups.as_ref().map_or(0, |groups| groups.len() as u32),
             mix_bytes: groups.map_or(0, |groups| mix_bytes(&params, &groups, &everyone)),
+            noise: Noise::of(rules.privacy, rules.norm, &params),
         }
     }
 
@@ -205,6 +210,9 @@ impl fmt::Display for Plan {
                 norm_text(bound.refused_norm()),
             )?;
         }
+        if let Some((privacy, noise)) = self.rules.privacy.zip(self.noise) {
+            writeln!(f, "  differential privacy: {}\n  {noise}", privacy.budget)?;
+        }
         write!(
             f,
             "  index leakage of one update: {} bits (at most {}; plain top-r leaks {})",
@@ -219,8 +227,9 @@ impl fmt::Display for Plan {
 pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan, PlanError> {
     let scheme = options.scheme.unwrap_or_default();
     let options = options.resolved(parameters, nodes);
+    let rules = Rules::of(&options.settings, parameters)?;
     let params = Search::new(scheme, parameters, nodes, &options)?.run()?;
-    Ok(Plan::under(Rules::of(&options.settings)?, params, parameters))
+    Ok(Plan::under(rules, params, parameters))
 }
 
 /// For each scheme, or only the one in `options`: its plan, or why it does not fit.

@@ -21,6 +21,11 @@ use crate::{
     params::{Params, ParamsError, Settings},
 };
 
+/// Why the shared key cannot submit.
+pub const ENROLLED_ONLY: &str = "the shared key cannot submit to a model with differential privacy, \
+    since a round's noise must come from different trainers: ask the owner for your own key \
+    (`pruw enroll NAME`)";
+
 const EPSILON: RangeInclusive<f64> = 1e-3..=1e6;
 const DELTA: RangeInclusive<f64> = 1e-30..=0.5;
 const ROUNDS: RangeInclusive<f64> = 1.0..=1e6;
@@ -76,6 +81,12 @@ impl Budget {
             return Err(PrivacyError::EpsilonSpent { epsilon: self.epsilon, spent });
         }
         Ok(left / f64::from(self.rounds - earlier.rounds))
+    }
+}
+
+impl fmt::Display for Budget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "ε = {} and δ = {:e} over {} round(s)", self.epsilon, self.delta, self.rounds)
     }
 }
 
@@ -171,11 +182,8 @@ fn check_shape(is_dense: bool, min_updates: u32) -> Result<(), PrivacyError> {
 /// No round of the budget is left.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 #[error(
-    "the model has spent its privacy budget of ε = {} in {} round(s), and takes no more updates. \
-     It can still be read, and its owner can grant a larger budget with `pruw rotate --dp-epsilon \
-     E --dp-rounds R`",
-    .0.epsilon,
-    .0.rounds
+    "the model has spent its privacy budget of {0}, and takes no more updates. It can still be \
+     read, and its owner can grant a larger budget with `pruw rotate --dp-epsilon E --dp-rounds R`"
 )]
 pub struct Exhausted(Budget);
 

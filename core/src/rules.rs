@@ -7,6 +7,7 @@ use crate::{
     cover,
     norm::{self, NormBound},
     params::{Params, ParamsError, Settings},
+    privacy::{Budget, Privacy},
     wire::{self, Form},
 };
 
@@ -20,13 +21,21 @@ pub struct Rules {
     /// How long an update may be, if each must prove its length.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub norm: Option<NormBound>,
+    /// The budget and the noise, if the model has differential privacy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub privacy: Option<Privacy>,
 }
 
 impl Rules {
-    /// The rules that `settings` ask for.
-    pub fn of(settings: &Settings) -> Result<Self, ParamsError> {
+    /// The rules that `settings` ask for, in a model that trains this many `parameters`.
+    pub fn of(settings: &Settings, parameters: u64) -> Result<Self, ParamsError> {
+        let mix = settings.mix;
+        if let Some(budget) = Budget::of(settings)? {
+            let (privacy, bound) = Privacy::plan(budget, settings, parameters)?;
+            return Ok(Self { mix, norm: Some(bound), privacy: Some(privacy) });
+        }
         let bound = |max_norm| NormBound::new(max_norm, settings.scale_bits, f64::from);
-        Ok(Self { mix: settings.mix, norm: settings.max_norm.map(bound).transpose()? })
+        Ok(Self { mix, norm: settings.max_norm.map(bound).transpose()?, privacy: None })
     }
 
     /// Whether no option is on, so that release 1 can use the model too.
@@ -67,6 +76,7 @@ impl Rules {
     /// Checks that valid `params` can follow these rules.
     pub fn validate(&self, params: &Params) -> Result<(), ParamsError> {
         self.norm.iter().try_for_each(NormBound::validate)?;
+        self.privacy.iter().try_for_each(|privacy| privacy.validate(self.norm, params))?;
         if self.mixes(params) { params.check_mixable() } else { Ok(()) }
     }
 }

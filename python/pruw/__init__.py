@@ -24,7 +24,7 @@ from ._key import Key
 from ._local import LocalCluster
 from ._native import VERSION
 from ._owner import Owner
-from ._plan import Plan, PlanOptions, plan
+from ._plan import Noise, Plan, PlanOptions, plan
 from ._results import (
     Committed,
     Finding,
@@ -33,6 +33,7 @@ from ._results import (
     Outcome,
     Receipt,
     Repaired,
+    Spending,
     Status,
     Synced,
     TensorInfo,
@@ -59,6 +60,7 @@ __all__ = [
     "LocalCluster",
     "Lost",
     "NodeStatus",
+    "Noise",
     "Outcome",
     "Owner",
     "Plan",
@@ -68,6 +70,7 @@ __all__ = [
     "PruwWarning",
     "Receipt",
     "Repaired",
+    "Spending",
     "Status",
     "Synced",
     "TensorError",

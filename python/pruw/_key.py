@@ -5,7 +5,7 @@ import os
 from typing import NoReturn
 
 from . import _native
-from ._plan import Plan
+from ._plan import Plan, build_plan
 from ._results import TensorInfo, build
 
 StrPath = str | os.PathLike[str]
@@ -58,7 +58,7 @@ class Key:
     @property
     def plan(self) -> Plan:
         """The model's dimensions, with what they cost and leak."""
-        return build(Plan, json.loads(self._native.plan()))
+        return build_plan(json.loads(self._native.plan()))
 
     @property
     def tensors(self) -> list[TensorInfo]:

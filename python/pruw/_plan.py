@@ -8,7 +8,7 @@ import numpy as np
 
 from . import _native
 from ._errors import InputError
-from ._results import build_all
+from ._results import build
 
 Scheme = Literal["case1", "case2", "direct"]
 
@@ -39,8 +39,29 @@ class PlanOptions(TypedDict, total=False):
     """Mix each round's updates, so that no node can tell who wrote where (False)."""
     max_norm: float | Literal["off"]
     """Scale every update down to this L2 norm, and drop any that is 2.5 times as long (off)."""
+    dp_epsilon: float
+    """For differential privacy, the ε of all rounds together. It goes with the next two, with
+    `max_norm`, and with `write_rate=1`."""
+    dp_delta: float
+    """The δ of all rounds together."""
+    dp_rounds: int
+    """The rounds that this budget is spread over. No more can follow."""
     node_bytes: int
     """The most that one node may store (1 GiB, and no limit for `direct`)."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of a model with differential privacy, in the units of its values."""
+
+    multiplier: float
+    """The noise in a round of `min_updates` without one trainer's part, divided by `max_norm`."""
+    trainer_std: float
+    """The standard deviation of what one trainer adds to each value."""
+    round_std: float
+    """That of a round of `min_updates`. A round with more updates has more."""
+    proven_norm: float
+    """The length of an update with its noise, which the proof bounds."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +87,11 @@ class Plan:
     """The options that the model's rounds follow, such as `mix`."""
     mix_groups: int = 0
     """The groups of nodes that mix a round in turn; 0 without `mix`, or at a write rate of 1."""
+    noise: Noise | None = None
+
+
+def build_plan(data: dict[str, Any]) -> Plan:
+    return build(Plan, data, noise=data["noise"] and build(Noise, data["noise"]))
 
 
 def plan(parameters: int, nodes: int, **options: Unpack[PlanOptions]) -> list[Plan]:
@@ -75,7 +101,7 @@ def plan(parameters: int, nodes: int, **options: Unpack[PlanOptions]) -> list[Pl
     """
     if parameters < 0 or nodes < 0:
         raise InputError("parameters and nodes cannot be negative")
-    return build_all(Plan, json.loads(_native.plan(parameters, nodes, encode(options))))
+    return [build_plan(data) for data in json.loads(_native.plan(parameters, nodes, encode(options)))]
 
 
 def encode(options: PlanOptions) -> str:

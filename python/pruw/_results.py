@@ -75,6 +75,19 @@ class NodeStatus:
 
 
 @dataclass(frozen=True)
+class Spending:
+    """How much of a privacy budget is spent."""
+
+    epsilon: float
+    delta: float
+    rounds: int
+    spent_epsilon: float
+    """The ε that holds for all rounds so far, at `delta`."""
+    spent_rounds: int
+    """The rounds that have added updates, also those that were undone since."""
+
+
+@dataclass(frozen=True)
 class Status:
     """The state of a model across its nodes."""
 
@@ -91,6 +104,8 @@ class Status:
     nodes: list[NodeStatus]
     unpaired: list[int] = field(default_factory=list)
     """The nodes that lack the secrets for `Conductor.heal`, until the next `Owner.repair`."""
+    privacy: Spending | None = None
+    """None without differential privacy."""
 
 
 @dataclass(frozen=True)
@@ -167,4 +182,5 @@ def build_all(cls: type[T], items: list[Mapping[str, Any]]) -> list[T]:
 
 def parse_status(text: str) -> Status:
     data = json.loads(text)
-    return build(Status, data, nodes=build_all(NodeStatus, data["nodes"]))
+    privacy = data["privacy"] and build(Spending, data["privacy"])
+    return build(Status, data, nodes=build_all(NodeStatus, data["nodes"]), privacy=privacy)

@@ -90,6 +90,9 @@ class Trainer:
         matched by name, and those left out do not change. After an interruption, or an error with
         `unsent` set, the same call again finishes the submit. Any other error changes nothing.
 
+        With differential privacy there is no residual: the update is `weight * delta`, clipped,
+        plus noise. One that is dropped after this call has returned is not sent again.
+
         `terms` are 32 public bytes; a round adds up only updates with equal terms. `linger` is the
         seconds to wait for the upload to a slow spare node, for a process that will end soon.
         `base` is the version that the delta was trained from, if that is not the copy's.

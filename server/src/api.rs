@@ -81,7 +81,7 @@ fn api() -> Api<Arc<Node>> {
         .route(
             routes!(rounds::stage_update),
             &[Trainer],
-            &step(&[RoundSealed, RoundFull, AlreadySubmitted, Paused]),
+            &step(&[RoundSealed, RoundFull, AlreadySubmitted, BudgetSpent, Paused]),
         )
         .route(routes!(rounds::get_outcome), EVERY_ROLE, &with(&[]))
         .route(routes!(rounds::list_rounds), CLOSERS, &with(&[]))

@@ -1,6 +1,7 @@
 //! One model at one node: its state in memory, in step with its store.
 
 mod access;
+mod budget;
 mod catch_up;
 mod desk;
 mod handover;
@@ -45,7 +46,7 @@ use crate::{
     folders::Folder,
     matrices::StoredMatrices,
     node::Shared,
-    records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND},
+    records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND, SPENT},
     setup,
     store::{Store, damaged},
     turns::Turns,
@@ -80,6 +81,8 @@ struct State {
     round: Round,
     staging: Staging,
     rotating: bool,
+    /// The rounds that are spent of the privacy budget.
+    spent: u32,
 }
 
 impl State {
@@ -90,6 +93,8 @@ impl State {
             round: if store.is_torn() { Round::default() } else { store.need(ROUND)? },
             staging: Staging::load(store, spec, rules, head.current.version + 1)?,
             rotating: store.get_bytes(ROTATING)?.is_some(),
+            // Without its count, a model would start its budget anew.
+            spent: if rules.privacy.is_some() { store.need(SPENT)? } else { 0 },
             head,
         })
     }
@@ -102,6 +107,7 @@ struct View {
     previous: Option<Arc<Snapshot>>,
     /// The version of the image.
     oldest: u64,
+    spent: u32,
     staged: u32,
     sealed: bool,
     promised: Option<Ballot>,
@@ -136,6 +142,7 @@ impl Content for Model {
             current: Arc::new(current),
             previous: previous.map(Arc::new),
             oldest: 0,
+            spent: 0,
             staged: 0,
             sealed: false,
             promised: None,
@@ -199,7 +206,9 @@ impl Model {
 
     pub fn report(&self) -> Report {
         let oldest = self.view.lock().oldest;
-        Report::new(self.status(), self.pairs.read().is_some(), oldest)
+        let mut report = Report::new(self.status(), self.pairs.read().is_some(), oldest);
+        report.spent_rounds = self.rules.privacy.map(|_| self.view.lock().spent);
+        report
     }
 
     /// How this model's updates say where they write.
@@ -213,6 +222,7 @@ impl Model {
         (view.staged, view.rotating) = (state.staging.len() as u32, state.rotating);
         (view.sealed, view.promised) = (state.round.sealed, state.round.promised);
         view.oldest = state.head.image.version;
+        view.spent = state.spent;
         change(&mut view);
     }
 

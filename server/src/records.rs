@@ -25,6 +25,8 @@ pub(crate) const UPLOAD: Key = Key(Table::Meta, 4);
 pub(crate) const COMMITS: Key = Key(Table::Meta, 5);
 /// The model's rules and this node's pair secrets, as JSON. A model from release 1 has none.
 pub(crate) const SETUP: Key = Key(Table::Meta, 6);
+/// A `u32`: the rounds that are spent of the privacy budget, if the model has one.
+pub(crate) const SPENT: Key = Key(Table::Meta, 16);
 
 /// Every item of a table.
 pub(crate) const ALL: Range<u64> = 0..u64::MAX;

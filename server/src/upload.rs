@@ -20,8 +20,8 @@ use crate::{
     model::{self, Legacy, Model},
     node::Shared,
     records::{
-        ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, SETUP, UPLOAD, UploadState, chunk_key,
-        grant_key,
+        ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, SETUP, SPENT, UPLOAD, UploadState,
+        chunk_key, grant_key,
     },
     setup,
     store::{Batch, Key, Store, Table, damaged},
@@ -183,7 +183,11 @@ impl Upload {
 
     pub fn set_up(&self, setup: &Setup) -> Result<(), Problem> {
         let record = setup::encode(&self.spec, setup)?;
-        Ok(self.store.commit(Batch::default().put_bytes(SETUP, &record))?)
+        let mut batch = Batch::default().put_bytes(SETUP, &record);
+        if setup.rules.privacy.is_some() {
+            batch = batch.put(SPENT, &setup.spent_rounds);
+        }
+        Ok(self.store.commit(batch)?)
     }
 
     pub fn put_rounds(&self, rounds: &[RoundRecord]) -> Result<(), Problem> {

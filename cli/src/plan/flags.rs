@@ -48,6 +48,15 @@ pub struct ModelFlags {
     #[arg(long, value_name = "X", allow_negative_numbers = true, value_parser = parse_norm)]
     #[serde(default, deserialize_with = "number_or_off")]
     max_norm: Option<MaxNorm>,
+    /// Differential privacy: the ε of all rounds together. Needs --max-norm and --write-rate 1
+    #[arg(long, value_name = "E", allow_negative_numbers = true)]
+    dp_epsilon: Option<f64>,
+    /// Differential privacy: the δ of all rounds together
+    #[arg(long, value_name = "D", allow_hyphen_values = true)]
+    dp_delta: Option<f64>,
+    /// Differential privacy: the rounds that the budget is spread over. No more can follow
+    #[arg(long, value_name = "R")]
+    dp_rounds: Option<u32>,
     /// The most that one node may store, such as 4GiB (otherwise 1GiB, and no limit for direct)
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     node_bytes: Option<u64>,
@@ -82,6 +91,9 @@ impl ModelFlags {
         settings.balanced = self.balanced.unwrap_or(settings.balanced);
         settings.mix = self.mix.unwrap_or(settings.mix);
         settings.max_norm = self.max_norm.map_or(settings.max_norm, |given| given.0);
+        settings.dp_epsilon = self.dp_epsilon.or(settings.dp_epsilon);
+        settings.dp_delta = self.dp_delta.or(settings.dp_delta);
+        settings.dp_rounds = self.dp_rounds.or(settings.dp_rounds);
         base
     }
 }

@@ -4,6 +4,7 @@ use bytesize::ByteSize;
 use pruw_core::{
     norm::{NormBound, norm_text},
     plan::{Plan, bits_text},
+    privacy::Noise,
 };
 
 type Cell = fn(&Plan) -> String;
@@ -63,6 +64,18 @@ const NORM_ROWS: [(&str, Cell); 3] = [
     ("  counted in steps of", |plan| of_bound(plan, NormBound::step)),
 ];
 
+/// The rows that follow with differential privacy.
+const NOISE_ROWS: [(&str, Cell); 4] = [
+    ("noise multiplier", |plan| of_noise(plan, |noise| noise.multiplier)),
+    ("  σ from one trainer", |plan| of_noise(plan, |noise| noise.trainer_std)),
+    ("  σ in a round of min-updates", |plan| of_noise(plan, |noise| noise.round_std)),
+    ("  proven norm, with the noise", |plan| of_noise(plan, |noise| noise.proven_norm)),
+];
+
+fn of_noise(plan: &Plan, figure: fn(Noise) -> f64) -> String {
+    plan.noise.map(figure).map(norm_text).unwrap_or_default()
+}
+
 fn of_bound(plan: &Plan, figure: fn(&NormBound) -> f64) -> String {
     plan.rules.norm.map(|bound| norm_text(figure(&bound))).unwrap_or_default()
 }
@@ -75,6 +88,9 @@ pub fn render(plans: &[Plan]) -> String {
     let mut rows = ROWS.to_vec();
     if plans.iter().any(|plan| plan.rules.norm.is_some()) {
         rows.extend(NORM_ROWS);
+    }
+    if plans.iter().any(|plan| plan.noise.is_some()) {
+        rows.extend(NOISE_ROWS);
     }
     let mut lines = vec![String::new(); rows.len()];
     let mut add_column = |cells: Vec<String>, right: bool| {

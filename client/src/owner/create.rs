@@ -63,7 +63,9 @@ impl Owner {
         let nodes = cluster.endpoints.len() as u32;
         let mut choices = options.plan.resolved(parameters, nodes);
         choices.settings.scale_bits = layout.shared_scale();
+        choices.settings.dp_earlier = Default::default();
         let plan = plan::choose(parameters, nodes, &choices)?;
+        warnings.extend(layout.check_noise(plan.rules)?);
         let layout = layout.under(plan.rules)?;
         let values = layout.encode(weights);
         warnings.extend(layout.loosely_bounded(plan.rules));
@@ -112,6 +114,7 @@ impl Owner {
                         point,
                         promised: None,
                         roster: &first_roster(),
+                        spent_rounds: 0,
                     },
                 )
                 .await?;

@@ -158,6 +158,7 @@ impl Owner {
             let reports = self.all_reports().await?;
             let version = self.last_decodable(&reports)?;
             let Some(lost) = self.lost_after(version, &reports).await? else { return Ok(None) };
+            self.keep_charged(&reports).await?;
             let ahead = reports.iter().filter(|(_, report)| report.version >= version);
             let (able, unable): (Vec<_>, Vec<_>) =
                 ahead.partition(|(_, report)| can_reach(report, version));

@@ -78,7 +78,7 @@ impl Owner {
     async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
         let reports = self.nodes.reports_within(1, 1).await.ok;
         let lacking = reports.iter().filter(|(_, report)| !report.paired && !report.damaged);
-        self.set_up("/setup", &lacking.map(|&(node, _)| node).collect::<Vec<_>>()).await
+        self.set_up("/setup", &lacking.map(|&(node, _)| node).collect::<Vec<_>>(), 0).await
     }
 
     async fn rebuild(&self, basis: Basis) -> Result<Repaired> {
@@ -164,6 +164,7 @@ impl Owner {
             point: Point { version, history },
             promised,
             roster: &roster,
+            spent_rounds: self.spent_rounds().await?,
         };
         Ok((self.begin(targets, &start).await?, version, sources))
     }

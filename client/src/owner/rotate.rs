@@ -68,7 +68,9 @@ impl Owner {
         let layout =
             self.key().layout().with_ranges(&options.ranges)?.with_always(&options.always)?;
         choices.settings.scale_bits = layout.shared_scale();
+        let assumed_spent = self.carry_budget(&mut choices.settings).await?;
         let plan = plan::choose(old.parameters, old.params.nodes, &choices)?;
+        let noise_warnings = layout.check_noise(plan.rules)?;
         let key = Key::new(KeyFile {
             instance: InstanceId::random(),
             earlier: [&old.earlier[..], &[old.instance]].concat(),
@@ -86,7 +88,7 @@ impl Owner {
         let successor = Self::with_options(&key, self.nodes.options.clone())?;
         self.nodes.every(ACTION, &all, |link| link.status()).await?;
         successor.check_room(&self.node_infos(ACTION).await?)?;
-        let prepared = self.prepare(&successor, options.drop_staged).await;
+        let prepared = self.prepare(&successor, options.drop_staged, assumed_spent).await;
         let mut warnings = match prepared
             .and_then(|warnings| keyring::write(out, &successor).map(|()| warnings))
         {
@@ -100,6 +102,7 @@ impl Owner {
             }
         };
         successor.activate(SWITCH, &all).await?;
+        warnings.extend(noise_warnings);
         warnings.extend(redundancy(&plan));
         warnings.extend(successor.key().layout().always_written(&plan.params).err());
         warnings.extend(successor.key().layout().loosely_bounded(plan.rules));
@@ -126,7 +129,12 @@ impl Owner {
     }
 
     /// Pauses the model, and leaves `successor`'s instance ready at every node.
-    async fn prepare(&self, successor: &Self, drop_staged: bool) -> Result<Vec<Warning>> {
+    async fn prepare(
+        &self,
+        successor: &Self,
+        drop_staged: bool,
+        assumed_spent: Option<u32>,
+    ) -> Result<Vec<Warning>> {
         let all = self.nodes.all();
         let pause = |link: Arc<Link>| link.status_after(pause_request(Pause::Rotation, true));
         let paused = self.nodes.every(ACTION, &all, pause).await?;
@@ -148,6 +156,13 @@ impl Owner {
                 level.version + 1
             )));
         }
+        let spent_rounds = self.spent_rounds().await?;
+        if assumed_spent.is_some_and(|assumed| assumed != spent_rounds) {
+            return Err(Error::Conflict(
+                "a round closed while the new privacy budget was planned: run the command again"
+                    .into(),
+            ));
+        }
         let mut reading = Reader::full(&self.nodes, &Stopwatch::default()).await?;
         if (reading.point.version, reading.point.history) != (level.version, statuses[0].1.history)
         {
@@ -158,12 +173,23 @@ impl Owner {
         let (layout, point) = (successor.key().layout(), reading.point);
         layout.rescale(self.key().layout(), &mut reading.content)?;
         reading.warnings.extend(layout.range_warnings(&layout.peaks(&reading.content)));
+        let gets_budget =
+            self.key().rules().privacy.is_none() && successor.key().rules().privacy.is_some();
+        if gets_budget && point.version > 0 {
+            reading.warnings.push(Warning::UnprotectedRounds { rounds: point.version });
+        }
         let (mut roster, old) = (first_roster(), self.roster(ACTION, &all, all.len()).await?);
         roster.iter_mut().for_each(|(name, revoked)| *revoked = old.get(name) == Some(&true));
         successor
             .begin(
                 &all,
-                &Start { purpose: Purpose::Rotate, point, promised: None, roster: &roster },
+                &Start {
+                    purpose: Purpose::Rotate,
+                    point,
+                    promised: None,
+                    roster: &roster,
+                    spent_rounds,
+                },
             )
             .await?;
         successor.send_matrices().await?;

@@ -28,6 +28,8 @@ pub(super) struct Start<'a> {
     pub point: Point,
     pub promised: Option<Ballot>,
     pub roster: &'a Roster,
+    /// The rounds that are spent of the privacy budget, if there is one.
+    pub spent_rounds: u32,
 }
 
 impl Owner {
@@ -126,13 +128,23 @@ impl Owner {
             link.json(Request::put("/upload").json(&manifest).slow())
         };
         let uploads = self.nodes.every(ACTION, nodes, begin).await?;
-        self.set_up("/upload/setup", nodes).await?;
+        self.set_up("/upload/setup", nodes, start.spent_rounds).await?;
         Ok(uploads)
     }
 
-    /// Sends `nodes` the model's rules and their pair secrets. Returns those that took them.
-    pub(super) async fn set_up(&self, path: &str, nodes: &[u32]) -> Result<Vec<u32>> {
-        let request = |node| Request::put(path).json(&self.key().setup(node));
+    /// Sends `nodes` the model's rules, their pair secrets and the rounds that are spent of a
+    /// privacy budget. Returns those that took them.
+    pub(super) async fn set_up(
+        &self,
+        path: &str,
+        nodes: &[u32],
+        spent_rounds: u32,
+    ) -> Result<Vec<u32>> {
+        let request = |node| {
+            let mut setup = self.key().setup(node);
+            setup.spent_rounds = spent_rounds;
+            Request::put(path).json(&setup)
+        };
         let mut answers =
             self.nodes.each(nodes, |link| link.clone().bytes(request(link.node()))).await;
         // A node of release 1 has no such route, and can do without it unless an option is on.

@@ -19,7 +19,7 @@ use crate::{
     net::{Answers, Backoff, Link, Request},
 };
 
-const SUBMIT: &str = "submit the update";
+pub(super) const SUBMIT: &str = "submit the update";
 const LEARN: &str = "learn the update's outcome";
 
 type Upload = BoxFuture<'static, Result<(), Cause>>;
@@ -57,6 +57,9 @@ pub(super) struct Errand<'a> {
     pub absent: Vec<NodeFailure>,
     /// Whether the delta went into an update whose positions were those of an earlier one.
     pub took_owed: bool,
+    /// The submit's noise, once it is drawn. An update that is dropped is in no sum, so the one
+    /// that replaces it takes the same noise, and need not miss another round over it.
+    pub noise: Vec<i32>,
 }
 
 /// The last error of each kind of step, of which the call may name one as its failure.
@@ -89,7 +92,17 @@ impl Trainer {
                     let refusals = errand.absent.iter().filter_map(NodeFailure::code).collect();
                     Event::Sent { took, refusals }
                 }
-                Step::Launch { round, with_delta } => self.launch(round, with_delta, errand)?,
+                Step::Launch { round, with_delta } => {
+                    if let Some(privacy) = self.key().rules().privacy {
+                        self.expect_budget(privacy).await?;
+                        if errand.noise.is_empty() {
+                            errand.noise = self.draw_noise(privacy).await;
+                            // That was no waiting for the nodes.
+                            backoff = Backoff::new(self.nodes.options.patience);
+                        }
+                    }
+                    self.launch(round, with_delta, errand)?
+                }
                 Step::Save => self.save_step(&mut errors),
                 Step::Sleep => Event::Slept { time_left: backoff.wait().await },
                 Step::End(Ok(())) => return Ok(()),
@@ -182,12 +195,14 @@ impl Trainer {
         let _working = self.work.start();
         let delta = errand.delta.expect("only a submit launches");
         let nothing = Delta::none(self.nodes.key.layout(), delta.weight);
-        let delta = if with_delta { delta } else { &nothing };
+        // With differential privacy, no residual has kept the delta of an update that was dropped.
+        let is_kept = !with_delta && self.key().rules().privacy.is_none();
+        let delta = if is_kept { &nothing } else { delta };
         errand.took_owed |= with_delta && !self.state.owed.is_empty();
         let (id, update) = if errand.is_revocable {
-            self.state.launch_revocable(delta, round, with_delta)?
+            self.state.launch_revocable(delta, &errand.noise, round, with_delta)?
         } else {
-            self.state.launch(delta, round)?
+            self.state.launch(delta, &errand.noise, round)?
         };
         Ok(Event::Launched { id, update })
     }

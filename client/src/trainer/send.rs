@@ -30,6 +30,9 @@ impl Trainer {
     /// Under a norm bound, an update that is too long is scaled down to it, with
     /// [`Warning::Clipped`]. The excess does not stay in the residual.
     ///
+    /// With differential privacy there is no residual: the update is `weight * delta`, clipped, plus
+    /// noise. One that is dropped after this call has returned is not sent again.
+    ///
     /// After a dropped update, the next one writes the same positions, or the nodes could compare
     /// the two. What its delta has elsewhere waits in the residual.
     ///
@@ -49,6 +52,7 @@ impl Trainer {
     ) -> Result<Submitted> {
         let key = self.key().clone();
         key.expect(Role::Trainer, &[])?;
+        self.expect_enrolled()?;
         let SubmitOptions { terms, linger, base } = options;
         let delta = self.work.time(|| Delta::new(key.layout(), delta, weight))?;
         let mut fingerprint = self.work.time(|| delta.fingerprint());

@@ -154,10 +154,12 @@ fn clip(steps: &mut [f64], bound: norm::NormBound) -> Option<Warning> {
 }
 
 /// Adds `delta` to `residual` and takes the largest subpackets out of it, or those at `positions`.
+/// With differential privacy it takes all of `delta` and nothing of `residual`, and adds `noise`.
 /// An error changes nothing.
 pub(super) fn sparsify(
     key: &Key,
     delta: &Delta<'_>,
+    noise: &[i32],
     residual: &mut [f32],
     copy: Option<&LocalCopy>,
     positions: Option<&[PermutedIndex]>,
@@ -166,6 +168,11 @@ pub(super) fn sparsify(
     let (layout, size) = (key.layout(), key.params().subpacket_size as usize);
     let bound = key.rules().norm;
     (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, copy, bound))?;
+    let is_private = key.rules().privacy.is_some();
+    if is_private {
+        // It may hold a dropped update, whose noise would be clipped with this delta and drown it.
+        residual.fill(0.0);
+    }
     let scores = score(key, delta, residual);
     let mut chosen = match positions {
         Some(positions) => positions.iter().map(|&index| key.permutation().real(index)).collect(),
@@ -183,13 +190,20 @@ pub(super) fn sparsify(
     wanted.iter_mut().zip(&tensors).for_each(|(wanted, &at)| *wanted /= steps[at]);
     let clipped = bound.and_then(|bound| clip(&mut wanted, bound));
     let round = |((&wanted, &at), &place): ((&f64, &usize), &usize)| {
-        let offset = if delta.weight < DITHER_BELOW { rng.random() } else { 0.5 };
+        // Without a residual, only rounding at random keeps changes below half a step.
+        let offset = if is_private || delta.weight < DITHER_BELOW { rng.random() } else { 0.5 };
         let count = within_range(wanted * steps[at], steps[at], copy, (at, place)) / steps[at];
         (count + offset).floor() as i32
     };
     let mut counts: Vec<i32> = wanted.iter().zip(&tensors).zip(&places).map(round).collect();
     if let Some(bound) = bound {
         norm::round_within(&mut counts, &wanted, bound.clip_steps);
+    }
+
+    if is_private {
+        // After rounding, so that the sensitivity is the bound exactly. Nothing may clamp it.
+        assert_eq!(noise.len(), counts.len(), "every value needs its noise");
+        counts.iter_mut().zip(noise).for_each(|(count, noise)| *count += noise);
     }
 
     let mut symbols = vec![0; chosen.len() * size];

@@ -78,14 +78,19 @@ impl State {
 
     /// Moves subpackets from `delta` and the residual into a new update: the largest, unless
     /// positions are owed. An error changes nothing.
-    pub fn launch(&mut self, delta: &Delta<'_>, round: u64) -> Result<(UpdateId, Update)> {
+    pub fn launch(
+        &mut self,
+        delta: &Delta<'_>,
+        noise: &[i32],
+        round: u64,
+    ) -> Result<(UpdateId, Update)> {
         let mut rng = fresh_rng();
         if self.residual.is_empty() {
             self.residual = vec![0.0; self.key.layout().parameters()];
         }
         let owed = self.owed.front().map(Vec::as_slice);
         let copy = self.copy.as_ref();
-        let sparse = sparsify(&self.key, delta, &mut self.residual, copy, owed, &mut rng)?;
+        let sparse = sparsify(&self.key, delta, noise, &mut self.residual, copy, owed, &mut rng)?;
         self.owed.pop_front();
         self.left_over = None;
         let (id, parcel) = Parcel::new(&self.key, round, &sparse, &mut rng);
@@ -98,12 +103,13 @@ impl State {
     pub fn launch_revocable(
         &mut self,
         delta: &Delta<'_>,
+        noise: &[i32],
         round: u64,
         is_first: bool,
     ) -> Result<(UpdateId, Update)> {
         let before = self.residual.clone();
         let earlier = self.left_over.clone().filter(|_| !is_first);
-        let (id, update) = self.launch(delta, round)?;
+        let (id, update) = self.launch(delta, noise, round)?;
         let mut left_over = self.residual.clone();
         add_scaled(&mut left_over, -1.0, &before);
         add_scaled(&mut left_over, 1.0, &earlier.unwrap_or_default());

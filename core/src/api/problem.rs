@@ -57,6 +57,7 @@ error_codes! {
     RoundSealed = 409, "The round is sealed";
     RoundFull = 409, "The round can hold no more updates";
     AlreadySubmitted = 409, "The key has already submitted in this round";
+    BudgetSpent = 409, "The privacy budget is spent";
     Outbid = 409, "A higher ballot was promised";
     TooFewUpdates = 409, "The round has too few updates";
     CannotApply = 409, "The node does not hold the round's updates";

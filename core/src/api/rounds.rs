@@ -26,12 +26,16 @@ pub struct Report {
     /// The oldest version that it could go back to.
     #[serde(default)]
     pub oldest: Option<u64>,
+    /// With differential privacy, the rounds that are spent of the budget.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub spent_rounds: Option<u32>,
 }
 
 impl Report {
     /// The report with these fields.
     pub fn new(status: ModelStatus, paired: bool, oldest: u64) -> Self {
-        Self { status, paired, oldest: Some(oldest) }
+        Self { status, paired, oldest: Some(oldest), spent_rounds: None }
     }
 }
 
@@ -53,12 +57,15 @@ pub struct Setup {
     /// For each node in order, 32 bytes in hexadecimal that this node shares with that one alone.
     #[schema(value_type = Vec<crate::ids::Digest>)]
     pub pairs: Vec<Secret>,
+    /// With differential privacy, the rounds that are spent. A model never lowers its own count.
+    #[serde(default)]
+    pub spent_rounds: u32,
 }
 
 impl Setup {
     /// The setup with these fields.
     pub fn new(rules: Rules, pairs: Vec<Secret>) -> Self {
-        Self { rules, pairs }
+        Self { rules, pairs, spent_rounds: 0 }
     }
 }
 

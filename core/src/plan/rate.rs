@@ -76,7 +76,8 @@ impl PlanOptions {
 /// The highest whole percentage within the allowed upload. Where that is too low to train well,
 /// accuracy comes first.
 fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) -> f64 {
-    if parameters <= SMALL_MODEL {
+    // Differential privacy allows no other rate.
+    if parameters <= SMALL_MODEL || settings.dp_epsilon.is_some() {
         return 1.0;
     }
     let fraction = |percent| f64::from(percent) / 100.0;
@@ -89,7 +90,9 @@ fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) ->
     let is_affordable = |&write_rate: &f64| {
         let params =
             Params::new(scheme, parameters, nodes, 1, &Settings { write_rate, ..settings });
-        let (Ok(params), Ok(rules)) = (params, Rules::of(&settings)) else { return false };
+        let (Ok(params), Ok(rules)) = (params, Rules::of(&settings, parameters)) else {
+            return false;
+        };
         f64::from(nodes) * rules.message_len(&params) as f64 <= allowed_bytes
     };
     let rates = (LEAST_PERCENT..100).map(fraction);

@@ -73,15 +73,20 @@ pub struct Noise {
 }
 
 impl Noise {
-    pub(crate) fn of(privacy: &Privacy, bound: &NormBound, params: &Params) -> Self {
+    pub(crate) fn of(
+        privacy: Option<Privacy>,
+        bound: Option<NormBound>,
+        params: &Params,
+    ) -> Option<Self> {
+        let (privacy, bound) = privacy.zip(bound)?;
         let trainer_std = f64::from(privacy.noise_steps) * bound.step();
         let trainers = f64::from(params.min_updates);
-        Self {
+        Some(Self {
             multiplier: trainer_std * (trainers - 1.0).sqrt() / bound.max_norm(),
             trainer_std,
             round_std: trainer_std * trainers.sqrt(),
             proven_norm: f64::from(bound.proven_steps) * bound.step(),
-        }
+        })
     }
 }
 

@@ -6,6 +6,7 @@ mod kernels;
 mod mixing;
 mod norm;
 mod plain_array;
+mod privacy;
 mod secrecy;
 mod system;
 mod vectors;

@@ -64,7 +64,7 @@ pub(super) async fn get_model(access: Authorized) -> Json<Report> {
     Json(access.model.report())
 }
 
-/// Give a model from release 1 its pair secrets
+/// Give a model from release 1 its pair secrets, or tell a node of spent rounds
 #[utoipa::path(put, path = "/v1/models/{model}/setup", tag = "models", params(ModelPath, InstanceHeader),
     request_body = Setup, responses((status = 204, description = "They are stored.")))]
 pub(super) async fn set_up_model(

@@ -35,16 +35,19 @@ impl Model {
         Ok(self.store.write(records.fold(Batch::default(), put))?)
     }
 
-    /// Checks that the noted records lead from `start` to `end`, and returns the last of them.
-    fn noted_between(&self, start: Point, end: Point) -> Result<RoundRecord, Problem> {
+    /// Checks that the noted records lead from `start` to `end`, and returns the last of them, with
+    /// how many count against a privacy budget.
+    fn noted_between(&self, start: Point, end: Point) -> Result<(RoundRecord, u32), Problem> {
         let mut history = start.history;
+        let mut charged = 0;
         let mut last = None;
         for number in start.version + 1..=end.version {
             let record: Option<RoundRecord> = self.store.get(Key(Table::Rounds, number))?;
             let record =
                 record.ok_or_else(|| forgotten("the records of the rounds that it missed"))?;
             history = round::history(&history, number, &record.decision.included);
-            last = Some(record);
+            charged += u32::from(record.is_charged());
+            last = Some((record, charged));
         }
         let detail = "this node's history does not lead to the others': run `pruw repair`";
         last.filter(|_| history == end.history).ok_or_else(|| ErrorCode::Conflict.because(detail))
@@ -64,7 +67,8 @@ impl Model {
         }
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
-        let record = self.noted_between(state.head.current, Point { version: round, history })?;
+        let (record, _) =
+            self.noted_between(state.head.current, Point { version: round, history })?;
         let subpackets = self.spec.params.subpackets();
         let sum =
             parcel.and_then(|parcel| Sum::from_notes(&parcel.symbols, &parcel.notes, subpackets));
@@ -89,14 +93,14 @@ impl Model {
         self.expect_unpaused(caller)?;
         let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
         let point = Point { version, history };
-        self.noted_between(state.head.current, point)?;
+        let (_, charged) = self.noted_between(state.head.current, point)?;
         let counts = Counts(wire::counts(&parcel.notes, parcel.symbols.len())?);
         let snapshot = Snapshot::new(point, parcel.symbols.clone(), counts);
         self.write_image(state.head.image.version, &snapshot)?;
         let head = Head { current: point, image: point, changes: Default::default() };
         // This node was behind, so it has promised nothing in the round that is open now.
         let batch = self.prune_details(Batch::default(), state.head.current.version, version)?;
-        self.switch(&mut state, head, Round::default(), batch, snapshot)?;
+        self.switch(&mut state, head, Round::default(), batch, snapshot, charged)?;
         self.sweep(version)
     }
 
@@ -133,10 +137,12 @@ impl Model {
             }
         }
         *self.desk.lock() = Desk::default();
-        self.switch(&mut state, head, round, batch, snapshot)
+        // The lost rounds may have been read, so they stay spent.
+        self.switch(&mut state, head, round, batch, snapshot, 0)
     }
 
-    /// Makes `snapshot` the current version, in one atomic step with `batch`.
+    /// Makes `snapshot` the current version, in one atomic step with `batch` and with spending
+    /// `charged` more rounds.
     fn switch(
         &self,
         state: &mut State,
@@ -144,12 +150,14 @@ impl Model {
         round: Round,
         batch: Batch,
         snapshot: Snapshot,
+        charged: u32,
     ) -> Result<(), Problem> {
         let pages = 0..self.spec.params.pages();
         let dropped = state.head.changes.iter().filter(|change| !head.changes.contains(change));
         let lists = dropped.flat_map(|change| {
             pages.clone().map(|page| versioned(Table::Changes, change.from.version, page))
         });
+        let (batch, spent) = self.charge(state, batch, charged);
         self.store.commit(batch.remove(lists).put(HEAD, &head).put(ROUND, &round))?;
         if head.current != state.head.current {
             state.staging = Default::default();
@@ -157,6 +165,7 @@ impl Model {
         self.desk.lock().tidy(head.current.version);
         state.head = head;
         state.round = round;
+        state.spent = spent;
         self.publish(state, |view| {
             view.previous = None;
             view.current = Arc::new(snapshot);

@@ -28,14 +28,18 @@ impl Model {
         self.pairs.read().clone().ok_or_else(|| ErrorCode::Conflict.because(detail))
     }
 
-    /// Takes the pair secrets, which a model from release 1 lacks.
+    /// Takes the pair secrets, which a model from release 1 lacks, and learns of spent rounds.
     pub fn set_up(&self, setup: Setup) -> Result<(), Problem> {
         let record = setup::encode(&self.spec, &setup)?;
         if setup.rules != self.rules {
             return Err(ErrorCode::Conflict.because("only a rotation changes a model's rules"));
         }
-        let _state = self.lock_sound()?;
-        self.store.commit(Batch::default().put_bytes(SETUP, &record))?;
+        let mut state = self.lock_sound()?;
+        let unknown = setup.spent_rounds.saturating_sub(state.spent);
+        let (batch, spent) = self.charge(&state, Batch::default(), unknown);
+        self.store.commit(batch.put_bytes(SETUP, &record))?;
+        state.spent = spent;
+        self.publish(&state, |_| {});
         *self.pairs.write() = Some(Arc::new(Pairs::new(self.spec.node, setup.pairs)));
         Ok(())
     }

@@ -191,12 +191,14 @@ impl Model {
         };
         let batch = self.record_round(batch, &record)?;
         let batch = self.record_changes(batch, &mut head, &sum.indices);
+        let (batch, spent) = self.charge(state, batch, record.is_charged().into());
         head.current = after.point;
         // The one atomic step: with the head, the round's updates become part of the journal.
         self.store.commit(batch.put(HEAD, &head).put(ROUND, &Round::default()))?;
 
         after.changes = head.changes.clone();
         (state.head, state.round, state.staging) = (head, Round::default(), Staging::default());
+        state.spent = spent;
         self.desk.lock().tidy(record.round);
         self.publish(state, |view| (view.previous, view.current) = (Some(before), Arc::new(after)));
         self.shared.metrics.count_round(included, dropped_count.into());

@@ -172,6 +172,7 @@ impl Model {
         terms: Option<Digest>,
         message: &[u8],
     ) -> Result<(UpdateId, Mark), Problem> {
+        self.expect_enrolled(caller)?;
         let Spec { instance, node, params } = &self.spec;
         let destination = Destination { params, instance: *instance, round };
         let (update, evidence) = destination.open_under(self.rules, *node, message)?;
@@ -185,6 +186,7 @@ impl Model {
         state.expect_open(round)?;
         if state.staging.get(&id).is_none() {
             self.expect_unpaused(caller)?;
+            self.expect_budget(&state)?;
             state.round.admit()?;
             if !state.staging.has_room_for(&origin) {
                 let detail = format!(

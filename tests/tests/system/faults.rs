@@ -12,6 +12,7 @@ mod healing;
 mod losses;
 mod mixing;
 mod networks;
+mod noise;
 mod norm;
 mod power;
 mod put_back;

@@ -1,0 +1,58 @@
+//! Carrying what a model has spent of its privacy budget through repairs and rotations.
+
+use pruw_core::{
+    Settings,
+    api::Report,
+    privacy::{Budget, Charge},
+};
+
+use super::Owner;
+use crate::{Error, Result, status::spent_rounds};
+
+impl Owner {
+    /// The most rounds that any node knows to be spent. Under a pause, no more can follow.
+    pub(super) async fn spent_rounds(&self) -> Result<u32> {
+        if self.key().rules().privacy.is_none() {
+            return Ok(0);
+        }
+        let reports = self.nodes.each(&self.nodes.all(), |link| link.report()).await;
+        let reports = reports.require("learn what is spent of the privacy budget", 1)?;
+        Ok(spent_rounds(&reports.ok).unwrap_or(0))
+    }
+
+    /// Tells every node of the rounds that only some know of, before those give them up. They may
+    /// have been read.
+    pub(super) async fn keep_charged(&self, reports: &[(u32, Report)]) -> Result<()> {
+        let Some(spent) = spent_rounds(reports) else { return Ok(()) };
+        let unaware = reports
+            .iter()
+            .filter(|(_, report)| !report.damaged && report.spent_rounds < Some(spent));
+        let unaware: Vec<u32> = unaware.map(|&(node, _)| node).collect();
+        self.set_up("/setup", &unaware, spent).await.map(drop)
+    }
+
+    /// Enters into `settings` what a rotation must count as spent already. If they change the
+    /// budget, it returns the spent rounds that the new noise relies on.
+    pub(super) async fn carry_budget(&self, settings: &mut Settings) -> Result<Option<u32>> {
+        let Some(privacy) = self.key().rules().privacy else {
+            settings.dp_earlier = Charge::default();
+            return Ok(None);
+        };
+        match Budget::of(settings) {
+            Ok(None) => Err(Error::Input(
+                "a rotation cannot end differential privacy, since trainers rely on the budget: \
+                 create a new model from `pruw pull`"
+                    .into(),
+            )),
+            Ok(Some(budget)) if budget == privacy.budget => {
+                settings.dp_earlier = privacy.earlier;
+                Ok(None)
+            }
+            _ => {
+                let spent = self.spent_rounds().await?;
+                settings.dp_earlier = privacy.charge(spent);
+                Ok(Some(spent))
+            }
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! A trainer's part in differential privacy: who may submit, until when, and with what noise.
+
+use std::{num::NonZero, thread::available_parallelism};
+
+use futures_util::{StreamExt, stream};
+use pruw_core::{
+    api::ErrorCode,
+    field::fresh_rng,
+    privacy::{ENROLLED_ONLY, Privacy},
+};
+
+use super::Trainer;
+use crate::{Cause, Error, NodesError, Result};
+
+/// The values that one thread draws at a time. It takes about 50 ms, and cannot be cancelled.
+const BATCH: usize = 2048;
+
+impl Trainer {
+    /// Refuses the shared key of a model with differential privacy, as its nodes would.
+    pub(super) fn expect_enrolled(&self) -> Result<()> {
+        let is_barred = self.key().rules().privacy.is_some() && self.key().holder().is_none();
+        if is_barred { Err(Error::Key(ENROLLED_ONLY.into())) } else { Ok(()) }
+    }
+
+    /// Refuses as the nodes would, but before an update is made that would stay in flight for good.
+    pub(super) async fn expect_budget(&self, privacy: Privacy) -> Result<()> {
+        let reports = self.nodes.reports_within(1, 1).await.ok;
+        let refusals = reports.iter().filter_map(|(node, report)| {
+            let exhausted = privacy.admit(report.spent_rounds?).err()?;
+            let problem = ErrorCode::BudgetSpent.because(exhausted);
+            Some(self.nodes.link(*node).failure(Cause::Refused(problem)))
+        });
+        let failures: Vec<_> = refusals.collect();
+        if failures.is_empty() {
+            return Ok(());
+        }
+        let needed = self.nodes.params().write_quorum() as usize;
+        Err(NodesError { action: super::drive::SUBMIT, needed, failures }.into())
+    }
+
+    /// Noise for every trained value, in steps. An exact sampler is slow, so it runs on all cores.
+    pub(super) async fn draw_noise(&self, privacy: Privacy) -> Vec<i32> {
+        let total = self.key().layout().parameters();
+        let work = self.work.clone();
+        let draw = move |start: usize| {
+            let count = BATCH.min(total - start);
+            let work = work.clone();
+            tokio::task::spawn_blocking(move || {
+                work.time(|| pruw_noise::draw(count, privacy.noise_steps, &mut fresh_rng()))
+            })
+        };
+        let threads = available_parallelism().map_or(1, NonZero::get);
+        let mut batches = stream::iter((0..total).step_by(BATCH)).map(draw).buffered(threads);
+        let mut noise = Vec::with_capacity(total);
+        while let Some(batch) = batches.next().await {
+            noise.extend(batch.expect("drawing noise cannot fail"));
+            let done = noise.len().div_ceil(BATCH);
+            self.nodes.options.report("drawing noise", done, total.div_ceil(BATCH));
+        }
+        noise
+    }
+}
