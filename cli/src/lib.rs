@@ -4,6 +4,7 @@ mod bench;
 mod cluster;
 mod conduct;
 mod demo;
+mod history;
 pub mod local;
 mod output;
 mod owner;
@@ -57,6 +58,8 @@ enum Command {
     Pull(train::PullArgs),
     /// Show the model's version and each node's state
     Status(output::KeyArgs),
+    /// List the closed rounds, and whose keys submitted to them
+    Rounds(history::RoundsArgs),
     /// Check that the nodes' storage is sound and consistent
     Verify(output::KeyArgs),
     /// Rebuild every node that is behind, damaged or empty
@@ -116,6 +119,7 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Conduct(args) => conduct::run(args).await,
         Command::Pull(args) => train::pull(args).await,
         Command::Status(args) => train::status(args).await,
+        Command::Rounds(args) => history::rounds(args).await,
         Command::Verify(args) => owner::verify(args).await,
         Command::Repair(args) => owner::repair(args).await,
         Command::Rotate(args) => owner::rotate(args).await,

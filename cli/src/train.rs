@@ -26,7 +26,8 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
     let (version, included, dropped) = (round.version, round.included.len(), round.dropped_count);
     let mut text = format!("version {version}: {included} included, {dropped} dropped");
     for update in &round.dropped {
-        write!(text, "\n  dropped {:.12}: {}", update.id, update.reason)?;
+        let from = round.keys.get(&update.id).map(|key| format!(" from {key}")).unwrap_or_default();
+        write!(text, "\n  dropped {:.12}{from}: {}", update.id, update.reason)?;
     }
     for node in &round.caught_up {
         write!(text, "\n  node {node} was behind, and is up to date")?;
@@ -48,6 +49,7 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
         "dropped": dropped,
         "included_updates": round.included,
         "dropped_updates": round.dropped,
+        "keys": round.keys,
     });
     args.key.client.print(&value, text)
 }

@@ -13,8 +13,8 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::{
     Cluster, Committed, CreateOptions, Created, Healed, Key, Name, Options, Outcome, PutBack,
-    Receipt, Repaired, Result, RotateOptions, Status, SubmitOptions, Submitted, Synced, Verified,
-    Weights,
+    Receipt, Repaired, Result, RotateOptions, RoundSummary, Status, SubmitOptions, Submitted,
+    Synced, Verified, Weights,
 };
 
 /// Runs a future on the runtime that all blocking calls share. Its threads finish the requests to
@@ -96,6 +96,7 @@ blocking!(Trainer {
     fn resume(&mut self) -> Result<Vec<(Receipt, Outcome)>>;
     fn outcome(&mut self, receipt: &Receipt) -> Result<Outcome>;
     fn wait(&mut self, receipt: &Receipt) -> Result<Outcome>;
+    fn rounds(; &self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>>;
     fn status(; &self) -> Result<Status>;
 });
 
@@ -118,6 +119,7 @@ blocking!(Owner {
     fn revoke(; &self, name: &str) -> Result<()>;
     fn reissue(; &self, out: impl AsRef<Path>, cluster: Option<&Cluster>) -> Result<Key>;
     fn keys(; &self) -> Result<BTreeMap<Name, bool>>;
+    fn rounds(; &self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>>;
     fn delete(; &self) -> Result<()>;
     fn status(; &self) -> Result<Status>;
 });

@@ -1,17 +1,15 @@
 //! The conductor: it closes rounds, and never sees the model or a permutation.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use pruw_core::{
     api::{ErrorCode, Role, RoundRecord},
-    ids::{Digest, UpdateId},
+    ids::{Digest, Name, UpdateId},
     round::{Dropped, Goal},
 };
 
 use crate::{
-    Cause, Error, Key, NodeFailure, Options, Result, Status, Warning,
-    net::{Nodes, latest},
-    rounds::Closed,
+    Cause, Error, Key, NodeFailure, Options, Result, Status, Warning, net::Nodes, rounds::Closed,
 };
 
 /// A closed round.
@@ -28,6 +26,9 @@ pub struct Committed {
     pub dropped: Vec<Dropped>,
     /// How many were left out.
     pub dropped_count: u32,
+    /// The name on the key that sent each included or dropped update, where a node knows it. The
+    /// shared key's is `trainer`.
+    pub keys: BTreeMap<UpdateId, Name>,
     /// When it was decided, in milliseconds since 1970 by the conductor's clock.
     pub decided_at_ms: u64,
     /// The nodes that took no part, and rows of a mixed round that were skipped.
@@ -53,16 +54,19 @@ fn may_be_behind(failure: &NodeFailure) -> bool {
 }
 
 impl Committed {
-    fn new(record: RoundRecord, warnings: impl IntoIterator<Item = Warning>) -> Self {
+    fn new(record: RoundRecord, senders: &BTreeMap<UpdateId, Name>) -> Self {
         let RoundRecord { round, history, dropped_count, decision } = record;
+        let ids = decision.included.iter().chain(decision.dropped.iter().map(|update| &update.id));
+        let keys = ids.filter_map(|id| Some((*id, senders.get(id)?.clone()))).collect();
         Self {
             version: round,
             history,
             included: decision.included,
             dropped: decision.dropped,
             dropped_count,
+            keys,
             decided_at_ms: decision.decided_at_ms,
-            warnings: warnings.into_iter().collect(),
+            warnings: Vec::new(),
             caught_up: Vec::new(),
         }
     }
@@ -118,10 +122,14 @@ impl Conductor {
         let Closed { record, mut absent, skipped_rows } =
             closed?.expect("closing ends in a decision or an error");
         absent.retain(|failure| !healed.caught_up.contains(&failure.node));
+        let mut present = self.nodes.all();
+        present.retain(|&node| absent.iter().all(|failure| failure.node != node));
+        let senders = self.nodes.senders(&present, record.round + 1, 1).await;
         let skipped = Warning::of_skipped(skipped_rows);
         let warnings =
             absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);
-        Ok(Committed { caught_up: healed.caught_up, ..Committed::new(record, warnings) })
+        let warnings = warnings.collect();
+        Ok(Committed { warnings, caught_up: healed.caught_up, ..Committed::new(record, &senders) })
     }
 
     /// Brings every node that is behind up to date, while training goes on. The other nodes hand
@@ -147,15 +155,10 @@ impl Conductor {
 
     /// Up to `limit` closed rounds below `before`, newest first. A page of large rounds is shorter.
     pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<Committed>> {
-        let statuses = self.nodes.statuses(1).await.require("list the rounds", 1)?.ok;
-        let before = before.unwrap_or(u64::MAX).min(latest(&statuses) + 1);
-        let holders: Vec<_> = statuses
-            .iter()
-            .filter(|(_, status)| status.version + 1 >= before)
-            .map(|&(node, _)| node)
-            .collect();
+        let (before, holders) = self.nodes.holders_before(before).await?;
         let records = self.nodes.rounds(&holders, before, limit).await?;
-        Ok(records.into_iter().map(|record| Committed::new(record, [])).collect())
+        let senders = self.nodes.senders(&holders, before, records.len()).await;
+        Ok(records.into_iter().map(|record| Committed::new(record, &senders)).collect())
     }
 }
 

@@ -38,6 +38,7 @@ mod owner;
 mod read;
 mod rounds;
 mod status;
+mod summaries;
 pub mod tensor;
 mod trainer;
 mod usage;
@@ -52,13 +53,14 @@ pub use options::{Options, Progress};
 pub use owner::{CreateOptions, Created, Finding, Lost, Owner, Repaired, RotateOptions, Verified};
 pub use pruw_core::{
     Params, Rules, Scheme, Settings,
-    api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord},
+    api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord, RoundSummary, Submission},
     ids::{Digest, Name, UpdateId},
     plan::{self, Plan, PlanOptions, WriteRate},
     privacy::{self, Spending},
     round::{DropReason, Dropped},
 };
 pub use status::{NodeState, NodeStatus, Status};
+pub use summaries::list_rounds;
 pub use tensor::{DType, Tensor, Weights};
 pub use trainer::{Base, PutBack, Receipt, SubmitOptions, Submitted, Synced, Trainer, Whereabouts};
 pub use usage::Usage;

@@ -13,7 +13,7 @@ mod verify;
 use std::fmt;
 
 use pruw_core::{
-    api::{ErrorCode, Role},
+    api::{ErrorCode, Role, RoundSummary},
     plan::{Plan, PlanOptions},
 };
 
@@ -84,6 +84,11 @@ impl Owner {
     /// The state of the model at each node.
     pub async fn status(&self) -> Result<Status> {
         self.nodes.status().await
+    }
+
+    /// Up to `limit` closed rounds below `before`, newest first, with the keys that submitted.
+    pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>> {
+        self.nodes.list_rounds(before, limit).await
     }
 
     /// Removes the model from every node. Nothing is removed unless all nodes answer.

@@ -18,7 +18,7 @@ mod watch;
 use std::{fmt, path::Path, time::Instant};
 
 use pruw_core::{
-    api::{ErrorCode, Outcome, Read, Role},
+    api::{ErrorCode, Outcome, Read, Role, RoundSummary},
     ids::Digest,
 };
 
@@ -248,6 +248,11 @@ impl Trainer {
     /// The state of the model at each node.
     pub async fn status(&self) -> Result<Status> {
         self.nodes.status().await
+    }
+
+    /// The time and counts of up to `limit` closed rounds below `before`, newest first.
+    pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>> {
+        self.nodes.list_rounds(before, limit).await
     }
 
     /// What this trainer has sent, received and computed so far.

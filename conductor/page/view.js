@@ -6,6 +6,7 @@
 /** @typedef {object} Round `Round` in openapi.json */
 
 const TABLE_ROUNDS = 4;
+const UNFOLDED_KEYS = 6;
 const CHART_SLOTS = 20;
 const REPAIR = "pruw repair --key owner.key";
 const COMMIT = "pruw commit --key conductor.key";
@@ -26,6 +27,9 @@ function fill(id, ...children) {
   const target = document.getElementById(id);
   const next = target.cloneNode();
   next.append(...children);
+  // A list that the reader has unfolded stays so.
+  const folds = target.querySelectorAll("details");
+  next.querySelectorAll("details").forEach((fold, place) => (fold.open = folds[place]?.open));
   if (!next.isEqualNode(target)) target.replaceChildren(...next.childNodes);
 }
 
@@ -175,6 +179,19 @@ function drops(round) {
   return number(round.dropped_count) + (reasons.length ? ` (${reasons.join(", ")})` : "");
 }
 
+/**
+ * The names on the keys that submitted, each once. A long list is folded.
+ * @type {(round: Round) => HTMLElement}
+ */
+function senders(round) {
+  const name = (id) => round.keys[id] ?? "unknown";
+  const dropped = round.dropped.map((update) => `${name(update.id)} (dropped)`);
+  const names = [...new Set([...round.included.map(name).sort(), ...dropped.sort()])];
+  const list = element("span", "note", names.join(", "));
+  if (names.length <= UNFOLDED_KEYS) return list;
+  return element("details", "", element("summary", "", count(names.length, "key")), list);
+}
+
 /** @type {(rounds: Round[]) => void} */
 function history(rounds) {
   if (!rounds.length) {
@@ -187,10 +204,11 @@ function history(rounds) {
     new Date(round.decided_at_ms).toLocaleString(undefined, when),
     number(round.included.length),
     drops(round),
+    senders(round),
     element("span", "address", round.history.slice(0, 12)),
   ]);
   fill("chart", chart(rounds));
-  fill("rounds", table(["Round", "Closed", "Included", "Dropped", "History"], rows));
+  fill("rounds", table(["Round", "Closed", "Included", "Dropped", "Keys", "History"], rows));
 }
 
 /** @type {(plan: object) => string} */

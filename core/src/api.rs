@@ -1,6 +1,7 @@
 //! The JSON messages of a node's HTTP API.
 
 mod admin;
+mod history;
 mod problem;
 mod rounds;
 
@@ -11,6 +12,7 @@ pub use self::{
     admin::{
         Grant, Grants, Manifest, Missing, NodeInfo, Part, Pause, Purpose, Scrubbed, UploadStatus,
     },
+    history::{RoundSummary, Submission, Summaries},
     problem::{ErrorCode, Problem},
     rounds::{Envelopes, Kept, Report, Rewind, Setup, Turn},
 };

@@ -10,7 +10,18 @@ from ._forms import refuse_training_checkpoint
 from ._key import Key, StrPath, as_key
 from ._local import LocalCluster
 from ._plan import PlanOptions, encode
-from ._results import Finding, Lost, Repaired, Status, Verified, build, build_all, parse_status
+from ._results import (
+    Finding,
+    Lost,
+    Repaired,
+    RoundSummary,
+    Status,
+    Verified,
+    build,
+    build_all,
+    parse_rounds,
+    parse_status,
+)
 from ._tensors import Tensors, find_ties, to_native
 
 
@@ -148,6 +159,10 @@ class Owner:
     def status(self) -> Status:
         """The state of the model at each node."""
         return parse_status(self._native.status())
+
+    def rounds(self, *, before: int | None = None, limit: int = 20) -> list[RoundSummary]:
+        """Up to `limit` closed rounds below `before`, newest first, with who submitted."""
+        return parse_rounds(self._native.rounds(before, limit))
 
     def delete(self) -> None:
         """Remove the model from every node."""

@@ -59,6 +59,35 @@ class Committed:
     """The nodes that were behind, and that this call brought up to date."""
     skipped_rows: int = 0
     """The rows without a valid index that this call found in a mixed round, and left out."""
+    keys: dict[str, str] = field(default_factory=dict)
+    """The name on the key that sent each update, by id. The shared key's is `trainer`."""
+    decided_at_ms: int = 0
+    """When it was decided, in milliseconds since 1970."""
+
+
+@dataclass(frozen=True)
+class Submission:
+    """An update that a round included or dropped."""
+
+    id: str
+    key: str | None
+    """The name on the key that sent it: `trainer` for the shared one, None if no node knows."""
+    dropped: DropReason | None
+    """Why it was left out; None if it was included."""
+
+
+@dataclass(frozen=True)
+class RoundSummary:
+    """A closed round, as a key of any role may see it."""
+
+    version: int
+    """The round's number, which is the version that it produced."""
+    decided_at_ms: int
+    """When it was decided, in milliseconds since 1970."""
+    included: int
+    dropped: int
+    updates: list[Submission] | None
+    """None for a trainer's key. Dropped ones are listed until the round is 256 rounds old."""
 
 
 @dataclass(frozen=True)
@@ -184,3 +213,12 @@ def parse_status(text: str) -> Status:
     data = json.loads(text)
     privacy = data["privacy"] and build(Spending, data["privacy"])
     return build(Status, data, nodes=build_all(NodeStatus, data["nodes"]), privacy=privacy)
+
+
+def parse_rounds(text: str) -> list[RoundSummary]:
+    return [
+        build(
+            RoundSummary, data, updates=data["updates"] and build_all(Submission, data["updates"])
+        )
+        for data in json.loads(text)
+    ]

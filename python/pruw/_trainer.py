@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Any, Self
 from . import _native
 from ._errors import InputError, warn
 from ._key import Key, StrPath, as_key
-from ._results import Outcome, Receipt, Status, Synced, Usage, build, build_all, parse_status
+from ._results import (
+    Outcome,
+    Receipt,
+    RoundSummary,
+    Status,
+    Synced,
+    Usage,
+    build,
+    build_all,
+    parse_rounds,
+    parse_status,
+)
 from ._tensors import Tensors, Weights, in_form, to_native, to_torch
 
 if TYPE_CHECKING:
@@ -148,6 +159,10 @@ class Trainer:
     def status(self) -> Status:
         """The state of the model at each node."""
         return parse_status(self._native.status())
+
+    def rounds(self, *, before: int | None = None, limit: int = 20) -> list[RoundSummary]:
+        """The time and counts of up to `limit` closed rounds below `before`, newest first."""
+        return parse_rounds(self._native.rounds(before, limit))
 
     @property
     def version(self) -> int | None:

@@ -20,6 +20,8 @@ fn describe(round: &Committed) -> Value {
         "dropped": round.dropped,
         "caught_up": round.caught_up,
         "skipped_rows": skipped_rows.unwrap_or(0),
+        "keys": round.keys,
+        "decided_at_ms": round.decided_at_ms,
         "warnings": texts(&round.warnings),
     })
 }

@@ -128,6 +128,10 @@ impl Owner {
         run(py, self.0.get()?.status()).map(json)
     }
 
+    fn rounds(&self, py: Python<'_>, before: Option<u64>, limit: u32) -> PyResult<String> {
+        run(py, self.0.get()?.rounds(before, limit)).map(json)
+    }
+
     fn delete(&self, py: Python<'_>) -> PyResult<()> {
         run(py, self.0.get()?.delete())
     }

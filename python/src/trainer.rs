@@ -160,6 +160,11 @@ impl Trainer {
         run(py, async { slot.open().await?.status().await }).map(json)
     }
 
+    fn rounds(&self, py: Python<'_>, before: Option<u64>, limit: u32) -> PyResult<String> {
+        let slot = self.0.get()?;
+        run(py, async { slot.open().await?.rounds(before, limit).await }).map(json)
+    }
+
     fn version(&self, py: Python<'_>) -> PyResult<Option<u64>> {
         self.with(py, |trainer| Ok(trainer.version()))
     }

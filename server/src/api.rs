@@ -85,6 +85,7 @@ fn api() -> Api<Arc<Node>> {
         )
         .route(routes!(rounds::get_outcome), EVERY_ROLE, &with(&[]))
         .route(routes!(rounds::list_rounds), CLOSERS, &with(&[]))
+        .route(routes!(rounds::list_summaries), EVERY_ROLE, &with(&[]))
         .route(routes!(rounds::seal_round), CLOSERS, &step(&[Outbid, Paused]))
         .route(routes!(rounds::reopen_round), CLOSERS, &step(&[Outbid]))
         .route(

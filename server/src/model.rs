@@ -11,6 +11,7 @@ mod mixing;
 mod reads;
 mod rounds;
 mod scrub;
+mod senders;
 mod snapshot;
 mod staging;
 mod succession;

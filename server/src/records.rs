@@ -73,6 +73,16 @@ pub(crate) struct UploadState {
     pub ready: bool,
 }
 
+/// The names on the keys that sent a closed round's updates, in the order of its decision's
+/// lists. `None` stands for an update that this node never held.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Senders {
+    /// The history digest after the round. A round that was given up can leave its record behind.
+    pub history: Option<Digest>,
+    pub included: Vec<Option<Name>>,
+    pub dropped: Vec<Option<Name>>,
+}
+
 /// Where a staged update came from. It goes before the update in its record.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Origin {

@@ -109,6 +109,7 @@ impl Upload {
             if !copy(Key(Table::Rounds, round))? {
                 break;
             }
+            copy(Key(Table::Senders, round))?;
         }
         Ok(self.store.sync()?)
     }

@@ -84,6 +84,7 @@ def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, 
     heights = [bar.bounding_box()["height"] for bar in page.locator(".bar .included").all()]
     assert [round(counts[0] * height / heights[0]) for height in heights] == counts
     expect(page.locator("#rounds tbody tr").first).to_contain_text("1 (incomplete)")
+    expect(page.locator("#rounds tbody tr").first).to_contain_text("trainer, trainer (dropped)")
     line = "plan --parameters 2400 --nodes 5 --spare 1 --segments 8 --scheme case1 --json"
     [plan] = json.loads(lab.run(line))
     expect(page.locator("#leakage")).to_contain_text(f"{plan['leakage_bits']:.3g} bits")

@@ -41,6 +41,9 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
         included: vec![first, second],
         dropped: vec![Dropped { id: third, reason: DropReason::Incomplete }],
         dropped_count: 1,
+        keys: [(first, "clinic-a"), (second, "clinic-b"), (third, "trainer")]
+            .map(|(id, name)| (id, name.parse().expect("a valid name")))
+            .into(),
         decided_at_ms: 1_800_000_000_000,
         warnings: Vec::new(),
     };

@@ -1,8 +1,8 @@
 //! Routes that close rounds, wait for them and list them.
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
-use pruw_client::{Committed, Dropped, ErrorCode, Status, UpdateId};
+use pruw_client::{Committed, Dropped, ErrorCode, Name, Status, UpdateId};
 use pruw_core::{
     api::{MAX_VERSION, Problem},
     ids::Digest,
@@ -29,6 +29,10 @@ pub(super) struct Round {
     pub dropped: Vec<Dropped>,
     /// How many were left out.
     pub dropped_count: u32,
+    /// By update id, the name on the key that sent each included or dropped update, where a node
+    /// knows it. The shared key's is `trainer`.
+    #[schema(value_type = BTreeMap<String, Name>)]
+    pub keys: BTreeMap<UpdateId, Name>,
     /// When it was decided, in milliseconds since 1970.
     pub decided_at_ms: u64,
     /// In the answer to a close, the spare nodes that took no part in that call.
@@ -43,6 +47,7 @@ impl From<Committed> for Round {
             included: round.included,
             dropped: round.dropped,
             dropped_count: round.dropped_count,
+            keys: round.keys,
             decided_at_ms: round.decided_at_ms,
             warnings: round.warnings.iter().map(ToString::to_string).collect(),
         }

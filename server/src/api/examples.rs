@@ -53,6 +53,12 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     let delivery = Delivery { subject, nonce };
     let vote = Vote { ballot: Some(ballot), tags: per_node.clone() };
     let sealed = "3c".repeat(48);
+    let record = RoundRecord { round: 1, history, dropped_count: 1, decision: decision.clone() };
+    let updates = vec![
+        Submission::new(ids[0], Some(name("clinic-a")), None),
+        Submission::new(ids[1], Some(name("clinic-b")), None),
+        Submission::new(ids[2], Some(name("trainer")), Some(DropReason::Incomplete)),
+    ];
     api.example(&NodeInfo {
         id: NodeId([0x7f; 16]),
         release: Health::default().release,
@@ -120,7 +126,6 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     .example(&Reopening { ballot, unusable: Vec::new() })
     .example(&Proposal { ballot, decision: decision.clone() })
     .example(&decision)
-    .example(&Rounds {
-        rounds: vec![RoundRecord { round: 1, history, dropped_count: 1, decision }],
-    })
+    .example(&Summaries { rounds: vec![RoundSummary::new(&record, Some(updates))] })
+    .example(&Rounds { rounds: vec![record] })
 }

@@ -6,7 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use pruw_core::{
-    api::{ErrorCode, Followed, Holding, Outcome, Report, Rounds, Staged},
+    api::{ErrorCode, Followed, Holding, Outcome, Report, Rounds, Staged, Summaries},
     ids::{Digest, UpdateId},
     mix::Vote,
     round::{Ballot, Decision, DropReason, Inventory, Proposal, Reopening},
@@ -164,6 +164,16 @@ pub(super) struct RoundsQuery {
     limit: Option<u32>,
 }
 
+impl RoundsQuery {
+    fn before(&self) -> u64 {
+        self.before.unwrap_or(u64::MAX)
+    }
+
+    fn limit(&self) -> usize {
+        self.limit.unwrap_or(DEFAULT_ROUNDS).min(MAX_ROUNDS) as usize
+    }
+}
+
 /// Closed rounds, newest first
 #[utoipa::path(get, path = "/v1/models/{model}/rounds", tag = "rounds", params(ModelPath, RoundsQuery, InstanceHeader),
     responses((status = 200, description = "One page of rounds.", body = Rounds)))]
@@ -171,9 +181,23 @@ pub(super) async fn list_rounds(
     access: Authorized,
     Query(query): Query<RoundsQuery>,
 ) -> Result<Json<Rounds>, Failure> {
-    let limit = query.limit.unwrap_or(DEFAULT_ROUNDS).min(MAX_ROUNDS) as usize;
-    let rounds = access.run(move |model, _| model.rounds(query.before.unwrap_or(u64::MAX), limit));
+    let rounds = access.run(move |model, _| model.rounds(query.before(), query.limit()));
     Ok(Json(Rounds { rounds: rounds.await? }))
+}
+
+/// The time and counts of closed rounds, newest first
+///
+/// The owner and the conductor also get each update, with the name on the key that sent it.
+#[utoipa::path(get, path = "/v1/models/{model}/summaries", tag = "rounds", params(ModelPath, RoundsQuery, InstanceHeader),
+    responses((status = 200, description = "One page of rounds.", body = Summaries)))]
+pub(super) async fn list_summaries(
+    access: Authorized,
+    Query(query): Query<RoundsQuery>,
+) -> Result<Json<Summaries>, Failure> {
+    let list =
+        move |model: &Model, caller: &_| model.summaries(caller, query.before(), query.limit());
+    // Trainers may ask too, so it waits with their reads.
+    Ok(Json(Summaries { rounds: access.run_in(|turns| &turns.reading, list).await? }))
 }
 
 /// Stop taking updates, and promise a ballot

@@ -15,6 +15,7 @@ use pruw_core::{
 use super::{
     Caller, Model, State,
     journal::Journal,
+    senders::record_senders,
     staging::{Staged, Staging, sum_of},
 };
 use crate::{
@@ -190,6 +191,7 @@ impl Model {
             decision,
         };
         let batch = self.record_round(batch, &record)?;
+        let batch = record_senders(batch, &record, &state.staging);
         let batch = self.record_changes(batch, &mut head, &sum.indices);
         let (batch, spent) = self.charge(state, batch, record.is_charged().into());
         head.current = after.point;

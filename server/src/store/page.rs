@@ -20,6 +20,7 @@ pub(crate) enum Table {
     Sums = 8,
     Mixes = 9,
     Rows = 10,
+    Senders = 11,
 }
 
 /// Names a record: a table and an item in it.

@@ -19,6 +19,7 @@ mod put_back;
 mod readers;
 mod repair;
 mod resending;
+mod senders;
 mod spares;
 mod syncs;
 mod terms;

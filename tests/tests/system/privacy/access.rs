@@ -18,7 +18,7 @@ async fn create(lab: &Lab, name: &str) -> Model {
 fn roles_of(operation: &str) -> &'static [&'static str] {
     match operation {
         "health" | "ready" | "metrics" | "openapi" | "get_arrival" => &[],
-        "get_model" | "get_outcome" => &["owner", "trainer", "conductor"],
+        "get_model" | "get_outcome" | "list_summaries" => &["owner", "trainer", "conductor"],
         "read_top" | "read_changes" | "read_full" => &["owner", "trainer"],
         "stage_update" => &["trainer"],
         "list_rounds" | "seal_round" | "reopen_round" | "accept_round" | "apply_round" => {
