@@ -8,7 +8,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use super::{Service, create};
+use super::{Service, create, eventually};
 
 /// Stages updates that the round must include, and gives their ids as a round lists them.
 async fn stage(model: &mut Model, seeds: &[u64]) -> Value {
@@ -160,4 +160,22 @@ async fn rounds_close_by_themselves_after_some_updates_or_a_deadline() {
         assert_eq!(services[1].get(&path).await.ok()["included"], included);
         assert_eq!(model.check().await, round);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_service_catches_a_node_up_by_itself() {
+    let mut lab = Lab::new(5);
+    let mut model = create(&lab, 1).await;
+    let service = Service::conductor(&lab, "");
+    lab.kill(2);
+    for round in 1..=2 {
+        stage(&mut model, &[1, 2]).await;
+        service.close(round).await.ok();
+    }
+    lab.restart(2).unwrap();
+    eventually("node 2 is caught up", async || service.log().contains("caught a node up")).await;
+    lab.kill(3);
+    stage(&mut model, &[3, 4]).await;
+    service.close(3).await.ok();
+    assert_eq!(model.check().await, 3);
 }

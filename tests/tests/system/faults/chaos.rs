@@ -1,11 +1,12 @@
 //! The seeded fault test: everything at once, on real processes.
 //!
-//! Nodes, trainers, conductors and the repairing owner are all `pruw` processes, and all are killed
-//! and stopped at random, while proxies lose, repeat and delay their requests. `PRUW_KILLS` sets how
-//! many times a node of each cluster is killed. `PRUW_SEED` fixes the choices, though not the
-//! system's timing.
+//! Nodes, enrolled trainers, conductors and the owner are all `pruw` processes, and all are killed
+//! and stopped at random, while proxies lose, repeat and delay their requests. The owner comes only
+//! for lost disks. `PRUW_KILLS` sets how many times a node of each cluster is killed. `PRUW_SEED`
+//! fixes the choices, though not the system's timing.
 
 mod actors;
+mod broken;
 mod ledger;
 mod network;
 
@@ -22,7 +23,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pruw_client::Scheme;
+use pruw_client::{NodeState, Scheme};
 use pruw_tests::{Lab, Model, scheme_options, vector};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rustix::process::Signal;
@@ -31,13 +32,15 @@ use tokio::runtime::{Handle, Runtime};
 use self::{ledger::Ledger, network::Network};
 use super::{
     disk::{Armed, Fault, faulty_lab},
-    mend, setting,
+    findings, setting,
 };
 
 const PARAMETERS: usize = 2000;
 const TRAINERS: u64 = 3;
 /// After this many kills a round must close, within [`STALL`].
 const BURST: u64 = 4;
+/// The nodes are restarted one after another once in this many kills.
+const ROLLING: u64 = 40;
 const STALL: Duration = Duration::from_secs(240);
 
 /// How often each thing happened.
@@ -58,6 +61,8 @@ struct World {
     network: Arc<Network>,
     counts: Arc<Counts>,
     runtime: Handle,
+    /// Whether a node has lost its disk since the last repair.
+    disk_lost: AtomicBool,
     /// Whether the actors are to end.
     over: AtomicBool,
 }
@@ -131,6 +136,42 @@ impl World {
         self.counts.add("node stops");
     }
 
+    fn await_until(&self, what: &str, holds: impl Fn() -> bool) {
+        let start = Instant::now();
+        while !holds() && !self.is_over() {
+            assert!(start.elapsed() < STALL, "wedged before {what}: {}", self.ledger.complaints());
+            sleep(Duration::from_millis(30));
+        }
+    }
+
+    fn await_rounds(&self, rounds: u64) {
+        let version = self.ledger.version();
+        self.await_until("a round", || self.ledger.version() >= version + rounds);
+    }
+
+    /// Upgrades as operators do: each node stops once all are current, and misses some rounds if
+    /// the model has a spare.
+    fn restart_in_turn(&self, rng: &mut StdRng) {
+        let conductor = self.model.conductor();
+        let are_current = || {
+            let status = self.runtime.block_on(conductor.survey());
+            status.nodes.iter().all(|node| node.state == NodeState::Current)
+        };
+        // No disk is taken while this is held.
+        let mut lab = self.lab.lock();
+        self.await_until("a repair", || !self.disk_lost.load(SeqCst));
+        for node in lab.nodes() {
+            self.await_until("a node caught up", are_current);
+            lab.kill(node);
+            if self.model.owner.key().params().spare() > 0 {
+                self.await_rounds(rng.random_range(1..=2));
+            }
+            lab.restart(node).unwrap();
+        }
+        self.await_until("a node caught up", are_current);
+        self.counts.add("rolling restarts");
+    }
+
     fn harass(&self, kills: u64, rng: &mut StdRng) {
         let nodes = self.lab.lock().nodes();
         for kill in (1..=kills).take_while(|_| !self.is_over()) {
@@ -138,34 +179,73 @@ impl World {
             if rng.random_bool(0.15) {
                 self.stop_node(rng.random_range(nodes.clone()), rng);
             }
-            let (start, version) = (Instant::now(), self.ledger.version());
-            while kill % BURST == 0 && self.ledger.version() == version && !self.is_over() {
-                assert!(start.elapsed() < STALL, "wedged: {}", self.ledger.complaints());
-                sleep(Duration::from_millis(10));
+            if kill % BURST == 0 {
+                self.await_rounds(1);
+            }
+            if kill % ROLLING == BURST {
+                self.restart_in_turn(rng);
             }
         }
     }
+
+    fn new(runtime: &Runtime, cluster: Cluster, rng: StdRng) -> Self {
+        let lab = runtime.block_on(faulty_lab(cluster.nodes).behind_proxies());
+        let mut options = scheme_options(cluster.scheme, cluster.spare);
+        options.plan.segments = options.plan.segments.map(|_| 50);
+        options.plan.settings.write_rate = 0.05;
+        options.plan.settings.mix = cluster.mix;
+        let model = runtime.block_on(lab.create("m", &vector(&[1.0; PARAMETERS]), options));
+        for id in 0..TRAINERS {
+            lab.run(&format!("enroll trainer-{id} --key m/owner.key --out {id}.key")).ok();
+        }
+        let ledger = Arc::new(Ledger::new(&model));
+        let counts = Arc::<Counts>::default();
+        Self {
+            network: Network::install(&lab, ledger.clone(), counts.clone(), rng),
+            dir: lab.dir().to_owned(),
+            lab: Mutex::new(lab),
+            model,
+            ledger,
+            counts,
+            runtime: runtime.handle().clone(),
+            disk_lost: AtomicBool::new(false),
+            over: AtomicBool::new(false),
+        }
+    }
+
+    /// Asserts that all that anyone was told is true, and that no node needs the owner. Returns
+    /// the number of rounds.
+    fn judge(&mut self) -> u64 {
+        let rounds = self.runtime.block_on(self.ledger.audit(&mut self.model));
+        assert_eq!(self.runtime.block_on(findings(&self.model)), [], "a node needs the owner");
+        rounds
+    }
 }
 
-fn run(scheme: Scheme, nodes: u32, spare: u32) {
-    let (seed, kills) = (setting("PRUW_SEED", 1), setting("PRUW_KILLS", 8));
+#[derive(Clone, Copy, Debug)]
+struct Cluster {
+    scheme: Scheme,
+    nodes: u32,
+    spare: u32,
+    mix: bool,
+}
+
+fn run(cluster: Cluster) {
+    let seed = setting("PRUW_SEED", 1);
+    let kills = setting("PRUW_KILLS", 8);
     let rng = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
-    let (runtime, start) = (Runtime::new().unwrap(), Instant::now());
-    let lab = runtime.block_on(faulty_lab(nodes).behind_proxies());
-    let mut options = scheme_options(scheme, spare);
-    options.plan.segments = options.plan.segments.map(|_| 50);
-    options.plan.settings.write_rate = 0.05;
-    let model = runtime.block_on(lab.create("m", &vector(&[1.0; PARAMETERS]), options));
-    let (ledger, counts) = (Arc::new(Ledger::new(&model)), Arc::<Counts>::default());
-    let network = Network::install(&lab, ledger.clone(), counts.clone(), rng(0));
-    let dir = lab.dir().to_owned();
-    let (lab, handle, over) = (Mutex::new(lab), runtime.handle().clone(), AtomicBool::new(false));
-    let mut world = World { lab, dir, model, ledger, network, counts, runtime: handle, over };
+    let runtime = Runtime::new().unwrap();
+    let start = Instant::now();
+    let mut world = World::new(&runtime, cluster, rng(0));
 
     thread::scope(|scope| {
         let world = &world;
-        let roles: [(Actor, u64); 4] =
-            [(World::train, TRAINERS), (World::conduct, 2), (World::read, 2), (World::repair, 1)];
+        let roles: [(Actor, u64); 4] = [
+            (World::train, TRAINERS),
+            (World::conduct, 2),
+            (World::read, 2),
+            (World::lose_disks, 1),
+        ];
         let actors = roles.into_iter().flat_map(|(act, count)| (0..count).map(move |id| (act, id)));
         for (stream, (act, id)) in (2..).zip(actors) {
             scope.spawn(move || {
@@ -179,33 +259,36 @@ fn run(scheme: Scheme, nodes: u32, spare: u32) {
 
     world.network.calm();
     world.drain();
-    let rounds = runtime.block_on(world.ledger.audit(&mut world.model));
-    assert_eq!(runtime.block_on(mend(&world.model)), [0; 0]);
-    assert!(rounds >= kills / BURST);
+    assert!(world.judge() >= kills / BURST);
+    let summary = world.ledger.summary();
     println!(
-        "{scheme}, {nodes} nodes, {spare} spare, seed {seed}, {:.0?}: {}, {:?}",
+        "{cluster:?}, seed {seed}, {:.0?}: {summary}, {:?}",
         start.elapsed(),
-        world.ledger.summary(),
         world.counts.0.lock()
     );
 }
 
 #[test]
 fn case1() {
-    run(Scheme::Case1, 5, 1);
+    run(Cluster { scheme: Scheme::Case1, nodes: 5, spare: 1, mix: false });
 }
 
 #[test]
 fn case1_with_no_spare() {
-    run(Scheme::Case1, 4, 0);
+    run(Cluster { scheme: Scheme::Case1, nodes: 4, spare: 0, mix: false });
 }
 
 #[test]
-fn case2() {
-    run(Scheme::Case2, 7, 1);
+fn case2_mixed() {
+    run(Cluster { scheme: Scheme::Case2, nodes: 7, spare: 1, mix: true });
 }
 
 #[test]
 fn direct() {
-    run(Scheme::Direct, 3, 1);
+    run(Cluster { scheme: Scheme::Direct, nodes: 3, spare: 1, mix: false });
+}
+
+#[test]
+fn direct_mixed() {
+    run(Cluster { scheme: Scheme::Direct, nodes: 4, spare: 1, mix: true });
 }

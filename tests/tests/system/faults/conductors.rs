@@ -13,9 +13,16 @@ const STEPS: [&str; 4] = ["/seal", "/accept", "/apply", "/reopen"];
 
 /// Runs a conductor that dies once `STEPS[step]` has reached the first `reached` nodes.
 async fn die_at(lab: &Lab, model: &Model, step: usize, reached: u32) {
+    die_without(lab, model, None, step, reached).await;
+}
+
+/// The same for a conductor that never hears the node `unheard`.
+async fn die_without(lab: &Lab, model: &Model, unheard: Option<u32>, step: usize, reached: u32) {
     lose(lab, move |request| {
         let sent = STEPS.iter().position(|name| request.path.ends_with(name));
-        sent.is_some_and(|sent| sent > step || sent == step && request.node > reached)
+        let is_dead =
+            sent.is_some_and(|sent| sent > step || sent == step && request.node > reached);
+        is_dead || unheard == Some(request.node)
     });
     let _ = model.conductor().commit().await;
     lab.stop_intercepting();
@@ -42,13 +49,14 @@ async fn the_next_commit_finishes_what_a_dead_conductor_left() {
 async fn a_conductor_that_hears_other_nodes_keeps_a_decision_that_may_be_chosen() {
     let lab = Lab::proxied(3).await;
     let mut model = small(&lab, Scheme::Direct, 1).await;
-    let moments = (0..3).flat_map(|step| (1..=3).map(move |reached| (step, reached)));
+    let moments = (0..3).flat_map(|step| (1..=2).map(move |reached| (step, reached)));
     for (round, (step, reached)) in (1..).zip(moments) {
         let mut pushed = vec![model.push(1).await, model.push(2).await];
-        // The first conductor drops this update. One that starts afresh without node 1 includes it.
+        // A conductor without node 3 drops this update. One that starts afresh without node 1
+        // includes it.
         lose(&lab, |request| request.node == 1);
         pushed.push(model.push(3).await);
-        die_at(&lab, &model, step, reached).await;
+        die_without(&lab, &model, Some(3), step, reached).await;
         lose(&lab, |request| request.node == 1);
         let committed = model.conductor().commit_round(round).await.unwrap();
         lab.stop_intercepting();
@@ -92,7 +100,7 @@ async fn a_repair_finishes_a_round_that_only_the_lost_node_had_applied() {
 }
 
 #[tokio::test]
-async fn a_repair_finishes_a_round_whose_only_vote_an_earlier_repair_did_not_hear() {
+async fn a_commit_finishes_a_round_whose_only_vote_a_repair_did_not_hear() {
     let mut lab = Lab::proxied(7).await;
     let mut model = small(&lab, Scheme::Case1, 0).await;
     for seed in 0..2 {
@@ -104,9 +112,8 @@ async fn a_repair_finishes_a_round_whose_only_vote_an_earlier_repair_did_not_hea
     lose(&lab, |request| request.node == 1);
     model.owner.repair().await.unwrap();
     lab.stop_intercepting();
-    let error = model.conductor().commit().await.unwrap_err();
-    assert!(error.to_string().contains("until it is repaired"), "{error}");
-    assert_eq!(mend(&model).await, [2]);
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 2);
+    assert_eq!(mend(&model).await, [0; 0]);
     assert_eq!(model.check().await, 1);
 }
 
@@ -155,7 +162,7 @@ async fn a_node_that_lacks_a_decided_update_is_opened_for_its_trainer() {
         let receipt = trainer.submit(&random_weights(LEN, seed), 0.5).await.unwrap().receipt;
         model.add(&trainer.sent(&receipt).unwrap());
     }
-    die_at(&lab, &model, 1, 1).await;
+    die_without(&lab, &model, Some(3), 1, 1).await;
     wipe(&mut lab, 2);
     model.conductor().commit().await.unwrap_err();
     for trainer in &mut trainers {

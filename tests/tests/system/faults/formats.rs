@@ -23,13 +23,14 @@ fn tar(folder: &Path, args: &[&str]) {
     assert!(Command::new("tar").current_dir(folder).args(args).status().unwrap().success());
 }
 
-/// Writes a fixture: a rotated case 2 model with a revoked key, an image and a journal; a round
+/// Writes a fixture: a rotated and mixed case 2 model with a revoked key, an image and a journal; a round
 /// that is accepted and not applied; and a trainer with a copy, a residual and an update in it.
 async fn write_fixture(out: &Path) {
     let mut lab = Lab::proxied(NODES).await;
     let initial: Vec<f32> = (0..LEN).map(|place| place as f32).collect();
     let mut options = scheme_options(Scheme::Case2, 0);
     options.plan.settings.min_updates = 1;
+    options.plan.settings.mix = true;
     let mut model = lab.create("m", &vector(&initial), options).await;
     for round in 0..4 {
         if round == 1 {
@@ -73,14 +74,19 @@ async fn adopt(lab: &Lab, fixture: &Path) -> [Key; 4] {
     })
 }
 
-async fn read_whole(fixture: &Path) {
+/// Starts nodes on a fixture's data.
+async fn unpack(fixture: &Path) -> (Lab, [Key; 4]) {
     let mut lab = Lab::new(NODES);
-    let [owner, shared, conductor, enrolled] = adopt(&lab, fixture).await;
+    let keys = adopt(&lab, fixture).await;
     lab.stop();
     lab.nodes().for_each(|node| fs::remove_dir_all(lab.node_dir(node).join("data")).unwrap());
     tar(lab.dir(), &["--no-same-owner", "-xzf", fixture.join("nodes.tar.gz").to_str().unwrap()]);
     lab.restart_all();
+    (lab, keys)
+}
 
+async fn read_whole(fixture: &Path) {
+    let (_lab, [owner, shared, conductor, enrolled]) = unpack(fixture).await;
     let owner = Owner::new(&owner).unwrap();
     let verified = owner.verify().await.unwrap();
     assert_eq!((verified.version, verified.findings), (4, vec![]));
@@ -118,6 +124,23 @@ async fn the_fixtures_of_every_format_are_read_whole() {
     for fixture in fs::read_dir(FIXTURES).unwrap() {
         read_whole(&fixture.unwrap().path()).await;
     }
+}
+
+#[tokio::test]
+async fn a_model_from_release_1_gets_its_pair_secrets_at_the_next_repair() {
+    let (mut lab, [owner, shared, ..]) =
+        unpack(&Path::new(FIXTURES).join("data1-key1-state1")).await;
+    owner.save(lab.path("owner.key")).unwrap();
+    shared.save(lab.path("trainer.key")).unwrap();
+    let status = lab.run("status --key trainer.key").ok().stdout;
+    assert!(status.contains("lack pair secrets") && status.contains("`pruw repair`"), "{status}");
+    let repaired = lab.run("repair --key owner.key").ok().stdout;
+    assert!(repaired.contains("dealt pair secrets to 6 node(s)"), "{repaired}");
+    lab.restart_all();
+    assert_eq!(
+        lab.run("status --key trainer.key --json").json()["unpaired"],
+        serde_json::json!([])
+    );
 }
 
 fn contents(path: &Path) -> BTreeMap<PathBuf, Vec<u8>> {

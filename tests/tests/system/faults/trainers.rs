@@ -122,7 +122,9 @@ async fn different_indices_and_shares_that_are_no_codeword_are_dropped_with_a_re
             let [here, there, spoiled] = [(0, None), (1, None), (0, Some(odd))]
                 .map(|(first, spoiled)| forge(&raw, round, first, spoiled));
             for node in lab.nodes() {
-                for (_, messages) in [if node == odd { &there } else { &here }, &spoiled] {
+                // An update that a write quorum holds would be handed to the others.
+                let is_elsewhere = (node + 7 - odd) % 7 <= 7 - raw.key.params().write_quorum();
+                for (_, messages) in [if is_elsewhere { &there } else { &here }, &spoiled] {
                     assert_eq!(stage(&raw, round, node, messages).await, None);
                 }
             }
@@ -140,7 +142,7 @@ async fn different_indices_and_shares_that_are_no_codeword_are_dropped_with_a_re
 }
 
 #[tokio::test]
-async fn a_spare_that_missed_the_seal_refuses_to_apply_wrong_shares() {
+async fn a_spare_that_missed_the_seal_refuses_wrong_shares_and_is_handed_the_right_ones() {
     let lab = Lab::proxied(5).await;
     let model = small(&lab, Scheme::Case1, 1).await;
     let raw = Raw::new(&model.owner.trainer_key());
@@ -152,8 +154,9 @@ async fn a_spare_that_missed_the_seal_refuses_to_apply_wrong_shares() {
     lose(&lab, |request| request.node == 5 && request.path.ends_with("/seal"));
     let committed = model.conductor().commit().await.unwrap();
     assert!(committed.included.contains(&id));
+    assert_eq!(committed.caught_up, [5]);
     lab.stop_intercepting();
-    assert_eq!(findings(&model).await, [(5, pruw_client::NodeState::Behind)]);
+    assert_eq!(findings(&model).await, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -189,11 +189,12 @@ impl Run {
     }
 
     /// Each request to node 1 with its sizes, but for what is drawn at random whatever the
-    /// workload: ids, the conductor's number, and whether this node is to list a read's indices.
+    /// workload: hashes, the conductor's number, and whether this node is to list a read's indices.
     fn received_sizes(&self) -> Vec<(String, usize, usize)> {
         let size = |request: &Exchange| {
             let path = request.path.split("&indices=").next().unwrap();
-            let path = path.split('/').map(|part| if part.len() == 64 { "ID" } else { part });
+            let path =
+                path.split(['/', '=', '&']).map(|part| if part.len() == 64 { "ID" } else { part });
             let json: Value = serde_json::from_slice(&request.body).unwrap_or_default();
             let proposer = json.get("ballot").unwrap_or(&json)["proposer"].to_string();
             let headers = request.headers.iter().filter(|(name, _)| *name != "content-length");

@@ -3,12 +3,13 @@
 use std::{
     io::Read,
     process::Stdio,
+    sync::atomic::Ordering::SeqCst,
     thread::sleep,
     time::{Duration, Instant},
 };
 
-use pruw_client::{ErrorKind, NodeState, Scheme};
-use pruw_tests::{Ran, program, vector};
+use pruw_client::{ErrorKind, Scheme};
+use pruw_tests::{Lab, Ran, program, vector};
 use rand::{RngExt, rngs::StdRng};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -25,8 +26,8 @@ const REPAIR: &str = "repair --key m/owner.key";
 /// The most that a command lives on once the test is over.
 const LAST_WORDS: Duration = Duration::from_millis(300);
 
-fn push(trainer: u64) -> String {
-    format!("push --key m/trainer.key --delta {trainer}.npz --state {trainer}.state")
+pub fn push(trainer: u64) -> String {
+    format!("push --key {trainer}.key --delta {trainer}.npz --state {trainer}.state")
 }
 
 impl World {
@@ -123,37 +124,55 @@ impl World {
         }
     }
 
-    /// Repairs when a node stays behind. Where a scheme can afford it, it also takes a disk away.
-    pub fn repair(&self, _: u64, mut rng: StdRng) {
-        let (conductor, params) = (self.model.conductor(), self.model.owner.key().params());
-        let needs_repair = || {
-            let status = self.runtime.block_on(conductor.survey());
-            let lacking = [NodeState::Behind, NodeState::Empty];
-            status.paused.is_some() || status.nodes.iter().any(|node| lacking.contains(&node.state))
-        };
-        // Whether every node has had the model at some time since the last disk was taken.
-        let mut whole = true;
+    /// Takes a disk away now and then, where the scheme can afford it. Only then does the owner come.
+    pub fn lose_disks(&self, _: u64, mut rng: StdRng) {
+        let params = self.model.owner.key().params();
         while !self.is_over() {
             pause(&mut rng, 300);
-            if whole && params.scheme != Scheme::Direct && rng.random_bool(0.02) {
-                wipe(&mut self.lab.lock(), rng.random_range(1..=params.nodes));
-                self.counts.add("disks lost");
-                whole = false;
-            }
-            if (!whole || needs_repair() && needs_repair())
-                && self.command(REPAIR, &mut rng).code == Some(0)
+            if !self.disk_lost.load(SeqCst)
+                && params.scheme != Scheme::Direct
+                && rng.random_bool(0.02)
             {
+                let mut lab = self.lab.lock();
+                self.disk_lost.store(true, SeqCst);
+                wipe(&mut lab, rng.random_range(1..=params.nodes));
+                self.counts.add("disks lost");
+            }
+            if self.disk_lost.load(SeqCst) && self.command(REPAIR, &mut rng).code == Some(0) {
                 self.counts.add("repairs");
-                whole = true;
+                self.disk_lost.store(false, SeqCst);
             }
         }
+    }
+
+    /// Puts a trainer's updates back where they are missing. Returns whether one is still pending.
+    fn resume(&self, lab: &Lab, id: u64) -> bool {
+        let line = format!("resume --key {id}.key --state {id}.state --json");
+        let ran = lab.run(&line);
+        if ran.code != Some(0) {
+            self.ledger.complain(&line, &ran.stderr);
+            return lab.path(&format!("{id}.state")).exists();
+        }
+        ran.json()["pending"] != serde_json::json!([])
     }
 
     /// With the faults over, lets every trainer send all that its state still holds.
     pub fn drain(&self) {
         let lab = self.lab.lock();
-        lab.run(REPAIR).ok();
+        if self.disk_lost.load(SeqCst) {
+            lab.run(REPAIR).ok();
+        }
+        // A key has one update in a round, so the open round must close before all can push.
         self.note_commit(&lab.run(COMMIT));
+        let mut tries = 0..5;
+        while (0..TRAINERS).any(|id| self.resume(&lab, id)) {
+            tries.next().unwrap_or_else(|| panic!("wedged: {}", self.ledger.complaints()));
+            for id in 0..TRAINERS {
+                vector(&[0.0; PARAMETERS]).save(lab.path(&format!("{id}.npz"))).unwrap();
+                lab.run(&push(id));
+            }
+            self.note_commit(&lab.run(COMMIT));
+        }
         let mut rounds = 0..40;
         loop {
             // An update at the positions of a dropped one leaves the other values for the next.
@@ -169,7 +188,6 @@ impl World {
                 && !repeated
                 && committed.json()["dropped"] == 0
             {
-                lab.run(REPAIR).ok();
                 return;
             }
         }

@@ -8,7 +8,11 @@ use std::{
 
 use parking_lot::Mutex;
 use pruw_client::{Committed, UpdateId};
-use pruw_core::{field::to_signed, permutation::Permutation, wire::Update};
+use pruw_core::{
+    field::to_signed,
+    permutation::Permutation,
+    wire::{PermutedIndex, Update},
+};
 use pruw_tests::{Exchange, Model};
 
 use super::{super::Raw, PARAMETERS};
@@ -58,7 +62,8 @@ impl Ledger {
     pub fn overhear(&self, request: &Exchange) {
         let Some(path) = request.path.strip_suffix("/updates") else { return };
         let round = path.rsplit('/').next().unwrap().parse().unwrap();
-        let part = self.raw.destination(round).open(request.node, &request.body).unwrap();
+        let form = self.raw.key.rules().form(self.raw.key.params());
+        let part = self.raw.destination(round).open_as(form, request.node, &request.body).unwrap();
         self.entries.lock().parts.entry(part.id).or_default().insert(request.node, part);
     }
 
@@ -107,7 +112,10 @@ impl Ledger {
         let shares: Vec<_> = parts.iter().map(|(&node, part)| (node, &part.symbols[..])).collect();
         let rows = self.raw.key.params().update_code().reconcile(&shares).unwrap().data();
         let mut values = Vec::new();
-        for (at, &index) in parts.values().next().unwrap().indices.iter().enumerate() {
+        let listed = parts.values().next().unwrap().indices.iter().copied();
+        let hidden =
+            rows[0][self.raw.key.params().written as usize..].iter().copied().map(PermutedIndex);
+        for (at, index) in listed.chain(hidden).enumerate() {
             let start = permutation.real(index).0 as usize * rows.len();
             values.extend((start..PARAMETERS).zip(rows.iter().map(|row| to_signed(row[at]))));
         }
