@@ -1,11 +1,12 @@
-//! `pruw rounds`.
+//! `pruw rounds` and `rollback`.
 
 use std::{collections::BTreeMap, fmt::Write};
 
-use pruw_client::{Name, RoundSummary, Submission, list_rounds};
+use pruw_client::{Name, Owner, RoundSummary, Submission, list_rounds};
+use serde_json::json;
 use time::OffsetDateTime;
 
-use crate::output::KeyArgs;
+use crate::output::{KeyArgs, warn};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct RoundsArgs {
@@ -27,9 +28,28 @@ pub(crate) async fn rounds(args: RoundsArgs) -> anyhow::Result<()> {
     args.key.client.print(&rounds, text)
 }
 
+#[derive(Debug, clap::Args)]
+pub(crate) struct RollbackArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The version whose values the model gets again
+    #[arg(long, value_name = "VERSION")]
+    to: u64,
+}
+
+pub(crate) async fn rollback(RollbackArgs { key, to }: RollbackArgs) -> anyhow::Result<()> {
+    let done = key.open(Owner::with_options)?.rollback(to).await?;
+    warn(&done.warnings);
+    let text = format!("version {} has the values of version {to}", done.version);
+    key.client.print(&json!({ "version": done.version, "to": to }), text)
+}
+
 fn describe(round: &RoundSummary) -> Result<String, std::fmt::Error> {
     let RoundSummary { version, included, dropped, .. } = round;
     let time = utc(round.decided_at_ms);
+    if let Some(to) = round.rolled_back_to {
+        return Ok(format!("round {version}, {time}: rolled back to version {to}"));
+    }
     let mut text = format!("round {version}, {time}: {included} included, {dropped} dropped");
     let mut by_fate = BTreeMap::<_, Vec<_>>::new();
     for update in round.updates.iter().flatten() {

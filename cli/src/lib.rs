@@ -60,6 +60,8 @@ enum Command {
     Status(output::KeyArgs),
     /// List the closed rounds, and whose keys submitted to them
     Rounds(history::RoundsArgs),
+    /// Go back to an earlier version
+    Rollback(history::RollbackArgs),
     /// Check that the nodes' storage is sound and consistent
     Verify(output::KeyArgs),
     /// Rebuild every node that is behind, damaged or empty
@@ -120,6 +122,7 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Pull(args) => train::pull(args).await,
         Command::Status(args) => train::status(args).await,
         Command::Rounds(args) => history::rounds(args).await,
+        Command::Rollback(args) => history::rollback(args).await,
         Command::Verify(args) => owner::verify(args).await,
         Command::Repair(args) => owner::repair(args).await,
         Command::Rotate(args) => owner::rotate(args).await,

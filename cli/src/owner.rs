@@ -163,17 +163,18 @@ pub(crate) async fn verify(args: KeyArgs) -> anyhow::Result<()> {
             "note: too few nodes hold this version to compare their shares, so only checksums were checked",
         );
     }
-    let verdict = if verified.findings.is_empty() {
-        "every node is sound and consistent"
-    } else {
-        "not every node is sound"
+    let verdict = match (&verified.findings[..], &verified.out_of_range[..]) {
+        ([], []) => "every node is sound and consistent",
+        ([], _) => "the nodes agree, but values are out of range",
+        _ => "not every node is sound",
     };
     args.client.print(&verified, format_args!("version {}: {verdict}", verified.version))?;
-    ensure!(
-        verified.findings.is_empty(),
-        "`pruw repair` rebuilds those of these nodes that are up:{}",
-        list(&verified.findings)
-    );
+    let mut troubles: Vec<_> = verified.out_of_range.iter().map(ToString::to_string).collect();
+    if !verified.findings.is_empty() {
+        let nodes = list(&verified.findings);
+        troubles.push(format!("`pruw repair` rebuilds those of these nodes that are up:{nodes}"));
+    }
+    ensure!(troubles.is_empty(), "{}", troubles.join("\n"));
     Ok(())
 }
 

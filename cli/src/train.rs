@@ -2,7 +2,7 @@
 
 use std::{fmt::Write, path::PathBuf};
 
-use pruw_client::{Conductor, Key, Status, Trainer, checkpoint};
+use pruw_client::{Conductor, Key, Owner, Role, Status, Trainer, checkpoint};
 use serde_json::json;
 
 use crate::output::{KeyArgs, note, warn};
@@ -25,6 +25,9 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
     warn(&round.warnings);
     let (version, included, dropped) = (round.version, round.included.len(), round.dropped_count);
     let mut text = format!("version {version}: {included} included, {dropped} dropped");
+    if let Some(to) = round.rolled_back_to {
+        text = format!("version {version}: the owner's rollback to version {to}");
+    }
     for update in &round.dropped {
         let from = round.keys.get(&update.id).map(|key| format!(" from {key}")).unwrap_or_default();
         write!(text, "\n  dropped {:.12}{from}: {}", update.id, update.reason)?;
@@ -50,6 +53,7 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
         "included_updates": round.included,
         "dropped_updates": round.dropped,
         "keys": round.keys,
+        "rolled_back_to": round.rolled_back_to,
     });
     args.key.client.print(&value, text)
 }
@@ -61,28 +65,37 @@ pub(crate) struct PullArgs {
     /// The file to write: .npz by that extension, and safetensors otherwise
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// Read this earlier version, with the owner's key
+    #[arg(long, value_name = "VERSION")]
+    at: Option<u64>,
 }
 
 pub(crate) async fn pull(args: PullArgs) -> anyhow::Result<()> {
-    let mut trainer = args.key.open(Trainer::with_options)?;
+    let (key, options) = args.key.open(|key, options| Ok((key.clone(), options)))?;
     checkpoint::check_output(&args.out)?;
     anyhow::ensure!(
         !is_key(&args.out),
         "{} is a key, which the model would overwrite",
         args.out.display()
     );
-    let synced = trainer.sync().await?;
-    warn(&synced.warnings);
-    let weights = trainer.weights()?;
-    drop(trainer);
+    let (version, weights) = if key.role() == Role::Owner || args.at.is_some() {
+        let pulled = Owner::with_options(&key, options)?.pull(args.at).await?;
+        warn(&pulled.warnings);
+        (pulled.version, pulled.weights)
+    } else {
+        let mut trainer = Trainer::with_options(&key, options)?;
+        let synced = trainer.sync().await?;
+        warn(&synced.warnings);
+        (synced.version, trainer.weights()?)
+    };
     weights.save(&args.out)?;
     if !weights.metadata.is_empty()
         && args.out.extension().is_some_and(|kind| kind.eq_ignore_ascii_case("npz"))
     {
         note("note: an .npz file has no place for the model's metadata");
     }
-    let text = format!("wrote version {} to {}", synced.version, args.out.display());
-    args.key.client.print(&json!({ "version": synced.version }), text)
+    let text = format!("wrote version {version} to {}", args.out.display());
+    args.key.client.print(&json!({ "version": version }), text)
 }
 
 /// Whether `path` holds a key. Only a file that starts like JSON is read in full.

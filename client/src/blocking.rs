@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
-    Cluster, Committed, CreateOptions, Created, Healed, Key, Name, Options, Outcome, PutBack,
-    Receipt, Repaired, Result, RotateOptions, RoundSummary, Status, SubmitOptions, Submitted,
-    Synced, Verified, Weights,
+    Cluster, Committed, CreateOptions, Created, Healed, Key, Name, Options, Outcome, Pulled,
+    PutBack, Receipt, Repaired, Result, RolledBack, RotateOptions, RoundSummary, Status,
+    SubmitOptions, Submitted, Synced, Verified, Weights,
 };
 
 /// Runs a future on the runtime that all blocking calls share. Its threads finish the requests to
@@ -111,6 +111,8 @@ blocking!(Conductor {
 
 blocking!(Owner {
     fn verify(; &self) -> Result<Verified>;
+    fn pull(; &self, at: Option<u64>) -> Result<Pulled>;
+    fn rollback(; &self, to: u64) -> Result<RolledBack>;
     fn repair(; &self) -> Result<Repaired>;
     fn repair_accepting_loss(; &self) -> Result<Repaired>;
     fn rotate(; &self, out: impl AsRef<Path>, options: RotateOptions) -> Result<Created>;

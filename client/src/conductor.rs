@@ -35,6 +35,8 @@ pub struct Committed {
     pub warnings: Vec<Warning>,
     /// The nodes that were behind, and that this call brought up to date.
     pub caught_up: Vec<u32>,
+    /// If the round was the owner's rollback, the version that it went back to.
+    pub rolled_back_to: Option<u64>,
 }
 
 /// The result of [`Conductor::heal`].
@@ -61,7 +63,8 @@ impl Committed {
         Self {
             version: round,
             history,
-            included: decision.included,
+            included: decision.updates().to_vec(),
+            rolled_back_to: decision.rolls_back_to(),
             dropped: decision.dropped,
             dropped_count,
             keys,

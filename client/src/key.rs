@@ -289,6 +289,12 @@ impl Key {
     }
 
     /// What `node` stores of the credential `name`.
+    /// Every node's pair secrets, in order. Only for an owner's key.
+    pub(crate) fn all_pairs(&self) -> Vec<pairs::Pairs> {
+        let of_node = |node| pairs::Pairs::new(node, self.setup(node).pairs);
+        (1..=self.params().nodes).map(of_node).collect()
+    }
+
     pub(crate) fn grant(&self, name: &Name, node: u32, revoked: bool) -> Grant {
         let role = role_of(name);
         let personal = *name != shared_name(role);

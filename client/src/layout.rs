@@ -30,6 +30,8 @@ const RANGE_BITS: i32 = 29;
 /// Scales stay where a step and a range, and their squares, are normal `f32` values.
 const SCALE_BITS: std::ops::RangeInclusive<i32> = -20..=60;
 
+const UNDO: &str = "With `pruw verify`, the owner finds the version to roll back to";
+
 /// One tensor of a model.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -116,19 +118,18 @@ impl Trained {
         (peak >= RANGE_STEPS as u32 / 2).then(warning)
     }
 
-    fn decode(&self, steps: &[i32], peak: u32) -> Result<Tensor> {
-        if peak >= RANGE_STEPS as u32 {
-            let limit = self.limit_text(self.range());
-            return Err(Error::tensor(
-                &self.name,
-                format!("may have wrapped around, being past {limit}"),
-            ));
-        }
+    /// Whether its range and its dtype hold these values.
+    pub fn holds(&self, steps: &[i32]) -> bool {
+        let (least, most) = extremes(steps);
+        peak(&[least, most]) < RANGE_STEPS as u32 && self.narrow(&[least, most]).is_some()
+    }
+
+    /// The bytes of these values in its dtype, if that holds them.
+    fn narrow(&self, steps: &[i32]) -> Option<Vec<u8>> {
         let step = self.step();
         if self.dtype == DType::F32 {
             let values = steps.iter().map(|&steps| (steps as f32 * step as f32).to_le_bytes());
-            let data = values.collect::<Vec<_>>().into_flattened();
-            return Ok(Tensor::from_bytes(self.dtype, &self.shape, data)?);
+            return Some(values.collect::<Vec<_>>().into_flattened());
         }
         let mut data = vec![0u8; steps.len() * self.dtype.size()];
         let fits = with_element!(self.dtype, E => {
@@ -136,22 +137,44 @@ impl Trained {
                 E::narrow(f64::from(steps) * step).map(|value| value.write(bytes)).is_some()
             })
         });
-        if !fits {
+        fits.then_some(data)
+    }
+
+    fn decode(&self, steps: &[i32], peak: u32) -> Result<Tensor> {
+        if peak >= RANGE_STEPS as u32 {
+            let limit = self.limit_text(self.range());
+            let problem = format!("may have wrapped around, being past {limit}. {UNDO}");
+            return Err(Error::tensor(&self.name, problem));
+        }
+        let Some(data) = self.narrow(steps) else {
             let problem = format!(
-                "has grown past what {} can hold: submit an update that brings it back",
+                "has grown past what {} can hold: submit an update that brings it back. {UNDO}",
                 self.dtype
             );
             return Err(Error::tensor(&self.name, problem));
-        }
+        };
         Ok(Tensor::from_bytes(self.dtype, &self.shape, data)?)
     }
+
+    /// The values as they are, in `f64` if its dtype cannot hold them.
+    fn decode_anyway(&self, steps: &[i32]) -> Result<Tensor> {
+        if let Some(data) = self.narrow(steps) {
+            return Ok(Tensor::from_bytes(self.dtype, &self.shape, data)?);
+        }
+        let values: Vec<f64> = steps.iter().map(|&steps| f64::from(steps) * self.step()).collect();
+        Ok(Tensor::new(&self.shape, &values)?)
+    }
+}
+
+/// The least and the greatest value, counting 0.
+fn extremes(steps: &[i32]) -> (i32, i32) {
+    steps.iter().fold((0, 0), |(least, most), &steps| (steps.min(least), steps.max(most)))
 }
 
 /// The largest magnitude.
 pub(crate) fn peak(steps: &[i32]) -> u32 {
     // Two plain reductions vectorise better than one of magnitudes.
-    let (least, most) =
-        steps.iter().fold((0, 0), |(least, most), &steps| (steps.min(least), steps.max(most)));
+    let (least, most) = extremes(steps);
     least.unsigned_abs().max(most.unsigned_abs())
 }
 
@@ -289,15 +312,27 @@ impl Layout {
         let tensors = self.trained.iter().zip(peaks);
         let decoded =
             tensors.map(|(tensor, &peak)| tensor.decode(&steps[tensor.span.clone()], peak));
-        let decoded = decoded.collect::<Result<Vec<_>>>()?;
+        Ok(self.assemble(&decoded.collect::<Result<Vec<_>>>()?))
+    }
+
+    /// The same whatever the values are, with the names of the tensors that are out of range.
+    pub fn decode_anyway(&self, steps: &[i32]) -> Result<(Weights, Vec<String>)> {
+        let own = |tensor: &Trained| &steps[tensor.span.clone()];
+        let decoded = self.trained.iter().map(|tensor| tensor.decode_anyway(own(tensor)));
+        let weights = self.assemble(&decoded.collect::<Result<Vec<_>>>()?);
+        let unfit = self.trained.iter().filter(|tensor| !tensor.holds(own(tensor)));
+        Ok((weights, unfit.map(|tensor| tensor.name.clone()).collect()))
+    }
+
+    fn assemble(&self, trained: &[Tensor]) -> Weights {
         let tensor = |coding: &Coding| match coding {
-            Coding::Trained(at) => decoded[*at].clone(),
+            Coding::Trained(at) => trained[*at].clone(),
             Coding::Frozen(tensor) => tensor.clone(),
         };
         let mut weights: Weights =
             self.entries.iter().map(|(name, coding)| (name, tensor(coding))).collect();
         weights.metadata = self.metadata.clone();
-        Ok(weights)
+        weights
     }
 
     /// The largest magnitude in each trained tensor, in steps.

@@ -50,7 +50,10 @@ pub use error::{Cause, Error, ErrorKind, NodeFailure, NodesError, Result};
 pub use key::Key;
 pub use layout::{TensorInfo, TensorOptions};
 pub use options::{Options, Progress};
-pub use owner::{CreateOptions, Created, Finding, Lost, Owner, Repaired, RotateOptions, Verified};
+pub use owner::{
+    CreateOptions, Created, Finding, Lost, OutOfRange, Owner, Pulled, Repaired, RolledBack,
+    RotateOptions, Verified,
+};
 pub use pruw_core::{
     Params, Rules, Scheme, Settings,
     api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord, RoundSummary, Submission},

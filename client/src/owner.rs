@@ -4,6 +4,7 @@ mod access;
 mod budget;
 mod create;
 mod keyring;
+mod past;
 mod recover;
 mod repair;
 mod rotate;
@@ -19,6 +20,7 @@ use pruw_core::{
 
 pub use self::{
     create::CreateOptions,
+    past::{OutOfRange, Pulled, RolledBack},
     recover::Lost,
     repair::Repaired,
     rotate::RotateOptions,
@@ -42,7 +44,7 @@ pub struct Created {
     pub warnings: Vec<Warning>,
 }
 
-/// Creates, verifies, repairs, rotates and deletes a model, and manages its keys.
+/// Creates, verifies, repairs, rolls back, rotates and deletes a model, and manages its keys.
 ///
 /// Run one of these at a time for a model. Each may be interrupted and run again.
 pub struct Owner {

@@ -1,5 +1,6 @@
 //! The trainer: it keeps a copy of the model, and turns dense deltas into private sparse updates.
 
+mod backlog;
 mod copy;
 mod delta;
 mod drive;

@@ -67,6 +67,12 @@ pub enum Warning {
     /// A delta was trained from version `base`, and `rounds` rounds have closed since.
     #[non_exhaustive]
     StaleBase { base: u64, rounds: u64 },
+    /// The residual keeps outgrowing what updates of this `write_rate` send. It is said once.
+    #[non_exhaustive]
+    Backlog { write_rate: f64 },
+    /// A tensor that the owner has read has values that its range or its dtype cannot hold.
+    #[non_exhaustive]
+    OutOfRange { tensor: String },
 }
 
 impl Warning {
@@ -125,6 +131,17 @@ impl fmt::Display for Warning {
                 "the delta was trained from a stale base, version {base}, which is {rounds} \
                  round(s) old, so it can overshoot: read the model just before training. To refuse \
                  such deltas, set a limit (--max-staleness, or the option `max_staleness`)"
+            ),
+            Self::Backlog { write_rate } => write!(
+                f,
+                "the residual keeps outgrowing what updates send at a write rate of \
+                 {write_rate:.3}, so training will fall behind dense training. The owner can raise \
+                 the rate: `pruw rotate --write-rate auto`, or a higher number"
+            ),
+            Self::OutOfRange { tensor } => write!(
+                f,
+                "tensor {tensor:?} has values out of range, which may have wrapped around. It is \
+                 given as f64 if its dtype cannot hold them. `pruw verify` tells since when"
             ),
             Self::LargeWeight => write!(f, "the delta was multiplied by more than 1. {SHARE}"),
             Self::WrongAnswer { node } => {

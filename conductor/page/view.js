@@ -184,6 +184,9 @@ function drops(round) {
  * @type {(round: Round) => HTMLElement}
  */
 function senders(round) {
+  if (round.rolled_back_to !== null) {
+    return element("span", "note", `owner: back to version ${number(round.rolled_back_to)}`);
+  }
   const name = (id) => round.keys[id] ?? "unknown";
   const dropped = round.dropped.map((update) => `${name(update.id)} (dropped)`);
   const names = [...new Set([...round.included.map(name).sort(), ...dropped.sort()])];

@@ -12,11 +12,12 @@ pub use self::{
     admin::{
         Grant, Grants, Manifest, Missing, NodeInfo, Part, Pause, Purpose, Scrubbed, UploadStatus,
     },
-    history::{RoundSummary, Submission, Summaries},
+    history::{KeptSums, RoundSummary, Submission, Summaries},
     problem::{ErrorCode, Problem},
     rounds::{Envelopes, Kept, Report, Rewind, Setup, Turn},
 };
 use crate::{
+    handover::Subject,
     ids::{Digest, InstanceId, Name, UpdateId},
     params::Params,
     round::{Ballot, Decision, DropReason, Dropped},
@@ -152,7 +153,15 @@ pub struct RoundRecord {
 impl RoundRecord {
     /// Whether it counts against a privacy budget, as any round does that adds trainers' updates.
     pub fn is_charged(&self) -> bool {
-        !self.decision.included.is_empty()
+        !self.decision.updates().is_empty()
+    }
+
+    /// What it added to the model, as a subject of a handover.
+    pub fn sum(&self) -> Subject {
+        // A rollback may write as much as any number of updates.
+        let is_rollback = self.decision.rolls_back_to().is_some();
+        let updates = if is_rollback { u32::MAX } else { self.decision.included.len() as u32 };
+        Subject::Sum { round: self.round, history: self.history, updates }
     }
 
     /// What this round did with an update that was meant for it.

@@ -31,6 +31,8 @@ pub(crate) enum Purpose {
     Seed = 4,
     /// Shows that a node has voted.
     Vote = 5,
+    /// Shows that the owner has ordered a rollback.
+    Warrant = 6,
 }
 
 fn mac(secret: &Secret, parts: &[&[u8]]) -> Secret {

@@ -4,11 +4,15 @@
 //! all run the same code. [`Round`] is a node's side and [`Attempt`] the conductor's.
 
 mod attempt;
+mod rollback;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::attempt::{Attempt, Goal, Next, Shortfall};
+pub use self::{
+    attempt::{Attempt, Goal, Next, Shortfall},
+    rollback::rolls_back_to,
+};
 use crate::{
     ids::{Digest, UpdateId},
     params::Params,
@@ -92,7 +96,7 @@ pub struct Dropped {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Decision {
-    /// The updates to add, in increasing order.
+    /// The updates to add, in increasing order. A rollback has one id, which names its version.
     pub included: Vec<UpdateId>,
     /// The updates left out.
     pub dropped: Vec<Dropped>,
@@ -278,6 +282,12 @@ pub enum Refusal {
     DifferentTerms,
     #[error("the ballot leaps too far: this node promises numbers up to {most} for now")]
     BallotTooHigh { most: u32 },
+    #[error("only the owner can order a rollback")]
+    NoWarrant,
+    #[error(
+        "this node lacks a round that the rollback undoes, and is behind until a commit catches it up"
+    )]
+    MissingSum,
 }
 
 /// What a node must remember about the open round. It is on disk before any answer leaves.

@@ -8,6 +8,7 @@ use crate::{
     norm::{self, NormBound},
     params::{Params, ParamsError, Settings},
     privacy::{Budget, Privacy},
+    round::Decision,
     wire::{self, Form},
 };
 
@@ -65,6 +66,11 @@ impl Rules {
     /// Whether rounds have a mix. Updates that write everything have no positions to hide.
     pub fn mixes(&self, params: &Params) -> bool {
         self.form(params) == Form::Hidden
+    }
+
+    /// Whether the round with this decision has a mix. A rollback has nobody's rows to hide.
+    pub fn mixes_for(&self, params: &Params, decision: &Decision) -> bool {
+        self.mixes(params) && decision.rolls_back_to().is_none()
     }
 
     /// The nodes that must be up to close a round.

@@ -1,6 +1,9 @@
 //! Adding up a round's sparse updates, so that the matrices are applied only once.
 
-use crate::{field::Gf, wire::PermutedIndex};
+use crate::{
+    field::Gf,
+    wire::{self, PermutedIndex, WireError, indices},
+};
 
 /// Indices summed at a time: the scratch space stays in cache whatever the model's size.
 const WINDOW: usize = 1 << 15;
@@ -66,6 +69,44 @@ impl Sum {
             }
         }
         kept
+    }
+
+    /// What takes all of `sums` out of the model again.
+    pub fn undoing<E>(
+        sums: impl IntoIterator<Item = Result<Self, E>>,
+        subpackets: u32,
+    ) -> Result<Self, E> {
+        let mut slots = vec![(0u32, 0u16); subpackets as usize];
+        for sum in sums {
+            let sum = sum?;
+            for (index, symbol) in sum.indices.iter().zip(sum.symbols) {
+                let slot = &mut slots[index.0 as usize];
+                *slot = (Gf::sub(slot.0, symbol), 1);
+            }
+        }
+        let mut undoing = Self::default();
+        let written = (0..).zip(slots).filter(|&(_, (_, writers))| writers > 0);
+        written.for_each(|(index, slot)| undoing.push(index, slot));
+        Ok(undoing)
+    }
+
+    /// The stored form: the count (4 bytes), the symbols, the writers and the packed indices.
+    pub fn to_bytes(&self, subpackets: u32) -> Vec<u8> {
+        let mut bytes = (self.indices.len() as u32).to_le_bytes().to_vec();
+        wire::put_symbols(&self.symbols, &mut bytes);
+        bytes.extend(wire::count_bytes(&self.writers));
+        bytes.extend(indices::pack(&self.indices, 0..subpackets));
+        bytes
+    }
+
+    /// Reads what [`Sum::to_bytes`] wrote.
+    pub fn from_bytes(bytes: &[u8], subpackets: u32) -> Result<Self, WireError> {
+        let (count, mut rest) = bytes.split_first_chunk().ok_or(WireError::BadHeader)?;
+        let count = u32::from_le_bytes(*count) as usize;
+        let mut take = |len: usize| rest.split_off(..len).ok_or(WireError::BadHeader);
+        let symbols = wire::symbols(take(4 * count)?, count)?;
+        let writers = wire::counts(take(2 * count)?, count)?;
+        Ok(Self { indices: indices::unpack(rest, count, 0..subpackets)?, symbols, writers })
     }
 
     fn push(&mut self, index: u32, (symbol, writers): (u32, u16)) {

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class PruwError(Exception):
@@ -76,3 +77,10 @@ def warn(texts: Iterable[str]) -> None:
     """Warn at the line that called the caller."""
     for text in texts:
         warnings.warn(text, PruwWarning, stacklevel=3)
+
+
+def whole_number(option: str, value: object) -> int:
+    """`value` as a count or a version, or an error that names the option."""
+    if not isinstance(value, Integral) or not 0 <= int(value) < 2**64:
+        raise InputError(f"{option}: give a whole number that is not negative")
+    return int(value)

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
 from . import _native
-from ._errors import warn
+from ._errors import warn, whole_number
 from ._forms import refuse_training_checkpoint
 from ._key import Key, StrPath, as_key
 from ._local import LocalCluster
@@ -13,6 +13,7 @@ from ._plan import PlanOptions, encode
 from ._results import (
     Finding,
     Lost,
+    OutOfRange,
     Repaired,
     RoundSummary,
     Status,
@@ -22,7 +23,7 @@ from ._results import (
     parse_rounds,
     parse_status,
 )
-from ._tensors import Tensors, find_ties, to_native
+from ._tensors import Tensors, Weights, find_ties, in_form, to_native
 
 
 def _names(names: str | Iterable[str]) -> list[str]:
@@ -30,7 +31,7 @@ def _names(names: str | Iterable[str]) -> list[str]:
 
 
 class Owner:
-    """Creates, verifies, repairs, rotates and deletes a model, and manages its keys.
+    """Creates, verifies, repairs, rolls back, rotates and deletes a model, and manages its keys.
 
     Run one of these at a time for a model. Each may be interrupted and run again.
     """
@@ -119,7 +120,28 @@ class Owner:
     def verify(self) -> Verified:
         """Check that the nodes' storage is sound and consistent."""
         data = json.loads(self._native.verify())
-        return build(Verified, data, findings=build_all(Finding, data["findings"]))
+        findings = build_all(Finding, data["findings"])
+        out_of_range = build_all(OutOfRange, data["out_of_range"])
+        return build(Verified, data, findings=findings, out_of_range=out_of_range)
+
+    def pull(self, *, at: int | None = None, flat: bool = False) -> Weights | Any:
+        """The current model, or version `at`, as `Trainer.weights` gives it.
+
+        Values out of range are no error here. Their tensor comes with a warning, and as float64
+        if its own dtype cannot hold them.
+        """
+        tensors, warnings = self._native.pull(None if at is None else whole_number("at", at))
+        warn(warnings)
+        return in_form(tensors, flat=flat)
+
+    def rollback(self, to: int) -> int:
+        """Give the model the values of version `to` again, and return its new version.
+
+        This takes one more round. Keys stay valid, and trainers go on.
+        """
+        version, warnings = self._native.rollback(whole_number("to", to))
+        warn(warnings)
+        return version
 
     def repair(self, *, accept_loss: bool = False) -> Repaired:
         """Rebuild every node that is behind, damaged or empty.

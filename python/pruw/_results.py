@@ -63,6 +63,8 @@ class Committed:
     """The name on the key that sent each update, by id. The shared key's is `trainer`."""
     decided_at_ms: int = 0
     """When it was decided, in milliseconds since 1970."""
+    rolled_back_to: int | None = None
+    """If the round was the owner's rollback, the version that it went back to."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class RoundSummary:
     dropped: int
     updates: list[Submission] | None
     """None for a trainer's key. Dropped ones are listed until the round is 256 rounds old."""
+    rolled_back_to: int | None = None
+    """If it was a rollback, the version that it went back to."""
 
 
 @dataclass(frozen=True)
@@ -148,13 +152,26 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class OutOfRange:
+    """A tensor with values that its range or its dtype cannot hold."""
+
+    tensor: str
+    since: int
+    """The first version since which it has had them."""
+    last_good: int | None
+    """The version before that, if it is kept. If not, it may have had them too."""
+
+
+@dataclass(frozen=True)
 class Verified:
-    """The result of `Owner.verify`. All is well if there are no findings."""
+    """The result of `Owner.verify`. All is well if both of its lists are empty."""
 
     version: int
     findings: list[Finding]
     shares_compared: bool
     """False if there is no redundancy, so that only checksums could be checked."""
+    out_of_range: list[OutOfRange] = field(default_factory=list)
+    """The tensors that trainers cannot read."""
 
 
 @dataclass(frozen=True)

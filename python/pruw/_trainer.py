@@ -1,11 +1,10 @@
 """The trainer."""
 
 import json
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
-from ._errors import InputError, warn
+from ._errors import warn, whole_number
 from ._key import Key, StrPath, as_key
 from ._results import (
     Outcome,
@@ -30,11 +29,7 @@ def _outcome(data: dict[str, Any]) -> Outcome:
 
 
 def _count(option: str, value: object) -> int | None:
-    if value is None:
-        return None
-    if not isinstance(value, Integral) or not 0 <= int(value) < 2**64:
-        raise InputError(f"{option}: give a whole number that is not negative")
-    return int(value)
+    return None if value is None else whole_number(option, value)
 
 
 class Trainer:

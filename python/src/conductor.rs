@@ -17,6 +17,7 @@ fn describe(round: &Committed) -> Value {
     json!({
         "version": round.version,
         "included": round.included,
+        "rolled_back_to": round.rolled_back_to,
         "dropped": round.dropped,
         "caught_up": round.caught_up,
         "skipped_rows": skipped_rows.unwrap_or(0),

@@ -116,6 +116,16 @@ impl Owner {
         run(py, self.0.get()?.verify()).map(json)
     }
 
+    fn pull(&self, py: Python<'_>, at: Option<u64>) -> PyResult<(Tensors, Vec<String>)> {
+        let pulled = run(py, self.0.get()?.pull(at))?;
+        Ok((Tensors(pulled.weights), texts(&pulled.warnings)))
+    }
+
+    fn rollback(&self, py: Python<'_>, to: u64) -> PyResult<(u64, Vec<String>)> {
+        let done = run(py, self.0.get()?.rollback(to))?;
+        Ok((done.version, texts(&done.warnings)))
+    }
+
     fn repair(&self, py: Python<'_>, accept_loss: bool) -> PyResult<String> {
         let owner = self.0.get()?;
         let repair = async {

@@ -5,6 +5,7 @@ mod examples;
 mod handover;
 mod mixes;
 mod models;
+mod past;
 mod reads;
 mod rounds;
 mod uploads;
@@ -78,6 +79,8 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(reads::read_changes), READERS, &pruned)
         .route(routes!(reads::read_full), READERS, &pruned)
         .route(routes!(reads::read_storage), &[Owner], &read)
+        .route(routes!(past::list_sums), CLOSERS, &with(&[]))
+        .route(routes!(past::read_sum), &[Owner], &with(&[HistoryPruned]))
         .route(
             routes!(rounds::stage_update),
             &[Trainer],

@@ -49,6 +49,10 @@ pub struct Limits {
     pub max_connections: u32,
     /// Models and uploads kept in memory while nobody uses them. Others are opened when needed.
     pub max_open_models: u32,
+    /// The rounds of each model that can be undone.
+    pub kept_rounds: u32,
+    /// The disk space for one model's kept rounds. Past it, fewer are kept.
+    pub max_kept_mib: u32,
 }
 
 impl Default for Limits {
@@ -59,6 +63,8 @@ impl Default for Limits {
             max_staged_mib: 1024,
             max_connections: ListenOptions::MAX_CONNECTIONS as u32,
             max_open_models: 128,
+            kept_rounds: 100,
+            max_kept_mib: 16_384,
         }
     }
 }

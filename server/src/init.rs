@@ -103,6 +103,8 @@ fn settings(options: &InitOptions, admin_token: &Token) -> String {
         max_staged_mib,
         max_connections,
         max_open_models,
+        kept_rounds,
+        max_kept_mib,
     } = Limits::default();
     for (name, value) in [
         ("matrix_cache_mib", matrix_cache_mib),
@@ -110,6 +112,8 @@ fn settings(options: &InitOptions, admin_token: &Token) -> String {
         ("max_staged_mib", max_staged_mib),
         ("max_connections", max_connections),
         ("max_open_models", max_open_models),
+        ("kept_rounds", kept_rounds),
+        ("max_kept_mib", max_kept_mib),
     ] {
         let _ = writeln!(text, "# {name} = {value}");
     }

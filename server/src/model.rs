@@ -8,6 +8,7 @@ mod handover;
 mod history;
 mod journal;
 mod mixing;
+mod past;
 mod reads;
 mod rounds;
 mod scrub;

@@ -52,7 +52,7 @@ pub(crate) struct Point {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Head {
     pub current: Point,
-    /// The version whose shares and counts are stored whole. The updates of all later rounds
+    /// The version whose shares and counts are stored whole. The sums of all later rounds
     /// are kept, and added again when the model is loaded.
     pub image: Point,
     /// The last rounds, oldest first, whose written indices are kept for `changes` reads.
@@ -147,7 +147,12 @@ pub(crate) fn number_of(item: u64) -> u32 {
     (item & 0xFF_FFFF) as u32
 }
 
-/// The sum of a round whose updates are not its journal.
+/// The version of an item from [`versioned`].
+pub(crate) fn version_of(item: u64) -> u64 {
+    item >> 24
+}
+
+/// What a round added.
 pub(crate) fn sum_key(round: u64) -> Key {
     versioned(Table::Sums, round, 0)
 }

@@ -86,6 +86,17 @@ impl Lab {
         self.nodes().for_each(|node| self.restart(node).unwrap());
     }
 
+    /// Sets one of the `[limits]` of every node, and restarts them.
+    pub fn set_limit(&mut self, name: &str, value: u32) {
+        for node in self.nodes() {
+            let path = self.node_dir(node).join("node.toml");
+            // That is the file's last table.
+            let config = fs::read_to_string(&path).unwrap();
+            fs::write(path, format!("{config}{name} = {value}\n")).unwrap();
+        }
+        self.restart_all();
+    }
+
     /// Creates a model, with its keys in the folder `name`.
     pub async fn create(&self, name: &str, weights: &Weights, options: CreateOptions) -> Model {
         let created =

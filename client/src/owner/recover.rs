@@ -198,7 +198,7 @@ impl Owner {
                 lost.updates += page
                     .rounds
                     .iter()
-                    .map(|record| record.decision.included.len() as u64)
+                    .map(|record| record.decision.updates().len() as u64)
                     .sum::<u64>();
             }
             return Ok(Some(lost));
@@ -209,7 +209,7 @@ impl Owner {
         }
         let sealed = self.inventories(&statuses).await?;
         let Some(decision) = latest_vote(&sealed) else { return Ok(None) };
-        lost.updates = decision.included.len() as u64;
+        lost.updates = decision.updates().len() as u64;
         Ok((!self.can_finish(lost.round, decision, &sealed).await?).then_some(lost))
     }
 
@@ -222,12 +222,17 @@ impl Owner {
     ) -> Result<bool> {
         let params = self.key().params();
         let needed = params.update_code().dimension();
+        let nodes: Vec<u32> = sealed.iter().map(|&(node, _)| node).collect();
+        if let Some(to) = decision.rolls_back_to() {
+            return Ok(
+                nodes.len() >= needed && self.nodes.past(&nodes).await?.oldest(round - 1) <= to
+            );
+        }
         let Some(attempt) = decision.attempt().ok().filter(|_| self.key().rules().mixes(params))
         else {
             let holders = |id| sealed.iter().filter(|(_, held)| held.holds(id)).count();
             return Ok(decision.included.iter().all(|id| holders(id) >= needed));
         };
-        let nodes: Vec<u32> = sealed.iter().map(|&(node, _)| node).collect();
         let mut keepers = self.nodes.keepers(round, &attempt, &nodes).await;
         keepers.failed.retain(|failure| failure.code() != Some(ErrorCode::CannotApply));
         if keepers.ok.len() < needed && !keepers.failed.is_empty() {

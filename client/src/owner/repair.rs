@@ -75,7 +75,7 @@ impl Owner {
     }
 
     /// This comes first, since finishing a round may take a handover.
-    async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
+    pub(super) async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
         let reports = self.nodes.reports_within(1, 1).await.ok;
         let lacking = reports.iter().filter(|(_, report)| !report.paired && !report.damaged);
         self.set_up("/setup", &lacking.map(|&(node, _)| node).collect::<Vec<_>>(), 0).await
@@ -112,6 +112,11 @@ impl Owner {
         self.send_grants(&up, &self.roster(ACTION, &up, 1).await?)
             .await
             .require(ACTION, up.len())?;
+        // Otherwise a few repairs in turn would leave too few nodes that can undo a round. The
+        // model is sound without this, and a rollback tries again.
+        if let Ok(past) = self.nodes.past(&up).await {
+            self.nodes.spread_sums(&past, past.oldest(version) + 1..=version).await;
+        }
         Ok(Repaired { version, repaired, remaining, paired: Vec::new(), lost: None })
     }
 

@@ -13,7 +13,7 @@ use pruw_core::{
 };
 use serde::Serialize;
 
-use super::{Owner, rotate::pause_request};
+use super::{OutOfRange, Owner, rotate::pause_request};
 use crate::{
     Cause, Error, NodeFailure, NodeState, Result,
     net::{Answers, Request},
@@ -54,6 +54,8 @@ pub struct Verified {
     /// Whether the shares were checked against each other. With no redundancy, as in `direct`
     /// with no spare node, only their checksums can be.
     pub shares_compared: bool,
+    /// The tensors that trainers cannot read. Empty, too, if the nodes cannot give a read.
+    pub out_of_range: Vec<OutOfRange>,
 }
 
 /// What an examination found.
@@ -89,13 +91,19 @@ pub(super) fn majority(answers: &[(u32, Bytes)]) -> Result<&Bytes> {
 
 impl Owner {
     /// Has every node read its disk back, then checks matrices, shares and counts against each
-    /// other. Training waits while the shares are compared.
+    /// other, and the values against their ranges. Training waits while the shares are compared.
     ///
     /// Data that contradict each other, with too few nodes to tell which are wrong, give
     /// [`Error::Inconsistent`].
     pub async fn verify(&self) -> Result<Verified> {
         let Diagnosis { findings, version, shares_compared, .. } = self.examine().await?;
-        Ok(Verified { version, findings: findings.into_values().collect(), shares_compared })
+        let out_of_range = match self.find_out_of_range().await {
+            // The findings say why there is no read.
+            Err(_) if !findings.is_empty() => Vec::new(),
+            found => found?,
+        };
+        let findings = findings.into_values().collect();
+        Ok(Verified { version, findings, shares_compared, out_of_range })
     }
 
     pub(super) async fn fetch(

@@ -49,6 +49,8 @@ struct Closing<'a> {
     passing: bool,
     /// A finished mix. Conductors that each mixed again after being outbid might never finish.
     mixed: Option<Mix>,
+    /// The version to go back to, in place of adding the round's updates.
+    rollback: Option<u64>,
 }
 
 fn step(round: u64, name: &str) -> Request {
@@ -62,7 +64,23 @@ fn now_ms() -> u64 {
 impl Nodes {
     /// Closes `round`, or the open one. With [`Goal::Settle`], `None` means that it stays open.
     pub async fn close(&self, goal: Goal, round: Option<u64>) -> Result<Option<Closed>> {
-        let mut closing = Closing { nodes: self, goal, round, passing: false, mixed: None };
+        self.close_as(goal, round, None).await
+    }
+
+    /// Closes `round` by going back to version `to`, unless it has another decision already.
+    pub async fn close_with_rollback(&self, round: u64, to: u64) -> Result<Closed> {
+        let closed = self.close_as(Goal::Close, Some(round), Some(to)).await?;
+        Ok(closed.expect("closing ends in a decision or an error"))
+    }
+
+    async fn close_as(
+        &self,
+        goal: Goal,
+        round: Option<u64>,
+        rollback: Option<u64>,
+    ) -> Result<Option<Closed>> {
+        let mut closing =
+            Closing { nodes: self, goal, round, passing: false, mixed: None, rollback };
         let mut backoff = Backoff::new(self.options.patience);
         let mut is_first = true;
         loop {
@@ -172,7 +190,7 @@ impl Closing<'_> {
         let anywhere: u32 = statuses().map(|status| status.staged).sum();
         let hopeless = anywhere < needed * params.majority() && staged < needed;
         let untouched = statuses().all(|status| !status.sealed && status.version == version);
-        if self.goal == Goal::Close && untouched && hopeless {
+        if self.goal == Goal::Close && self.rollback.is_none() && untouched && hopeless {
             // No vote has been cast, and sealing would only disturb the trainers.
             return Err(Error::TooFewUpdates { round, needed, staged, usable: staged });
         }
@@ -180,8 +198,13 @@ impl Closing<'_> {
         let promised = statuses().filter_map(|status| status.promised).max();
         attempt.ballot.number = promised.map_or(0, |ballot| ballot.number) + leap;
         let mut sealed = self.nodes.seal(round, |_| attempt.ballot, &current.ok, quorum).await;
+        // A node that is further has closed the round, and so is not among those that were sealed.
+        let at_version = statuses().find(|status| status.version == version);
+        let ordered = self.rollback.zip(at_version).map(|(to, status)| {
+            Decision::rollback(to, &status.history, &self.nodes.key.all_pairs(), now_ms())
+        });
         sealed.failed.extend(current.failed);
-        self.decide(attempt, round, sealed).await
+        self.decide(attempt, round, sealed, ordered).await
     }
 
     async fn decide(
@@ -189,13 +212,19 @@ impl Closing<'_> {
         attempt: Attempt,
         round: u64,
         sealed: Answers<Inventory>,
+        rollback: Option<Decision>,
     ) -> Result<Option<Closed>> {
         let quorum = self.quorum(&attempt);
         let is_inherited = sealed.ok.iter().any(|(_, held)| held.sealed.accepted.is_some());
         let mut unusable = Vec::new();
-        let next = match attempt.after_inventories(&sealed.ok, now_ms()) {
+        let next = match rollback {
             _ if sealed.ok.len() < quorum => Next::Reopen(Shortfall::Nodes),
-            next => next,
+            // With no earlier vote, a proposer is free to choose.
+            Some(decision) if !is_inherited => {
+                Next::Accept(Proposal { ballot: attempt.ballot, decision })
+            }
+            None if self.rollback.is_some() => Next::Reopen(Shortfall::Nodes),
+            _ => attempt.after_inventories(&sealed.ok, now_ms()),
         };
         let result = match next {
             Next::Accept(proposal) if is_inherited => {
@@ -240,8 +269,8 @@ impl Closing<'_> {
         self.nodes.gather(&self.nodes.all(), needed, |link| link.bytes(reopen.clone())).await;
     }
 
-    fn mixes(&self) -> bool {
-        self.nodes.key.rules().mixes(self.nodes.params())
+    fn mixes(&self, decision: &Decision) -> bool {
+        self.nodes.key.rules().mixes_for(self.nodes.params(), decision)
     }
 
     /// Gets a quorum of nodes all that a new decision needs, before any is asked to accept it. A
@@ -253,7 +282,17 @@ impl Closing<'_> {
         sealed: &Answers<Inventory>,
         quorum: usize,
     ) -> Result<Decision> {
-        if self.mixes() {
+        if let Some(to) = decision.rolls_back_to() {
+            let past = self.nodes.past(&sealed.nodes()).await?;
+            past.expect_reachable(to, round - 1)?;
+            let mut failed = self.nodes.spread_sums(&past, to + 1..=round - 1).await;
+            if past.nodes.len() - failed.len() < quorum {
+                let silent = || Error::Conflict("a node stopped answering: try again".into());
+                return Err(failed.pop().unwrap_or_else(silent));
+            }
+            return Ok(decision);
+        }
+        if self.mixes(&decision) {
             let is_usable = |mix: &Mix| {
                 let keepers =
                     sealed.nodes().into_iter().filter(|node| mix.plan.nodes.contains(node));
@@ -283,7 +322,12 @@ impl Closing<'_> {
         decision: &Decision,
         sealed: &Answers<Inventory>,
     ) -> Result<()> {
-        if self.mixes() {
+        if let Some(to) = decision.rolls_back_to() {
+            let past = self.nodes.past(&sealed.nodes()).await?;
+            self.nodes.spread_sums(&past, to + 1..=round - 1).await;
+            return Ok(());
+        }
+        if self.mixes(decision) {
             return self.nodes.spread_rows(round, &attempt_of(decision)?, &sealed.nodes()).await;
         }
         self.nodes.fill(round, &decision.included, &sealed.ok, &sealed.nodes()).await;
@@ -303,7 +347,7 @@ impl Closing<'_> {
         let quorum = self.quorum(&attempt);
         // Nodes that missed the seal are asked too: the witnesses tell them whether they can follow.
         let accept = step(round, "accept").json(&proposal);
-        let mixes = self.mixes();
+        let mixes = self.mixes(&proposal.decision);
         let ask = |link: Arc<Link>| {
             let accept = accept.clone();
             async move {

@@ -2,10 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pruw_core::{
-    api::RoundRecord,
-    handover::{Delivery, Subject},
-};
+use pruw_core::handover::{Delivery, Subject};
 
 use super::handover::fresh_nonce;
 use crate::{
@@ -26,11 +23,6 @@ pub(crate) struct Healing {
     pub caught_up: BTreeSet<u32>,
     /// Why the others have not.
     pub failed: BTreeMap<u32, Error>,
-}
-
-fn sum_of(record: &RoundRecord) -> Subject {
-    let updates = record.decision.included.len() as u32;
-    Subject::Sum { round: record.round, history: record.history, updates }
 }
 
 impl Nodes {
@@ -98,7 +90,7 @@ impl Nodes {
         holders: &[u32],
     ) -> Result<()> {
         while held < latest {
-            let subject = sum_of(&self.record(holders, held + 1).await?);
+            let subject = self.record(holders, held + 1).await?.sum();
             let (givers, needed) = self.hold(subject, holders).await;
             if givers.ok.len() < needed {
                 return self.leap(target, held, latest, holders).await;

@@ -72,7 +72,7 @@ impl Nodes {
         needed: usize,
     ) -> Result<(Answers<ModelStatus>, Skipped)> {
         let decision = &self.record(ahead, round).await?.decision;
-        if !self.key.rules().mixes(self.params()) {
+        if !self.key.rules().mixes_for(self.params(), decision) {
             return Ok((self.apply(lagging, needed, round, decision).await, Skipped::default()));
         }
         let attempt = attempt_of(decision)?;

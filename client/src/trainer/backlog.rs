@@ -20,7 +20,7 @@ const LANES: usize = 16;
 
 /// How a trainer's updates have kept up with its training. It is part of the stored state, since
 /// every submit may be a new process.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(super) struct Backlog {
     /// Updates in a row that left too much behind. It stays once it has reached [`PATIENCE`].
@@ -30,20 +30,12 @@ pub(super) struct Backlog {
 }
 
 impl Backlog {
-    pub fn is_clear(&self) -> bool {
-        self.streak == 0
-    }
-
-    /// Counts an update that takes `chosen` from subpackets whose squared lengths are `scores`.
-    pub fn note(&mut self, params: &Params, scores: &[f32], chosen: &[RealIndex]) {
-        if self.streak >= PATIENCE {
-            return;
+    /// Counts an update. `is_outgrown` is what [`is_outgrown`] said of it.
+    pub fn note(&mut self, is_outgrown: bool) {
+        if self.streak < PATIENCE {
+            self.streak = if is_outgrown { self.streak + 1 } else { 0 };
+            self.is_due = self.streak == PATIENCE;
         }
-        let sent: f64 = chosen.iter().map(|real| f64::from(own(scores[real.0 as usize]))).sum();
-        let left = total(scores) - sent;
-        let longest = if params.written == 1 { LONGEST_BESIDE_ONE } else { LONGEST };
-        self.streak = if left > longest * longest * sent { self.streak + 1 } else { 0 };
-        self.is_due = self.streak == PATIENCE;
     }
 
     /// The warning, the first time that this is called after it has become due.
@@ -51,6 +43,14 @@ impl Backlog {
         let write_rate = f64::from(params.written) / f64::from(params.subpackets());
         std::mem::take(&mut self.is_due).then_some(Warning::Backlog { write_rate })
     }
+}
+
+/// Whether taking `chosen` from subpackets whose squared lengths are `scores` leaves too much.
+pub(super) fn is_outgrown(params: &Params, scores: &[f32], chosen: &[RealIndex]) -> bool {
+    let sent: f64 = chosen.iter().map(|real| f64::from(own(scores[real.0 as usize]))).sum();
+    let left = total(scores) - sent;
+    let longest = if params.written == 1 { LONGEST_BESIDE_ONE } else { LONGEST };
+    left > longest * longest * sent
 }
 
 /// Tensors that go into every update have the highest score in place of a length, and never wait.

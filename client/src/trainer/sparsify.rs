@@ -5,7 +5,7 @@ use std::ops::Range;
 use pruw_core::{field::from_signed, norm, wire::PermutedIndex};
 use rand::{Rng, RngExt};
 
-use super::{copy::LocalCopy, delta::Delta, select::select};
+use super::{backlog::is_outgrown, copy::LocalCopy, delta::Delta, select::select};
 use crate::{
     Key, Result, Warning,
     layout::{Layout, RANGE_STEPS, Trained},
@@ -29,6 +29,8 @@ pub(super) struct Sparse {
     pub values: Vec<(u64, f64)>,
     /// Says so if it was scaled down to the model's norm bound.
     pub clipped: Option<Warning>,
+    /// Whether it left far more in the residual than it took.
+    pub is_outgrown: bool,
 }
 
 /// The tensors that overlap `range`, each with the overlap.
@@ -178,6 +180,7 @@ pub(super) fn sparsify(
         Some(positions) => positions.iter().map(|&index| key.permutation().real(index)).collect(),
         None => select(key.params(), &scores, rng),
     };
+    let is_outgrown = is_outgrown(key.params(), &scores, &chosen);
     drop(scores);
     chosen.sort_unstable();
     let places = chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size));
@@ -227,5 +230,6 @@ pub(super) fn sparsify(
         rows: (0..size).map(row).collect(),
         values,
         clipped,
+        is_outgrown,
     })
 }

@@ -93,6 +93,7 @@ impl State {
         let sparse = sparsify(&self.key, delta, noise, &mut self.residual, copy, owed, &mut rng)?;
         self.owed.pop_front();
         self.left_over = None;
+        self.watch.backlog.note(sparse.is_outgrown);
         let (id, parcel) = Parcel::new(&self.key, round, &sparse, &mut rng);
         self.clipped = sparse.clipped.or(self.clipped.take());
         Ok((id, Update { values: sparse.values, parcel, left_over: None }))

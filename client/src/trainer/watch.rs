@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use pruw_core::submit::Ticket;
 use serde::{Deserialize, Serialize};
 
-use super::{Trainer, copy::LocalCopy, delta::Delta, stale::Base, state::State};
+use super::{Trainer, backlog::Backlog, copy::LocalCopy, delta::Delta, stale::Base, state::State};
 use crate::{
     Warning,
     layout::{Layout, Trained},
@@ -25,6 +25,7 @@ pub(super) struct Watch {
     positive: Option<BTreeSet<usize>>,
     /// Whether the last delta was stale.
     stale: bool,
+    pub backlog: Backlog,
 }
 
 /// The variance of a dead channel is 0, but a tensor of mostly zeros is more likely a new bias.
@@ -102,11 +103,13 @@ impl State {
 impl Trainer {
     /// What is new to say about a delta whose submit has succeeded.
     pub(super) fn review(&mut self, delta: &Delta<'_>, base: Base, ticket: Ticket) -> Vec<Warning> {
+        let backlog = self.state.watch.backlog.take_warning(self.nodes.params());
         let before = self.state.watch.clone();
         let mut warnings = self.work.time(|| self.state.sign_warnings(delta, ticket));
         let stale = self.stale_warning(base, ticket.round);
         self.state.watch.stale = stale.is_some();
         warnings.extend(stale.filter(|_| !before.stale));
+        warnings.extend(backlog);
         if self.state.watch != before {
             // The submit has counted, so it must not fail now. At worst a warning comes again.
             let _ = self.save();

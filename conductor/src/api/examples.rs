@@ -39,6 +39,7 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
         round: 7,
         history: Digest::of("history", []),
         included: vec![first, second],
+        rolled_back_to: None,
         dropped: vec![Dropped { id: third, reason: DropReason::Incomplete }],
         dropped_count: 1,
         keys: [(first, "clinic-a"), (second, "clinic-b"), (third, "trainer")]

@@ -37,6 +37,8 @@ pub(super) struct Round {
     pub decided_at_ms: u64,
     /// In the answer to a close, the spare nodes that took no part in that call.
     pub warnings: Vec<String>,
+    /// If it was the owner's rollback, the version that it went back to. It then includes nothing.
+    pub rolled_back_to: Option<u64>,
 }
 
 impl From<Committed> for Round {
@@ -48,6 +50,7 @@ impl From<Committed> for Round {
             dropped: round.dropped,
             dropped_count: round.dropped_count,
             keys: round.keys,
+            rolled_back_to: round.rolled_back_to,
             decided_at_ms: round.decided_at_ms,
             warnings: round.warnings.iter().map(ToString::to_string).collect(),
         }

@@ -43,6 +43,9 @@ pub struct RoundSummary {
     /// Its updates, the included ones first, for the owner and the conductor; null for a trainer.
     /// Dropped ones are listed until the round is 256 rounds old.
     pub updates: Option<Vec<Submission>>,
+    /// If it was a rollback, the version that it went back to.
+    #[serde(default)]
+    pub rolled_back_to: Option<u64>,
 }
 
 impl RoundSummary {
@@ -51,9 +54,10 @@ impl RoundSummary {
         Self {
             version: record.round,
             decided_at_ms: record.decision.decided_at_ms,
-            included: record.decision.included.len() as u32,
+            included: record.decision.updates().len() as u32,
             dropped: record.dropped_count,
             updates,
+            rolled_back_to: record.decision.rolls_back_to(),
         }
     }
 }
@@ -63,4 +67,11 @@ impl RoundSummary {
 pub struct Summaries {
     /// The rounds. A page may be shorter than asked for, to bound its size.
     pub rounds: Vec<RoundSummary>,
+}
+
+/// The closed rounds whose sums a node keeps.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct KeptSums {
+    /// The rounds, in increasing order. A node that was repaired or far behind lacks some.
+    pub rounds: Vec<u64>,
 }

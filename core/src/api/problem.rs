@@ -142,11 +142,13 @@ impl From<Refusal> for Problem {
         let code = match refusal {
             Refusal::Sealed => ErrorCode::RoundSealed,
             Refusal::Outbid => ErrorCode::Outbid,
+            Refusal::NoWarrant => ErrorCode::Forbidden,
             Refusal::Malformed | Refusal::BallotTooHigh { .. } => ErrorCode::BadRequest,
             Refusal::TooFewUpdates { .. } => ErrorCode::TooFewUpdates,
             Refusal::MissingUpdate
             | Refusal::WrongShares
             | Refusal::MissingRows
+            | Refusal::MissingSum
             | Refusal::DifferentTerms => ErrorCode::CannotApply,
         };
         code.because(refusal)

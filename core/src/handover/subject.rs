@@ -32,7 +32,7 @@ pub enum Subject {
         round: u64,
         /// The history digest after it.
         history: Digest,
-        /// How many updates it included.
+        /// How many updates it included; 2^32 - 1 for a rollback.
         updates: u32,
     },
     /// The shares of a whole version.

@@ -127,5 +127,6 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     .example(&Proposal { ballot, decision: decision.clone() })
     .example(&decision)
     .example(&Summaries { rounds: vec![RoundSummary::new(&record, Some(updates))] })
+    .example(&pruw_core::api::KeptSums { rounds: vec![1, 2, 3] })
     .example(&Rounds { rounds: vec![record] })
 }

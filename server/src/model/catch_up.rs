@@ -7,7 +7,6 @@ use pruw_core::{
     ids::Digest,
     popular::Counts,
     round::{self, Round},
-    sum::Sum,
     wire,
 };
 
@@ -19,7 +18,7 @@ use super::{
     snapshot::Snapshot,
 };
 use crate::{
-    records::{ALL, HEAD, Head, Point, ROUND, items_of, versioned},
+    records::{ALL, HEAD, Head, Point, ROUND, items_of, sum_key, versioned},
     store::{Batch, Key, Table},
 };
 
@@ -63,18 +62,15 @@ impl Model {
     ) -> Result<(), Problem> {
         let mut state = self.lock_sound()?;
         if round <= state.head.current.version {
-            return Ok(());
+            return self.adopt_past_sum(round, history, parcel);
         }
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
         let (record, _) =
             self.noted_between(state.head.current, Point { version: round, history })?;
-        let subpackets = self.spec.params.subpackets();
-        let sum =
-            parcel.and_then(|parcel| Sum::from_notes(&parcel.symbols, &parcel.notes, subpackets));
-        let sum = sum.ok_or_else(|| forgotten("that whole handover"))?;
+        let sum = self.sum_in(parcel)?;
         Journal::of(self).write_sum(round, &sum)?;
-        self.advance(&mut state, &sum, record.decision, record.dropped_count, Batch::default())
+        self.advance(&mut state, &sum, record.decision, record.dropped_count)
     }
 
     /// Leaps to a later version, from its whole shares and counts.
@@ -100,6 +96,8 @@ impl Model {
         let head = Head { current: point, image: point, changes: Default::default() };
         // This node was behind, so it has promised nothing in the round that is open now.
         let batch = self.prune_details(Batch::default(), state.head.current.version, version)?;
+        // An apply that was cut short may have left a sum, which would now pass for a kept one.
+        let batch = batch.remove([sum_key(state.head.current.version + 1)]);
         self.switch(&mut state, head, Round::default(), batch, snapshot, charged)?;
         self.sweep(version)
     }

@@ -68,9 +68,7 @@ impl Model {
             (None, Subject::Update { round, id }) => {
                 return self.update_parcel(round, &id).map(Arc::new);
             }
-            (None, Subject::Sum { round, history, updates }) => {
-                Arc::new(self.sum_parcel(round, history, updates, self.shape(subject))?)
-            }
+            (None, Subject::Sum { round, .. }) => Arc::new(self.sum_parcel(round, subject)?),
             (None, Subject::Storage { version, history }) => {
                 Arc::new(self.storage_parcel(version, history)?)
             }
@@ -80,16 +78,9 @@ impl Model {
         Ok(parcel)
     }
 
-    fn sum_parcel(
-        &self,
-        round: u64,
-        history: Digest,
-        updates: u32,
-        shape: Shape,
-    ) -> Result<Parcel, Problem> {
-        let record = self.round(round)?.filter(|record| {
-            record.history == history && record.decision.included.len() == updates as usize
-        });
+    fn sum_parcel(&self, round: u64, subject: Subject) -> Result<Parcel, Problem> {
+        let shape = self.shape(subject);
+        let record = self.round(round)?.filter(|record| record.sum() == subject);
         let record = record.ok_or_else(|| self.unavailable())?;
         let (sum, included) = Journal::of(self).round(round)?;
         // The journal may have been swept, even while it was read.

@@ -1,8 +1,8 @@
 //! The stored form of a model's shares: an image of one version, and the rounds since.
 //!
 //! In case 1 and case 2 a round changes nearly every share, so writing them all each round would
-//! cost the size of the model. The round's updates are on disk already, and serve as its journal.
-//! A round that was mixed, or that this node was handed, has its sum there instead.
+//! cost the size of the model. The journal has each round's sum instead. For a round that release 1
+//! applied, it has the updates.
 
 use std::sync::Arc;
 
@@ -60,25 +60,32 @@ impl<'a> Journal<'a> {
 
     /// Stores a round's sum. It counts once the head has moved past the round.
     pub fn write_sum(&self, round: u64, sum: &Sum) -> Result<(), Problem> {
-        let record = [wire::symbol_bytes(&sum.symbols), sum.notes(sum.symbols.len())].concat();
-        Ok(self.store.append(sum_key(round), &record)?)
+        Ok(self.store.append(sum_key(round), &sum.to_bytes(self.spec.params.subpackets()))?)
+    }
+
+    /// Stores a round's sum whole and durably.
+    pub fn commit_sum(&self, round: u64, sum: &Sum) -> Result<(), Problem> {
+        let record = sum.to_bytes(self.spec.params.subpackets());
+        Ok(self.store.commit(Batch::default().put_bytes(sum_key(round), &record))?)
+    }
+
+    /// What a closed round added, if its sum is kept.
+    pub fn sum(&self, round: u64) -> Result<Option<Sum>, Problem> {
+        let decode = |record: Vec<u8>| Sum::from_bytes(&record, self.spec.params.subpackets());
+        self.store.get_appended(sum_key(round))?.map(decode).transpose().map_err(damaged)
     }
 
     /// What a closed round added, and its updates, as far as the journal still has them.
     pub fn round(&self, round: u64) -> Result<(Sum, Vec<UpdateId>), Problem> {
-        let Some(record) = self.store.get_appended(sum_key(round))? else {
-            let staging = Staging::load(self.store, self.spec, self.rules, round)?;
-            // Hidden updates say nothing without their sum.
-            let is_mixed = self.rules.mixes(&self.spec.params);
-            let updates: Vec<_> = staging.iter().filter(|_| !is_mixed).collect();
-            return Ok((sum_of(&updates), updates.iter().map(|staged| staged.update.id).collect()));
-        };
-        let len = record.len() / 10;
-        let (symbols, notes) = record.split_at(4 * len);
-        let symbols = wire::symbols(symbols, len).map_err(damaged)?;
-        let sum = Sum::from_notes(&symbols, notes, self.spec.params.subpackets());
-        let closed: RoundRecord = self.store.need(Key(Table::Rounds, round))?;
-        Ok((sum.ok_or_else(|| damaged("a sum cannot be decoded"))?, closed.decision.included))
+        if let Some(sum) = self.sum(round)? {
+            let closed: RoundRecord = self.store.need(Key(Table::Rounds, round))?;
+            return Ok((sum, closed.decision.included));
+        }
+        let staging = Staging::load(self.store, self.spec, self.rules, round)?;
+        // Hidden updates say nothing without their sum.
+        let is_mixed = self.rules.mixes(&self.spec.params);
+        let updates: Vec<_> = staging.iter().filter(|_| !is_mixed).collect();
+        Ok((sum_of(&updates), updates.iter().map(|staged| staged.update.id).collect()))
     }
 
     /// The current version, after the one before it if the journal reaches that far back.
@@ -131,7 +138,7 @@ impl Model {
             }
         }
         if !self.is_image_due(old, new)? {
-            return Ok(());
+            return self.prune_sums(old);
         }
         self.write_image(old, &snapshot)?;
         let mut state = self.lock_sound()?;
@@ -179,9 +186,7 @@ impl Model {
             self.store.clear(table, kept.end..ALL.end)?;
         }
         // Updates go before sums, which stand in for them.
-        for table in [Table::Updates, Table::Sums] {
-            self.store.clear(table, 0..kept.end)?;
-        }
-        Ok(())
+        self.store.clear(Table::Updates, 0..kept.end)?;
+        self.prune_sums(version)
     }
 }

@@ -105,6 +105,11 @@ impl Model {
             let detail = "the version that was last read is too old, or was lost in a restore: do a full read";
             return Err(ErrorCode::HistoryPruned.because(detail));
         }
+        // A `top` read would leave most of what was undone in the reader's copy, for many rounds.
+        let has_missed = request.seen_history.is_some_and(|seen| seen != snapshot.point.history);
+        if request.read == Read::Top && snapshot.is_rollback && has_missed {
+            return Err(ErrorCode::HistoryPruned.because("the model was rolled back: read exactly"));
+        }
         let Read::Changes(since) = request.read else { return Ok(snapshot) };
         if since > snapshot.point.version {
             let detail =

@@ -19,7 +19,7 @@ use super::{
     staging::{Staged, Staging, sum_of},
 };
 use crate::{
-    records::{HEAD, ROUND, sum_key},
+    records::{HEAD, ROUND},
     store::Batch,
 };
 
@@ -127,7 +127,10 @@ impl Model {
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
-        let vote = if self.rules.mixes(&self.spec.params) {
+        let vote = if let Some(to) = proposal.decision.rolls_back_to() {
+            self.rollback_sum(&state, &proposal.decision, to)?;
+            None
+        } else if self.rules.mixes(&self.spec.params) {
             let kept = self.decided_rows(round, &proposal.decision)?;
             Some(self.vote(&kept.mix.attempt, Some(proposal.ballot))?)
         } else {
@@ -151,28 +154,22 @@ impl Model {
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
         let dropped_count = decision.dropped.len() as u32;
-        if self.rules.mixes(&self.spec.params) {
-            let sum = self.mixed_sum(round, &decision)?;
-            Journal::of(self).write_sum(round, &sum)?;
-            return self.advance(&mut state, &sum, decision, dropped_count, Batch::default());
-        }
-        let sum = sum_of(&self.decided(&state, &decision)?);
-        // The included updates become the round's journal, so nothing else of it may stay.
-        let is_left_out =
-            |staged: &&Staged| decision.included.binary_search(&staged.update.id).is_err();
-        let left_out = state.staging.iter().filter(is_left_out).map(|staged| staged.key);
-        let batch = Batch::default().remove(left_out.chain([sum_key(round)]));
-        self.advance(&mut state, &sum, decision, dropped_count, batch)
+        let sum = match decision.rolls_back_to() {
+            Some(to) => self.rollback_sum(&state, &decision, to)?,
+            None if self.rules.mixes(&self.spec.params) => self.mixed_sum(round, &decision)?,
+            None => sum_of(&self.decided(&state, &decision)?),
+        };
+        Journal::of(self).write_sum(round, &sum)?;
+        self.advance(&mut state, &sum, decision, dropped_count)
     }
 
-    /// Moves to the next version, in one atomic step with `batch`.
+    /// Moves to the next version in one atomic step. The round's sum has been written.
     pub(super) fn advance(
         &self,
         state: &mut State,
         sum: &Sum,
         decision: Decision,
         dropped_count: u32,
-        batch: Batch,
     ) -> Result<(), Problem> {
         let before = {
             let mut view = self.view.lock();
@@ -183,19 +180,19 @@ impl Model {
         let mut after = before.next(&self.matrices(), sum, &decision.included)?;
 
         let mut head = state.head.clone();
-        let included = decision.included.len() as u64;
+        let included = decision.updates().len() as u64;
         let record = RoundRecord {
             round: after.point.version,
             history: after.point.history,
             dropped_count,
             decision,
         };
-        let batch = self.record_round(batch, &record)?;
+        let batch = self.record_round(Batch::default(), &record)?;
         let batch = record_senders(batch, &record, &state.staging);
         let batch = self.record_changes(batch, &mut head, &sum.indices);
         let (batch, spent) = self.charge(state, batch, record.is_charged().into());
         head.current = after.point;
-        // The one atomic step: with the head, the round's updates become part of the journal.
+        // The one atomic step: with the head, the round's sum becomes part of the journal.
         self.store.commit(batch.put(HEAD, &head).put(ROUND, &Round::default()))?;
 
         after.changes = head.changes.clone();

@@ -18,7 +18,7 @@ pub(super) fn record_senders(batch: Batch, record: &RoundRecord, staging: &Stagi
         |id: &UpdateId| Some(staging.get(id)?.origin.submitter.as_ref().unwrap_or(&shared).clone());
     let senders = Senders {
         history: Some(record.history),
-        included: record.decision.included.iter().map(name_of).collect(),
+        included: record.decision.updates().iter().map(name_of).collect(),
         dropped: record.decision.dropped.iter().map(|dropped| name_of(&dropped.id)).collect(),
     };
     batch.put(Key(Table::Senders, record.round), &senders)
@@ -44,7 +44,7 @@ impl Model {
         let senders =
             senders.filter(|senders| senders.history == Some(record.history)).unwrap_or_default();
         let padded = |names: Vec<Option<Name>>| names.into_iter().chain(std::iter::repeat(None));
-        let included = (record.decision.included.iter().zip(padded(senders.included)))
+        let included = (record.decision.updates().iter().zip(padded(senders.included)))
             .map(|(&id, key)| Submission::new(id, key, None));
         let dropped = (record.decision.dropped.iter().zip(padded(senders.dropped)))
             .map(|(dropped, key)| Submission::new(dropped.id, key, Some(dropped.reason)));

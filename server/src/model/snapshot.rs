@@ -24,6 +24,8 @@ pub(super) struct Snapshot {
     /// The rounds up to this version whose written indices are stored.
     pub changes: VecDeque<Change>,
     pub pages: PageCache,
+    /// Whether the last round went back to an earlier version.
+    pub is_rollback: bool,
     top: OnceLock<Vec<PermutedIndex>>,
     prepared: Mutex<Option<Arc<Vec<u32>>>>,
 }
@@ -36,6 +38,7 @@ impl Snapshot {
             counts,
             changes: VecDeque::new(),
             pages: PageCache::default(),
+            is_rollback: false,
             top: OnceLock::new(),
             prepared: Mutex::new(None),
         }
@@ -69,6 +72,7 @@ impl Snapshot {
         let (mut shares, mut counts) = (self.shares.to_vec(), self.counts.clone());
         transform::write(matrices.params, matrices, sum, &mut shares)?;
         counts.advance(self.top(matrices.params), sum);
-        Ok(Self::new(Point { version, history }, Arc::new(shares), counts))
+        let is_rollback = round::rolls_back_to(included).is_some();
+        Ok(Self { is_rollback, ..Self::new(Point { version, history }, Arc::new(shares), counts) })
     }
 }

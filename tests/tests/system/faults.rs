@@ -19,6 +19,7 @@ mod put_back;
 mod readers;
 mod repair;
 mod resending;
+mod rollback;
 mod senders;
 mod spares;
 mod syncs;

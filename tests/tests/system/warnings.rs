@@ -185,3 +185,22 @@ fn a_loop_of_pushes_warns_once_for_each_range_that_is_half_used() {
     lab.run("rotate --key owner.key --out wide --range w=8").ok();
     assert_eq!(warnings("wide"), [0, 1, 0]);
 }
+
+#[tokio::test]
+async fn a_residual_that_keeps_outgrowing_the_updates_gets_one_warning() {
+    let lab = Lab::new(3);
+    let mut rng = StdRng::seed_from_u64(5);
+    let values: Vec<f32> = (0..2000).map(|_| rng.random_range(-0.01..0.01)).collect();
+    for (name, write_rate, expected) in [("low", 0.01, 1), ("enough", 0.5, 0)] {
+        let model = create(&lab, name, &vector(&values), write_rate).await;
+        let mut said = Vec::new();
+        for _ in 0..12 {
+            // A new process for each push, as on the command line.
+            let mut trainer = model.trainer();
+            trainer.keep_state(lab.path(&format!("{name}.state"))).unwrap();
+            said.extend(trainer.submit(&vector(&values), 0.5).await.unwrap().warnings);
+        }
+        assert_eq!(said.len(), expected, "{said:?}");
+        assert!(said.iter().all(|warning| warning.to_string().contains("--write-rate auto")));
+    }
+}

@@ -62,11 +62,16 @@ async fn measure(lab: &mut Lab, model: &Model, fresh: u32) -> Needs {
 /// Returns the bytes of the updates that a node took between the two measurements that count.
 async fn stays_flat(scheme: Scheme, nodes: u32, write_rate: f64, rounds: u64) -> u64 {
     let (mut lab, mut options) = (Lab::new(nodes), scheme_options(scheme, 0));
+    // The kept rounds must have reached their number before the first measurement.
+    lab.set_limit("kept_rounds", 100.min(rounds as u32 / 16));
     options.plan.segments = options.plan.segments.map(|_| 400);
     options.plan.settings.write_rate = write_rate;
     let mut model = lab.create("m", &random_weights(PARAMETERS, 1), options).await;
     let live = model.owner.key().params().node_bytes();
     println!("{scheme}: {:.2} MB of shares and matrices", live as f64 / 1e6);
+    let subpackets = u64::from(model.owner.key().params().subpackets());
+    let written = UPDATES_PER_ROUND as u64 * u64::from(model.owner.key().params().written);
+    let live = live + 100.min(rounds / 16) * 10 * subpackets.min(written);
     let (mut trainer, conductor, mut needs) = (model.trainer(), model.conductor(), Vec::new());
     let deltas: [_; UPDATES_PER_ROUND] = [2, 3, 4].map(|seed| random_weights(PARAMETERS, seed));
     for round in 1..=rounds {

@@ -26,6 +26,7 @@ async fn assert_healed(lab: &mut Lab, model: &Model, node: u32) {
 
 async fn catches_up(scheme: Scheme, nodes: u32, mix: bool) {
     let mut lab = Lab::proxied(nodes).await;
+    lab.set_limit("kept_rounds", 4);
     let mut options = scheme_options(scheme, 1);
     options.plan.settings.mix = mix;
     let mut model = lab.create("m", &random_weights(LEN, 1), options).await;
@@ -72,6 +73,7 @@ async fn a_commit_catches_a_node_up_in_a_mixed_model() {
 #[tokio::test]
 async fn training_goes_on_while_the_storage_is_handed_over_in_pages() {
     let mut lab = Lab::proxied(3).await;
+    lab.set_limit("kept_rounds", 0);
     let mut options = scheme_options(Scheme::Direct, 1);
     options.plan.settings.write_rate = 0.001;
     let mut model = lab.create("m", &random_weights((1 << 18) + 500, 1), options).await;

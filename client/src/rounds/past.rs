@@ -1,0 +1,83 @@
+//! Which nodes keep the sums of which rounds, and handing over those that some lack.
+
+use std::{collections::BTreeMap, ops::RangeInclusive};
+
+use pruw_core::{api::KeptSums, handover::Delivery};
+
+use super::handover::fresh_nonce;
+use crate::{
+    Error, Result,
+    net::{Nodes, Request},
+};
+
+const ACTION: &str = "find the earlier rounds";
+
+/// The sums that some nodes keep.
+pub(crate) struct Past {
+    /// The nodes that answered.
+    pub nodes: Vec<u32>,
+    keepers: BTreeMap<u64, Vec<u32>>,
+    /// How many shares determine a sum.
+    needed: usize,
+}
+
+impl Past {
+    pub fn keepers(&self, round: u64) -> &[u32] {
+        self.keepers.get(&round).map_or(&[], Vec::as_slice)
+    }
+
+    /// The oldest version that can be reached from `version`.
+    pub fn oldest(&self, version: u64) -> u64 {
+        (1..=version).rev().find(|&round| self.keepers(round).len() < self.needed).unwrap_or(0)
+    }
+
+    /// Refuses a version that cannot be reached from `version`.
+    pub fn expect_reachable(&self, wanted: u64, version: u64) -> Result<()> {
+        let oldest = self.oldest(version);
+        if wanted > version {
+            let text = format!("there is no version {wanted}: the model is at version {version}");
+            return Err(Error::Input(text));
+        }
+        if wanted < oldest {
+            return Err(Error::Input(format!(
+                "version {wanted} is no longer kept: the oldest that works is {oldest}"
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl Nodes {
+    pub async fn past(&self, nodes: &[u32]) -> Result<Past> {
+        let needed = self.params().update_code().dimension();
+        let kept = self.each(nodes, |link| link.json::<KeptSums>(Request::get("/sums"))).await;
+        let kept = kept.require(ACTION, needed)?;
+        let mut keepers = BTreeMap::<_, Vec<_>>::new();
+        for (node, KeptSums { rounds }) in &kept.ok {
+            rounds.iter().for_each(|&round| keepers.entry(round).or_default().push(*node));
+        }
+        Ok(Past { nodes: kept.nodes(), keepers, needed })
+    }
+
+    /// Hands each node of `past` the sums of `rounds` that it lacks. Returns why that failed, for
+    /// each node at which it did.
+    pub async fn spread_sums(&self, past: &Past, rounds: RangeInclusive<u64>) -> Vec<Error> {
+        let mut failures = Vec::new();
+        for &target in &past.nodes {
+            failures.extend(self.hand_sums(past, rounds.clone(), target).await.err());
+        }
+        // A giver would keep each sum in memory, and its journal long, for minutes.
+        self.gather(&past.nodes, 0, |link| link.bytes(Request::delete("/handover/hold"))).await;
+        failures
+    }
+
+    async fn hand_sums(&self, past: &Past, rounds: RangeInclusive<u64>, target: u32) -> Result<()> {
+        // Newest first, so that whatever is done before a failure is of use.
+        for round in rounds.rev().filter(|&round| !past.keepers(round).contains(&target)) {
+            let subject = self.record(&past.nodes, round).await?.sum();
+            let delivery = Delivery { subject, nonce: fresh_nonce() };
+            self.hand_over(delivery, past.keepers(round), target).await?;
+        }
+        Ok(())
+    }
+}

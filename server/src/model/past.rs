@@ -1,0 +1,113 @@
+//! The sums of recent rounds, with which the owner reads an earlier version or goes back to it.
+
+use std::sync::Arc;
+
+use pruw_core::{
+    api::{ErrorCode, KeptSums, Problem},
+    ids::Digest,
+    round::{Decision, Refusal},
+    sum::Sum,
+    wire::{self, AnswerHead, Selection},
+};
+
+use super::{Model, State, desk::Parcel, handover::forgotten, journal::Journal};
+use crate::{
+    config::mib,
+    records::{items_of, version_of},
+    store::Table,
+};
+
+/// The most that a stored sum takes for one subpacket: a symbol, a count and a packed index.
+const ENTRY_BYTES: u64 = 10;
+
+impl Model {
+    /// The oldest version that this node means to stay able to go back to from `version`.
+    fn horizon(&self, version: u64) -> Result<u64, Problem> {
+        let limits = &self.shared.limits;
+        let oldest = version.saturating_sub(limits.kept_rounds.into());
+        let mut room = mib(limits.max_kept_mib) / ENTRY_BYTES;
+        if (version - oldest) * u64::from(self.spec.params.subpackets()) <= room {
+            return Ok(oldest);
+        }
+        for round in (oldest + 1..=version).rev() {
+            let Some(record) = self.round(round)? else { continue };
+            let entries = record.sum().shape(&self.spec.params, self.rules).len as u64;
+            let Some(left) = room.checked_sub(entries) else { return Ok(round) };
+            room = left;
+        }
+        Ok(oldest)
+    }
+
+    /// Removes the sums that are past the horizon, unless the journal after `image` needs them.
+    pub(super) fn prune_sums(&self, image: u64) -> Result<(), Problem> {
+        let version = self.view.lock().current.point.version;
+        let last = self.horizon(version)?.min(image);
+        Ok(self.store.clear(Table::Sums, items_of(0..last + 1))?)
+    }
+
+    /// The sums that will stay at least until the next round is applied.
+    pub fn kept_sums(&self) -> Result<KeptSums, Problem> {
+        let version = self.view.lock().current.point.version;
+        let promised = items_of(self.horizon(version)? + 1..version + 1);
+        let items = self.store.items(Table::Sums, promised)?;
+        Ok(KeptSums { rounds: items.into_iter().map(version_of).collect() })
+    }
+
+    /// One page of this node's shares of a round's sum, in the form of an answer to a read.
+    pub fn read_sum(&self, round: u64, page: u32) -> Result<Vec<u8>, Problem> {
+        let params = &self.spec.params;
+        if page >= params.pages() {
+            return Err(ErrorCode::NotFound.because("the model has no such page"));
+        }
+        let not_kept = || ErrorCode::HistoryPruned.because("this node does not keep that round");
+        let history = self.round(round)?.ok_or_else(not_kept)?.history;
+        let sum = Journal::of(self).sum(round)?.ok_or_else(not_kept)?;
+        let range = params.page(page);
+        let below = |end| sum.indices.partition_point(|index| index.0 < end);
+        let within = below(range.start)..below(range.end);
+        let selection = Selection::new(sum.indices[within.clone()].to_vec(), range);
+        let count = within.len() as u32;
+        let head = AnswerHead { version: round, history, index_digest: selection.digest(), count };
+        let mut answer = selection.preamble(self.spec.node, &head, true);
+        wire::put_symbols(&sum.symbols[within], &mut answer);
+        Ok(answer)
+    }
+
+    /// Stores the sum of a round that this node has passed without it.
+    pub(super) fn adopt_past_sum(
+        &self,
+        round: u64,
+        history: Digest,
+        parcel: Option<Arc<Parcel>>,
+    ) -> Result<(), Problem> {
+        if self.round(round)?.is_none_or(|record| record.history != history) {
+            return Err(ErrorCode::Conflict.because("this node has another history"));
+        }
+        if Journal::of(self).sum(round)?.is_some() {
+            return Ok(());
+        }
+        // In one batch: a part of it would be listed as kept.
+        Journal::of(self).commit_sum(round, &self.sum_in(parcel)?)
+    }
+
+    pub(super) fn sum_in(&self, parcel: Option<Arc<Parcel>>) -> Result<Sum, Problem> {
+        let subpackets = self.spec.params.subpackets();
+        let sum =
+            parcel.and_then(|parcel| Sum::from_notes(&parcel.symbols, &parcel.notes, subpackets));
+        sum.ok_or_else(|| forgotten("that whole handover"))
+    }
+
+    /// What the open round adds if its `decision` is to go back to version `to`.
+    pub(super) fn rollback_sum(
+        &self,
+        state: &State,
+        decision: &Decision,
+        to: u64,
+    ) -> Result<Sum, Problem> {
+        let current = state.head.current;
+        decision.check_rollback(&*self.pairs().or(Err(Refusal::MissingSum))?, &current.history)?;
+        let load = |round| Ok(Journal::of(self).sum(round)?.ok_or(Refusal::MissingSum)?);
+        let undone = to.saturating_add(1)..=current.version;
+        Sum::undoing(undone.map(load), self.spec.params.subpackets())
+    }
+}
