@@ -23,7 +23,7 @@ pub(crate) struct PushArgs {
     /// Keeps what was not sent, or was dropped, for the next push
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
-    /// Do not read the model first. Only the update's own size is then checked against the range
+    /// Read nothing of the model first. Only the update's own size is then checked against the range
     #[arg(long)]
     no_sync: bool,
     /// The version that the delta was trained from, as `pull` printed it. A stale one gets a warning
@@ -164,7 +164,7 @@ async fn submit(
 ) -> anyhow::Result<Submitted> {
     let mut warnings = Vec::new();
     if !args.no_sync {
-        let synced = trainer.sync().await;
+        let synced = trainer.sync_for(delta, args.weight).await;
         if synced.is_err() {
             // Too few nodes for a read can still take an earlier update that they lack.
             let _ = trainer.put_back(Duration::ZERO).await;

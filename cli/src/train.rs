@@ -86,7 +86,7 @@ pub(crate) async fn pull(args: PullArgs) -> anyhow::Result<()> {
         let mut trainer = Trainer::with_options(&key, options)?;
         let synced = trainer.sync().await?;
         warn(&synced.warnings);
-        (synced.version, trainer.weights()?)
+        (synced.version, trainer.into_weights()?)
     };
     weights.save(&args.out)?;
     if !weights.metadata.is_empty()

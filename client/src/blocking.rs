@@ -90,6 +90,7 @@ macro_rules! blocking {
 blocking!(Trainer {
     fn sync(&mut self) -> Result<Synced>;
     fn sync_top(&mut self) -> Result<Synced>;
+    fn sync_for(&mut self, delta: &Weights, weight: f64) -> Result<Synced>;
     fn submit(&mut self, delta: &Weights, weight: f64) -> Result<Submitted>;
     fn submit_with(&mut self, delta: &Weights, weight: f64, options: SubmitOptions) -> Result<Submitted>;
     fn put_back(&mut self, linger: Duration) -> Result<PutBack>;

@@ -122,12 +122,14 @@ impl Conductor {
             // The round's result stands whatever comes of this, and the next commit tries again.
             healed = self.heal().await.unwrap_or_default();
         }
-        let Closed { record, mut absent, skipped_rows } =
+        let Closed { record, mut absent, skipped_rows, mut senders } =
             closed?.expect("closing ends in a decision or an error");
         absent.retain(|failure| !healed.caught_up.contains(&failure.node));
-        let mut present = self.nodes.all();
-        present.retain(|&node| absent.iter().all(|failure| failure.node != node));
-        let senders = self.nodes.senders(&present, record.round + 1, 1).await;
+        if !record.decision.updates().iter().all(|id| senders.contains_key(id)) {
+            let mut present = self.nodes.all();
+            present.retain(|&node| absent.iter().all(|failure| failure.node != node));
+            senders = self.nodes.senders(&present, record.round + 1, 1).await;
+        }
         let skipped = Warning::of_skipped(skipped_rows);
         let warnings =
             absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);

@@ -205,6 +205,10 @@ impl NodesError {
         self.failures.iter().map(NodeFailure::code).max_by_key(count).flatten()
     }
 
+    pub(crate) fn has_bad_answer(&self) -> bool {
+        self.failures.iter().any(|failure| matches!(failure.cause, Cause::BadAnswer(_)))
+    }
+
     pub(crate) fn any(&self, codes: &[ErrorCode]) -> bool {
         self.failures.iter().filter_map(NodeFailure::code).any(|code| codes.contains(&code))
     }

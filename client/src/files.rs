@@ -21,10 +21,10 @@ pub(crate) fn replace(
 }
 
 /// The same under a lock. The temporary file has a fixed name, so crashes leave at most one.
-pub(crate) fn replace_locked(
+pub(crate) fn replace_locked<T>(
     path: &Path,
-    write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>,
-) -> io::Result<()> {
+    write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<T>,
+) -> io::Result<T> {
     let fixed = path.with_added_extension("pruw-new");
     let _ = std::fs::remove_file(&fixed);
     let mut builder = tempfile::Builder::new();
@@ -32,19 +32,19 @@ pub(crate) fn replace_locked(
     replace_through(builder.tempfile_in(folder_of(path))?, path, write)
 }
 
-fn replace_through(
+fn replace_through<T>(
     temporary: tempfile::NamedTempFile,
     path: &Path,
-    write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>,
-) -> io::Result<()> {
+    write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<T>,
+) -> io::Result<T> {
     let mut writer = BufWriter::new(temporary.as_file());
-    write(&mut writer)?;
+    let written = write(&mut writer)?;
     writer.flush()?;
     // The buffer has held a key or a trainer's state.
     writer.into_parts().1.iter_mut().for_each(Zeroize::zeroize);
     temporary.as_file().sync_all()?;
     temporary.persist(path)?;
-    sync_folder(folder_of(path))
+    sync_folder(folder_of(path)).map(|()| written)
 }
 
 /// Makes a folder durably, if there is none, for its owner alone.

@@ -13,7 +13,7 @@ use pruw_core::{
     api::{Grant, Role, Setup},
     ids::{InstanceId, Name, Secret, Token},
     pairs,
-    permutation::Permutation,
+    permutation::{Permutation, Replay},
     plan::{Plan, PlanOptions},
     text::{self, redact},
 };
@@ -265,6 +265,12 @@ impl Key {
         self.0.permutation.get_or_init(|| Permutation::derive(self.params(), seed))
     }
 
+    /// The way to do without the permutation's table, unless that is there already.
+    pub(crate) fn replay(&self) -> Option<Replay<'_>> {
+        let seed = self.file().seed.as_ref().expect("the key's role was checked");
+        Replay::new(self.params(), seed).filter(|_| self.0.permutation.get().is_none())
+    }
+
     pub(crate) fn authority(&self) -> &Authority {
         self.file().authority.as_ref().expect("the key's role was checked")
     }
@@ -288,13 +294,13 @@ impl Key {
         )
     }
 
-    /// What `node` stores of the credential `name`.
     /// Every node's pair secrets, in order. Only for an owner's key.
     pub(crate) fn all_pairs(&self) -> Vec<pairs::Pairs> {
         let of_node = |node| pairs::Pairs::new(node, self.setup(node).pairs);
         (1..=self.params().nodes).map(of_node).collect()
     }
 
+    /// What `node` stores of the credential `name`.
     pub(crate) fn grant(&self, name: &Name, node: u32, revoked: bool) -> Grant {
         let role = role_of(name);
         let personal = *name != shared_name(role);

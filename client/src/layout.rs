@@ -15,6 +15,7 @@ use std::{
 };
 
 use base64::{Engine, engine::general_purpose::STANDARD};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::choose::TensorOptions;
@@ -315,13 +316,35 @@ impl Layout {
         Ok(self.assemble(&decoded.collect::<Result<Vec<_>>>()?))
     }
 
-    /// The same whatever the values are, with the names of the tensors that are out of range.
-    pub fn decode_anyway(&self, steps: &[i32]) -> Result<(Weights, Vec<String>)> {
-        let own = |tensor: &Trained| &steps[tensor.span.clone()];
-        let decoded = self.trained.iter().map(|tensor| tensor.decode_anyway(own(tensor)));
-        let weights = self.assemble(&decoded.collect::<Result<Vec<_>>>()?);
-        let unfit = self.trained.iter().filter(|tensor| !tensor.holds(own(tensor)));
-        Ok((weights, unfit.map(|tensor| tensor.name.clone()).collect()))
+    /// The tensors whose values are out of range.
+    pub fn unfit(&self, steps: &[i32]) -> impl Iterator<Item = &Trained> {
+        self.trained.iter().filter(|tensor| !tensor.holds(&steps[tensor.span.clone()]))
+    }
+
+    /// [`Self::decode`], whatever the values are. Tensors of `f32` take over the list's memory.
+    pub fn decode_anyway(&self, mut steps: Vec<i32>) -> Result<Weights> {
+        struct Words(Vec<i32>);
+        impl AsRef<[u8]> for Words {
+            fn as_ref(&self) -> &[u8] {
+                bytemuck::cast_slice(&self.0)
+            }
+        }
+        for tensor in self.trained.iter().filter(|tensor| tensor.dtype == DType::F32) {
+            let step = tensor.step() as f32;
+            for word in &mut steps[tensor.span.clone()] {
+                *word = (*word as f32 * step).to_bits() as i32;
+            }
+        }
+        let bytes = Bytes::from_owner(Words(steps));
+        let decode = |tensor: &Trained| {
+            let own = bytes.slice(4 * tensor.span.start..4 * tensor.span.end);
+            match tensor.dtype {
+                DType::F32 => Ok(Tensor::from_bytes(DType::F32, &tensor.shape, own)?),
+                // An empty slice need not be aligned.
+                _ => tensor.decode_anyway(bytemuck::try_cast_slice(&own).unwrap_or_default()),
+            }
+        };
+        Ok(self.assemble(&self.trained.iter().map(decode).collect::<Result<Vec<_>>>()?))
     }
 
     fn assemble(&self, trained: &[Tensor]) -> Weights {

@@ -222,6 +222,16 @@ impl Nodes {
         *in_turn.min_by_key(|&&node| self.link(node).is_suspect()).expect("there is a node")
     }
 
+    /// So many nodes at random, with as few suspects as can be.
+    pub fn pick_many(&self, count: usize) -> Vec<u32> {
+        let mut nodes = self.all();
+        let start = rand::random_range(0..nodes.len());
+        nodes.rotate_left(start);
+        nodes.sort_by_cached_key(|&node| self.link(node).is_suspect());
+        nodes.truncate(count);
+        nodes
+    }
+
     /// Every node's status, once `needed` sound ones are at the latest version or one before it.
     pub async fn statuses(&self, needed: usize) -> Answers<ModelStatus> {
         self.statuses_within(1, needed).await

@@ -1,16 +1,21 @@
 //! Reading the model: asking the nodes, combining answers of one version, and decoding.
 
+mod frugal;
+
+use std::sync::Arc;
+
 use pruw_core::{
     api::{ErrorCode, Read},
     field::to_signed,
     ids::Digest,
+    sketch,
     wire::{Answer, AnswerHead, PermutedIndex},
 };
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Cause, Error, Key, Result, Warning,
-    net::{Answers, Backoff, Nodes, Request},
+    net::{Answers, Backoff, Link, Nodes, Request},
     usage::Stopwatch,
 };
 
@@ -32,13 +37,27 @@ pub(crate) struct Page {
 }
 
 impl Page {
-    /// Calls `put` with each value's place in the flat list, padding included.
-    pub fn scatter(&self, key: &Key, mut put: impl FnMut(usize, i32)) {
+    /// Each subpacket's real index.
+    pub fn reals(&self, key: &Key) -> Vec<u32> {
         let permutation = key.permutation();
         // In a loop of their own, the lookups' cache misses overlap.
-        let reals: Vec<_> = self.indices.iter().map(|&index| permutation.real(index)).collect();
-        for (position, real) in reals.into_iter().enumerate() {
-            let start = real.0 as usize * self.rows.len();
+        self.indices.iter().map(|&index| permutation.real(index).0).collect()
+    }
+
+    /// Writes a page of a full read into `values`, in the nodes' order.
+    fn lay_out(&self, values: &mut [i32]) {
+        let size = self.rows.len();
+        let start = self.indices[0].0 as usize * size;
+        for (slot, row) in self.rows.iter().enumerate() {
+            let slots = values[start + slot..].iter_mut().step_by(size);
+            slots.zip(row).for_each(|(value, &symbol)| *value = to_signed(symbol));
+        }
+    }
+
+    /// Calls `put` with each value's place in the flat list, padding included.
+    pub fn scatter(&self, key: &Key, mut put: impl FnMut(usize, i32)) {
+        for (position, real) in self.reals(key).into_iter().enumerate() {
+            let start = real as usize * self.rows.len();
             (start..).zip(&self.rows).for_each(|(place, row)| put(place, to_signed(row[position])));
         }
     }
@@ -77,10 +96,16 @@ pub(crate) struct Reader<'a> {
     pub since_history: Option<Digest>,
     /// A history that the nodes' own must go on from.
     pub seen_history: Option<Digest>,
+    /// Whether a full read asks only for its [sketch].
+    pub is_sketch: bool,
     pub work: &'a Stopwatch,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    pub fn new(nodes: &'a Nodes, read: Read, work: &'a Stopwatch) -> Self {
+        Self { nodes, read, since_history: None, seen_history: None, is_sketch: false, work }
+    }
+
     /// Reads every page of one version into a `T`. If the nodes move on meanwhile, it starts again.
     pub async fn run<T>(
         &self,
@@ -101,14 +126,31 @@ impl Reader<'_> {
 
     /// The whole flat list of values, without padding.
     pub async fn full(nodes: &Nodes, work: &Stopwatch) -> Result<Reading<Vec<i32>>> {
-        let put = |values: &mut Vec<i32>, page: Page| {
-            page.scatter(&nodes.key, |place, value| {
-                values.get_mut(place).into_iter().for_each(|slot| *slot = value)
-            });
+        let key = &nodes.key;
+        let reader = Reader::new(nodes, Read::Full, work);
+        let Some(replay) = key.replay() else {
+            let put = |values: &mut Vec<i32>, page: Page| {
+                page.scatter(key, |place, value| {
+                    values.get_mut(place).into_iter().for_each(|slot| *slot = value)
+                });
+            };
+            return reader.run(|| vec![0; key.layout().parameters()], put).await;
         };
-        let reader =
-            Reader { nodes, read: Read::Full, since_history: None, seen_history: None, work };
-        reader.run(|| vec![0; nodes.key.layout().parameters()], put).await
+        let size = key.params().subpacket_size as usize;
+        let padded = || vec![0; key.params().subpackets() as usize * size];
+        let mut reading = reader.run(padded, |values, page| page.lay_out(values)).await?;
+        work.time(|| replay.unshuffle(&mut reading.content, size));
+        reading.content.truncate(key.layout().parameters());
+        Ok(reading)
+    }
+
+    /// A number of steps that no value's magnitude exceeds.
+    pub async fn ceiling(nodes: &Nodes, work: &Stopwatch) -> Result<Reading<u32>> {
+        let reader = Reader { is_sketch: true, ..Reader::new(nodes, Read::Full, work) };
+        let raise = |ceiling: &mut u32, page: Page| {
+            *ceiling = page.rows.iter().map(|row| sketch::ceiling(row)).fold(*ceiling, u32::max);
+        };
+        reader.run(|| 0, raise).await
     }
 
     /// An error comes with whether a commit that overtook the read may have caused it.
@@ -119,10 +161,16 @@ impl Reader<'_> {
     ) -> Result<Reading<T>, (Error, bool)> {
         let params = self.nodes.params();
         let mut reading: Option<Reading<T>> = None;
+        let mut is_frugal = params.nodes > params.quorum();
         for page in 0..params.pages() {
             self.nodes.options.report("reading the model", page as usize, params.pages() as usize);
             let pinned = reading.as_ref().map(|reading| reading.point);
-            let mut answers = self.page(page, pinned).await?;
+            let frugal = if is_frugal { self.frugal_page(page, pinned).await } else { None };
+            is_frugal = frugal.is_some();
+            let (mut answers, vouchers) = match frugal {
+                Some(checked) => checked,
+                None => (self.page(page, pinned).await?, Vec::new()),
+            };
             let _working = self.work.start();
             let AnswerHead { version, history, .. } = answers.ok[0].1.head;
             let selection = answers.ok.iter_mut().find_map(|(_, answer)| answer.selection.take());
@@ -136,7 +184,7 @@ impl Reader<'_> {
             let reading = reading.get_or_insert_with(|| Reading {
                 content: start(),
                 point: Point { version, history },
-                holders: answers.nodes(),
+                holders: [answers.nodes(), vouchers].concat(),
                 warnings: answers.absent().collect(),
             });
             for &node in words.wrong() {
@@ -222,40 +270,58 @@ impl Reader<'_> {
         }
     }
 
-    async fn ask(&self, page: u32, version: Option<u64>, lister: u32) -> Answers<Answer> {
-        let params = self.nodes.params();
+    fn path(&self, page: u32, version: Option<u64>) -> String {
         let mut path = match self.read {
             Read::Top => format!("/reads/top?page={page}"),
             Read::Full => format!("/reads/full?page={page}"),
             Read::Changes(since) => format!("/reads/changes?page={page}&since={since}"),
         };
+        path.extend(self.is_sketch.then_some("&sketch=true"));
         path.extend(self.since_history.map(|history| format!("&since_history={history}")));
         path.extend(self.seen_history.map(|history| format!("&seen_history={history}")));
         path.extend(version.map(|version| format!("&version={version}")));
-        let (range, full, quorum) =
-            (params.page(page), self.read == Read::Full, params.quorum() as usize);
+        path
+    }
+
+    /// What reads the answer of `node`, and refuses any but the one that was asked for.
+    fn decoder(
+        &self,
+        node: u32,
+        page: u32,
+        version: Option<u64>,
+    ) -> impl FnOnce(&[u8]) -> Result<Answer, Cause> + use<> {
+        let range = self.nodes.params().page(page);
+        let count = if self.is_sketch { sketch::len(range.len()) } else { range.len() };
+        let count = (self.read == Read::Full).then_some(count);
+        let work = self.work.clone();
+        move |bytes| {
+            let _working = work.start();
+            let answer = Answer::decode(bytes, range)
+                .map_err(|error| Cause::BadAnswer(error.to_string()))?;
+            let fits = answer.node == node
+                && version.is_none_or(|version| version == answer.head.version)
+                && count.is_none_or(|count| answer.symbols.len() == count);
+            if fits {
+                Ok(answer)
+            } else {
+                Err(Cause::BadAnswer("it is not what was asked for".into()))
+            }
+        }
+    }
+
+    async fn ask(&self, page: u32, version: Option<u64>, lister: u32) -> Answers<Answer> {
+        let params = self.nodes.params();
+        let path = self.path(page, version);
+        let quorum = params.quorum() as usize;
         // A write quorum always has a node that knows the last finished commit.
         let enough = |answers: &[(u32, Answer)]| {
             answers.len() >= params.write_quorum() as usize && agreed(answers, quorum).is_some()
         };
-        let ask = |link: std::sync::Arc<crate::net::Link>| {
-            let (node, range, work) = (link.node(), range.clone(), self.work.clone());
-            let request = Request::get(format!("{path}&indices={}", node == lister))
-                .limit(Answer::max_len(&range));
-            async move {
-                let (bytes, whole) = (link.bytes(request).await?, range.len());
-                let _working = work.start();
-                let answer = Answer::decode(&bytes, range)
-                    .map_err(|error| Cause::BadAnswer(error.to_string()))?;
-                let fits = answer.node == node
-                    && version.is_none_or(|version| version == answer.head.version)
-                    && (!full || answer.symbols.len() == whole);
-                if fits {
-                    Ok(answer)
-                } else {
-                    Err(Cause::BadAnswer("it is not what was asked for".into()))
-                }
-            }
+        let ask = |link: Arc<Link>| {
+            let decode = self.decoder(link.node(), page, version);
+            let request = Request::get(format!("{path}&indices={}", link.node() == lister))
+                .limit(Answer::max_len(&params.page(page)));
+            async move { decode(&link.bytes(request).await?) }
         };
         self.nodes.gather_until(&self.nodes.all(), quorum, enough, ask).await
     }

@@ -8,44 +8,35 @@ mod file;
 mod format;
 mod noise;
 mod parcel;
+mod parts;
 mod receipt;
+mod score;
 mod select;
 mod send;
 mod sparsify;
 mod stale;
 mod state;
+mod sync;
 mod watch;
 
-use std::{fmt, path::Path, time::Instant};
+use std::{fmt, io::Cursor, path::Path, time::Instant};
 
 use pruw_core::{
-    api::{ErrorCode, Outcome, Read, Role, RoundSummary},
+    api::{Outcome, Role, RoundSummary},
     ids::Digest,
 };
 
-pub use self::receipt::{PutBack, Receipt, SubmitOptions, Submitted, Whereabouts};
-pub use self::stale::Base;
 use self::{copy::LocalCopy, drive::Uploads, file::StateFile, state::State};
+pub use self::{
+    receipt::{PutBack, Receipt, SubmitOptions, Submitted, Whereabouts},
+    stale::Base,
+    sync::Synced,
+};
 use crate::{
-    Error, Key, Options, Result, Status, Warning, Weights,
+    Error, Key, Options, Result, Status, Weights,
     net::Nodes,
-    read::{Page, Reader, Reading},
     usage::{Stopwatch, Usage},
 };
-
-/// What a sync found.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Synced {
-    /// The model's version.
-    pub version: u64,
-    /// Whether the copy now equals that version. After a `top` read it only follows it.
-    pub exact: bool,
-    /// Earlier updates whose rounds have closed. A dropped one is back in the residual.
-    pub settled: Vec<(Receipt, Outcome)>,
-    /// What needs attention.
-    pub warnings: Vec<Warning>,
-}
 
 /// Reads a model and writes sparse updates to it.
 ///
@@ -99,9 +90,9 @@ impl Trainer {
     /// goes on from it. Only one process may use the file at a time.
     pub fn keep_state(&mut self, path: impl AsRef<Path>) -> Result<()> {
         self.file = None;
-        let file = StateFile::lock(path.as_ref())?;
-        if let Some(bytes) = file.read()? {
-            self.restore_state(&bytes)
+        let mut file = StateFile::lock(path.as_ref())?;
+        if let Some(state) = file.load(self.key())? {
+            self.adopt(state)
                 .map_err(|error| Error::State(format!("{}: {error}", path.as_ref().display())))?;
         }
         self.file = Some(file);
@@ -110,95 +101,28 @@ impl Trainer {
 
     /// The state as bytes, for a framework that stores it itself. It is as secret as the updates.
     pub fn export_state(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        self.state.write(&mut bytes).expect("writing to memory cannot fail");
-        bytes
+        self.state.export()
     }
 
     /// Goes on from a state that [`Trainer::export_state`] gave, also across a rotation.
     pub fn restore_state(&mut self, bytes: &[u8]) -> Result<()> {
+        let read = State::read(Cursor::new(bytes), self.key());
+        self.adopt(read.map_err(|why| Error::State(why.to_string()))?.0)
+    }
+
+    fn adopt(&mut self, state: State) -> Result<()> {
         if self.state.has_unsent() {
             return Err(Error::State(
                 "the trainer already holds updates, which another state would replace".into(),
             ));
         }
-        (self.state, self.open) = (State::read(bytes, self.key()).map_err(Error::State)?, None);
+        self.state = state;
+        self.open = None;
         Ok(())
     }
 
-    fn save(&self) -> Result<()> {
-        self.file.as_ref().map_or(Ok(()), |file| file.save(&self.state))
-    }
-
-    /// Brings the copy of the model up to date, exactly: with the changes since it last was, or
-    /// with a full read.
-    pub async fn sync(&mut self) -> Result<Synced> {
-        if let Some(since) = self.state.copy.as_ref().map(|copy| copy.exact.version)
-            && let Some(reading) = self.read(Read::Changes(since)).await?
-        {
-            return self.finish_sync(reading, true).await;
-        }
-        let Reading { content, point, holders, warnings } =
-            Reader::full(&self.nodes, &self.work).await?;
-        self.state.copy = Some(LocalCopy::new(self.nodes.key.layout(), content, point));
-        self.finish_sync(Reading { content: Vec::new(), point, holders, warnings }, true).await
-    }
-
-    /// Updates the copy with the subpackets that were written most often, which costs a fixed
-    /// part of the model. A trainer with no copy, one that missed a round, and one whose copy is
-    /// of a history that a restore from backup has undone, syncs exactly.
-    pub async fn sync_top(&mut self) -> Result<Synced> {
-        if let Some(held) = self.version()
-            && let Some(reading) = self.read(Read::Top).await?
-            && reading.point.version <= held + 1
-        {
-            return self.finish_sync(reading, false).await;
-        }
-        self.sync().await
-    }
-
-    /// Reads what brings the copy forward. `None` if the nodes cannot vouch that their model goes
-    /// on from the copy's, which it does not after a restore from backup.
-    async fn read(&self, read: Read) -> Result<Option<Reading<Vec<Page>>>> {
-        let copy = self.copy()?;
-        let Some(seen) = copy.seen else { return Ok(None) };
-        let since_history = (read != Read::Top).then_some(copy.exact.history);
-        // The copy has values of a later version than it last equalled, if it has read `top` since.
-        let seen_history = Some(seen).filter(|_| since_history != Some(seen));
-        let reader =
-            Reader { nodes: &self.nodes, read, since_history, seen_history, work: &self.work };
-        match reader.run(Vec::new, Vec::push).await {
-            // Nodes of release 1 ignore `seen_history`, and this much can be checked without them.
-            Ok(reading) if reading.point.version <= copy.version => {
-                Ok(Some(reading).filter(|reading| reading.point.history == seen))
-            }
-            Ok(reading) => Ok(Some(reading)),
-            Err(Error::Nodes(error))
-                if error.any(&[ErrorCode::HistoryPruned, ErrorCode::VersionUnavailable]) =>
-            {
-                Ok(None)
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    async fn finish_sync(&mut self, reading: Reading<Vec<Page>>, exact: bool) -> Result<Synced> {
-        let Reading { content, point, holders, mut warnings } = reading;
-        let key = &self.nodes.key;
-        let copy = self.state.copy.as_mut().expect("a read that is not full starts from a copy");
-        self.work.time(|| copy.update(key, &content, point, exact));
-        let exact = copy.exact == point;
-        drop(content);
-        self.settle(point.version, &holders).await?;
-        self.open = Some((point.version + 1, holders));
-        warnings.extend(self.state.review_copy());
-        self.save()?;
-        Ok(Synced {
-            version: point.version,
-            exact,
-            settled: std::mem::take(&mut self.settled),
-            warnings,
-        })
+    fn save(&mut self) -> Result<()> {
+        self.file.as_mut().map_or(Ok(()), |file| file.save(&self.state))
     }
 
     /// The version of the copy, if there is one.
@@ -211,6 +135,15 @@ impl Trainer {
         let _working = self.work.start();
         let copy = self.copy()?;
         self.key().layout().decode(&copy.values, &copy.peaks)
+    }
+
+    /// The same in the memory of the copy, which halves what a large model takes.
+    pub fn into_weights(mut self) -> Result<Weights> {
+        let layout = self.nodes.key.layout();
+        match self.state.copy.take_if(|copy| layout.unfit(&copy.values).next().is_none()) {
+            Some(copy) => layout.decode_anyway(copy.values),
+            None => self.weights(),
+        }
     }
 
     fn copy(&self) -> Result<&LocalCopy> {

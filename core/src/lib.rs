@@ -20,6 +20,7 @@ pub mod popular;
 pub mod privacy;
 pub mod round;
 pub mod rules;
+pub mod sketch;
 pub mod standing;
 pub mod submit;
 pub mod sum;

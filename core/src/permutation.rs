@@ -1,11 +1,14 @@
 //! The secret map between a subpacket's real place and the place that nodes know it by.
 
+mod replay;
+
 use std::{fmt, sync::OnceLock};
 
 use chacha20::ChaCha20Rng;
 use rand::{Rng, SeedableRng};
 use zeroize::Zeroizing;
 
+pub use self::replay::Replay;
 use crate::{
     ids::Secret,
     params::{Params, Scheme},
@@ -96,17 +99,22 @@ impl fmt::Debug for Permutation {
     }
 }
 
+/// The place that a shuffle swaps place `last` with.
+#[inline]
+fn draw(last: usize, stream: &mut ChaCha20Rng) -> usize {
+    let choices = last as u32 + 1;
+    // Words from the final, incomplete run of `choices` values would favour low results.
+    loop {
+        let word = stream.next_u32();
+        let chosen = word % choices;
+        if (word - chosen).checked_add(choices - 1).is_some() {
+            return chosen as usize;
+        }
+    }
+}
+
 pub(crate) fn shuffle(items: &mut [u32], stream: &mut ChaCha20Rng) {
     for last in (1..items.len()).rev() {
-        let choices = last as u32 + 1;
-        // Words from the final, incomplete run of `choices` values would favour low results.
-        let chosen = loop {
-            let word = stream.next_u32();
-            let chosen = word % choices;
-            if (word - chosen).checked_add(choices - 1).is_some() {
-                break chosen;
-            }
-        };
-        items.swap(last, chosen as usize);
+        items.swap(last, draw(last, stream));
     }
 }

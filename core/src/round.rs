@@ -6,6 +6,8 @@
 mod attempt;
 mod rollback;
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,7 +16,7 @@ pub use self::{
     rollback::rolls_back_to,
 };
 use crate::{
-    ids::{Digest, UpdateId},
+    ids::{Digest, Name, UpdateId},
     params::Params,
     wire::{CheckValues, symbol_bytes},
 };
@@ -243,12 +245,16 @@ pub struct Inventory {
     /// The evidence for each update, if the model has a norm bound.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub evidence: Vec<Evidence>,
+    /// By update id, the name on the key that sent it. The shared key's is `trainer`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(value_type = BTreeMap<String, Name>)]
+    pub senders: BTreeMap<UpdateId, Name>,
 }
 
 impl Inventory {
-    /// The answer with these fields, and no evidence.
+    /// The answer with these fields, and no evidence or names.
     pub fn new(sealed: Sealed, paired: bool, bound: Vec<Bound>) -> Self {
-        Self { sealed, paired, bound, evidence: Vec::new() }
+        Self { sealed, paired, bound, evidence: Vec::new(), senders: BTreeMap::new() }
     }
 
     /// Whether the node holds an update.

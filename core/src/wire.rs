@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::ToSchema;
 
 pub use self::{
-    answer::{Answer, AnswerHead, AnswerJson, Selection},
+    answer::{Answer, AnswerDigest, AnswerHead, AnswerJson, Selection},
     proof::proof_len,
     update::{CHECKS, CheckValues, Destination, Form, Update, UpdateJson},
 };
@@ -69,10 +69,13 @@ pub fn unframe<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), WireErro
 /// The bytes that a reader receives for one `top` read, from all nodes together.
 pub fn top_read_len(params: &Params) -> u64 {
     let read = params.read as usize;
-    let answer = answer::HEAD_LEN * params.pages() as usize + 4 * read;
+    let pages = params.pages() as usize;
+    let answer = answer::HEAD_LEN * pages + 4 * read;
+    // The nodes that decoding does not need send a digest.
+    let digests = (params.nodes - params.quorum()) as usize * (answer::HEAD_LEN + 32) * pages;
     let whole = params.read == params.subpackets();
     let list = if whole { 0 } else { indices::packed_len(read, params.subpackets()) };
-    (params.nodes as usize * answer + list) as u64
+    (params.quorum() as usize * answer + digests + list) as u64
 }
 
 /// Appends symbols, four bytes each.

@@ -21,7 +21,7 @@ pub const NODE_DATA: Format<FolderStep> = Format { name: "node data", steps: &[f
 pub const KEY: Format<FileStep> = Format { name: "key", steps: &[|key| Ok(key.to_vec())] };
 /// A trainer's state file.
 pub const TRAINER_STATE: Format<FileStep> =
-    Format { name: "trainer state", steps: &[trainer_state::add_extras] };
+    Format { name: "trainer state", steps: &[trainer_state::split_into_parts] };
 
 /// The file in a folder that holds the folder's version, as a decimal number.
 const VERSION_FILE: &str = "FORMAT";

@@ -179,11 +179,13 @@ class Lost:
     """What `Owner.repair(accept_loss=True)` gave up."""
 
     round: int
-    """The first round that is lost. It is the open one again."""
+    """The first round that is lost. Unless it is skipped, it is the open one again."""
     applied_rounds: int
     """How many rounds, from that one on, some node had applied. With 0, it was only decided."""
     updates: int
     """The updates that these rounds included."""
+    is_skipped: bool = False
+    """Whether they now count as empty, as they do under mixing or differential privacy."""
 
 
 @dataclass(frozen=True)

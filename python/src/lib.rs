@@ -13,6 +13,10 @@ mod owner;
 mod tensors;
 mod trainer;
 
+// As in the binary: glibc would hand every large buffer back to the kernel, and fault it in again.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]

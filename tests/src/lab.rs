@@ -88,13 +88,15 @@ impl Lab {
 
     /// Sets one of the `[limits]` of every node, and restarts them.
     pub fn set_limit(&mut self, name: &str, value: u32) {
-        for node in self.nodes() {
-            let path = self.node_dir(node).join("node.toml");
-            // That is the file's last table.
-            let config = fs::read_to_string(&path).unwrap();
-            fs::write(path, format!("{config}{name} = {value}\n")).unwrap();
-        }
-        self.restart_all();
+        self.nodes().for_each(|node| self.set_limit_at(node, name, value));
+    }
+
+    pub fn set_limit_at(&mut self, node: u32, name: &str, value: u32) {
+        let path = self.node_dir(node).join("node.toml");
+        // That is the file's last table.
+        let config = fs::read_to_string(&path).unwrap();
+        fs::write(path, format!("{config}{name} = {value}\n")).unwrap();
+        self.restart(node).unwrap();
     }
 
     /// Creates a model, with its keys in the folder `name`.

@@ -85,11 +85,13 @@ impl Owner {
             }
         }
         let layout = self.key().layout();
-        let (weights, unfit) = layout.decode_anyway(&values)?;
-        let fitting = layout.range_warnings(&layout.peaks(&values)).collect::<Vec<_>>();
-        let is_unfit = |warning: &Warning| matches!(warning, Warning::HalfRange { tensor, .. } if unfit.contains(tensor));
-        warnings.extend(fitting.into_iter().filter(|warning| !is_unfit(warning)));
-        warnings.extend(unfit.into_iter().map(|tensor| Warning::OutOfRange { tensor }));
+        let unfit: Vec<_> = layout.unfit(&values).map(|tensor| &tensor.name).collect();
+        for (tensor, peak) in layout.trained.iter().zip(layout.peaks(&values)) {
+            let is_unfit = unfit.contains(&&tensor.name);
+            let warning = is_unfit.then(|| Warning::OutOfRange { tensor: tensor.name.clone() });
+            warnings.extend(warning.or_else(|| tensor.range_warning(peak)));
+        }
+        let weights = layout.decode_anyway(values)?;
         Ok(Pulled { version, weights, warnings })
     }
 
@@ -140,8 +142,7 @@ impl Owner {
     /// The tensors that are out of range now, each with the version since which it has been.
     pub(super) async fn find_out_of_range(&self) -> Result<Vec<OutOfRange>> {
         let Reading { content: mut values, point, holders, .. } = self.read().await?;
-        let mut unfit = self.key().layout().trained.clone();
-        unfit.retain(|tensor| !tensor.holds(&values[tensor.span.clone()]));
+        let mut unfit: Vec<_> = self.key().layout().unfit(&values).cloned().collect();
         if unfit.is_empty() {
             return Ok(Vec::new());
         }

@@ -23,17 +23,29 @@ const LEAP: u32 = 1 << 10;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Lost {
-    /// The first round that is lost. It is the open one again.
+    /// The first round that is lost. Unless it is skipped, it is the open one again.
     pub round: u64,
     /// How many rounds, from that one on, some node had applied. With 0, it was only decided.
     pub applied_rounds: u64,
     /// The updates that these rounds included.
     pub updates: u64,
+    /// Whether these rounds were closed again with no update, and not left open. That is so under
+    /// mixing or differential privacy.
+    pub is_skipped: bool,
 }
 
 impl fmt::Display for Lost {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { round, applied_rounds, updates } = *self;
+        let Self { round, applied_rounds, updates, is_skipped } = *self;
+        if is_skipped {
+            return write!(
+                f,
+                "{} round(s) from round {round} on are lost, with {updates} update(s), since too \
+                 few nodes still hold them. They now count as empty. A trainer who was already \
+                 told that its update was included does not send it again",
+                applied_rounds.max(1)
+            );
+        }
         if applied_rounds == 0 {
             return write!(
                 f,
@@ -174,6 +186,18 @@ impl Owner {
         .await
     }
 
+    /// Closes the lost rounds with no update, and returns the version after them.
+    ///
+    /// Some of their trainers would send the same bytes again. A round of just those would differ
+    /// from the lost one, which may have been opened or read, by the others' updates alone.
+    pub(super) async fn skip_rounds(&self, lost: &Lost) -> Result<u64> {
+        let rounds = lost.round..lost.round + lost.applied_rounds.max(1);
+        for round in rounds.clone() {
+            self.nodes.close_with_rollback(round, round - 1).await?;
+        }
+        Ok(rounds.end - 1)
+    }
+
     fn last_decodable(&self, reports: &[(u32, Report)]) -> Result<u64> {
         let needed = self.key().params().storage_code().dimension();
         let holders =
@@ -190,7 +214,10 @@ impl Owner {
     async fn lost_after(&self, version: u64, reports: &[(u32, Report)]) -> Result<Option<Lost>> {
         let statuses = statuses_of(reports);
         let latest = Lead::of(&statuses).version;
-        let mut lost = Lost { round: version + 1, applied_rounds: latest - version, updates: 0 };
+        let rules = self.key().rules();
+        let is_skipped = rules.mixes(self.key().params()) || rules.privacy.is_some();
+        let applied_rounds = latest - version;
+        let mut lost = Lost { round: version + 1, applied_rounds, updates: 0, is_skipped };
         if version < latest {
             let holders = super::verify::holders_of_latest(&statuses);
             let mut wanted = version + 1..=latest;

@@ -66,7 +66,14 @@ impl Owner {
         self.restart_used_up_ballots().await?;
         let lost = self.give_up_lost().await?;
         // A second run finds nothing lost any more, so an error must tell of it too.
-        match (self.rebuild(Basis::Survivors).await, lost) {
+        let rebuild = async {
+            let mut rebuilt = self.rebuild(Basis::Survivors).await?;
+            if let Some(lost) = lost.as_ref().filter(|lost| lost.is_skipped) {
+                rebuilt.version = self.skip_rounds(lost).await?;
+            }
+            Ok::<_, Error>(rebuilt)
+        };
+        match (rebuild.await, lost) {
             (Err(error), Some(lost)) => {
                 Err(Error::Conflict(format!("{lost}.\nRun the command again: {error}")))
             }

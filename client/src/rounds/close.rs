@@ -1,6 +1,7 @@
 //! Closing a round: seal, make sure that enough nodes hold its updates, accept, apply.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -8,7 +9,7 @@ use std::{
 use pruw_core::{
     api::{ErrorCode, MAX_JSON_BYTES, ModelStatus, Pause, RoundRecord},
     field::fresh_rng,
-    ids::UpdateId,
+    ids::{Name, UpdateId},
     mix::{Mix, Skipped, Vote},
     params::MAX_UPDATES,
     round::{Attempt, Ballot, Decision, Goal, Inventory, Next, Proposal, Reopening, Shortfall},
@@ -16,7 +17,7 @@ use pruw_core::{
 use rand::Rng;
 
 use super::{
-    level::{ACTION, Level},
+    level::{ACTION, Level, paced},
     mix::{Decided, attempt_of},
 };
 use crate::{
@@ -37,6 +38,8 @@ pub(crate) struct Closed {
     pub absent: Vec<NodeFailure>,
     /// The rows of a mixed round that are skipped, if this call opened them.
     pub skipped_rows: Skipped,
+    /// The names behind the updates, as far as this call has seen them.
+    pub senders: BTreeMap<UpdateId, Name>,
 }
 
 /// One call's tries at closing a round.
@@ -51,6 +54,7 @@ struct Closing<'a> {
     mixed: Option<Mix>,
     /// The version to go back to, in place of adding the round's updates.
     rollback: Option<u64>,
+    senders: BTreeMap<UpdateId, Name>,
 }
 
 fn step(round: u64, name: &str) -> Request {
@@ -79,8 +83,15 @@ impl Nodes {
         round: Option<u64>,
         rollback: Option<u64>,
     ) -> Result<Option<Closed>> {
-        let mut closing =
-            Closing { nodes: self, goal, round, passing: false, mixed: None, rollback };
+        let mut closing = Closing {
+            nodes: self,
+            goal,
+            round,
+            passing: false,
+            mixed: None,
+            rollback,
+            senders: BTreeMap::new(),
+        };
         let mut backoff = Backoff::new(self.options.patience);
         let mut is_first = true;
         loop {
@@ -106,8 +117,9 @@ impl Nodes {
         statuses: &[(u32, ModelStatus)],
         needed: usize,
     ) -> Answers<Inventory> {
-        // A symbol of evidence takes up to 11 bytes as JSON.
-        let limit = MAX_JSON_BYTES + MAX_UPDATES as usize * 11 * self.key.rules().evidence_len();
+        // As JSON, an id with its key's name takes up to 140 bytes, and a symbol of evidence 11.
+        let each = 140 + 11 * self.key.rules().evidence_len();
+        let limit = MAX_JSON_BYTES + MAX_UPDATES as usize * each;
         let seal = |link: Arc<Link>| {
             let (_, status) =
                 statuses.iter().find(|(node, _)| *node == link.node()).expect("it was listed");
@@ -182,7 +194,12 @@ impl Closing<'_> {
         if round <= version {
             let record = self.nodes.record(&current.nodes(), round).await?;
             let skipped_rows = if round == version { skipped_rows } else { Skipped::default() };
-            return Ok(Some(Closed { record, absent: current.failed, skipped_rows }));
+            return Ok(Some(Closed {
+                record,
+                absent: current.failed,
+                skipped_rows,
+                senders: std::mem::take(&mut self.senders),
+            }));
         }
         let needed = params.min_updates;
         let staged = statuses().map(|status| status.staged).max().unwrap_or(0);
@@ -204,6 +221,7 @@ impl Closing<'_> {
             Decision::rollback(to, &status.history, &self.nodes.key.all_pairs(), now_ms())
         });
         sealed.failed.extend(current.failed);
+        sealed.ok.iter_mut().for_each(|(_, held)| self.senders.append(&mut held.senders));
         self.decide(attempt, round, sealed, ordered).await
     }
 
@@ -346,7 +364,7 @@ impl Closing<'_> {
         let all = nodes.all();
         let quorum = self.quorum(&attempt);
         // Nodes that missed the seal are asked too: the witnesses tell them whether they can follow.
-        let accept = step(round, "accept").json(&proposal);
+        let accept = paced(step(round, "accept").json(&proposal), &proposal.decision);
         let mixes = self.mixes(&proposal.decision);
         let ask = |link: Arc<Link>| {
             let accept = accept.clone();
@@ -388,6 +406,11 @@ impl Closing<'_> {
             }
             None => nodes.record(&applied.nodes(), round).await?,
         };
-        Ok(Closed { record, absent: applied.failed, skipped_rows })
+        Ok(Closed {
+            record,
+            absent: applied.failed,
+            skipped_rows,
+            senders: std::mem::take(&mut self.senders),
+        })
     }
 }

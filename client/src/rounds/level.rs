@@ -15,6 +15,11 @@ use crate::{
 
 pub(super) const ACTION: &str = "close the round";
 
+/// A step that carries `decision`. For a rollback, a node first adds up many rounds.
+pub(super) fn paced(request: Request, decision: &Decision) -> Request {
+    if decision.rolls_back_to().is_some() { request.slow() } else { request }
+}
+
 /// The nodes after those one round behind were given that round.
 pub(crate) struct Level {
     pub version: u64,
@@ -45,7 +50,8 @@ impl Nodes {
         round: u64,
         decision: &Decision,
     ) -> Answers<ModelStatus> {
-        let request = Request::post(format!("/rounds/{round}/apply")).json(decision);
+        let request =
+            paced(Request::post(format!("/rounds/{round}/apply")).json(decision), decision);
         self.gather(nodes, needed, |link| link.status_after(request.clone())).await
     }
 

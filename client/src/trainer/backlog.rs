@@ -3,7 +3,7 @@
 //! Nothing in the residual is lost, but a change that waits long is trained again and again, and
 //! overshoots when it is sent at last. `docs/accuracy.md` has the runs behind these limits.
 
-use pruw_core::{Params, permutation::RealIndex};
+use pruw_core::Params;
 use serde::{Deserialize, Serialize};
 
 use crate::Warning;
@@ -45,24 +45,23 @@ impl Backlog {
     }
 }
 
-/// Whether taking `chosen` from subpackets whose squared lengths are `scores` leaves too much.
-pub(super) fn is_outgrown(params: &Params, scores: &[f32], chosen: &[RealIndex]) -> bool {
-    let sent: f64 = chosen.iter().map(|real| f64::from(own(scores[real.0 as usize]))).sum();
-    let left = total(scores) - sent;
+/// Whether an update leaves too much, from the squared lengths of `all` and of what it has `sent`.
+pub(super) fn is_outgrown(params: &Params, all: f64, sent: f64) -> bool {
+    let left = all - sent;
     let longest = if params.written == 1 { LONGEST_BESIDE_ONE } else { LONGEST };
     left > longest * longest * sent
 }
 
 /// Tensors that go into every update have the highest score in place of a length, and never wait.
-fn own(score: f32) -> f32 {
-    if score < f32::MAX { score } else { 0.0 }
+pub(super) fn length_of(score: f32) -> f64 {
+    f64::from(if score < f32::MAX { score } else { 0.0 })
 }
 
 /// In several lanes, so that the additions need not wait for each other.
-fn total(scores: &[f32]) -> f64 {
+pub(super) fn total(scores: &[f32]) -> f64 {
     let mut lanes = [0f64; LANES];
     for block in scores.chunks(LANES) {
-        lanes.iter_mut().zip(block).for_each(|(sum, &score)| *sum += f64::from(own(score)));
+        lanes.iter_mut().zip(block).for_each(|(sum, &score)| *sum += length_of(score));
     }
     lanes.iter().sum()
 }

@@ -130,6 +130,15 @@ impl<'a> Delta<'a> {
         self.scans[at].largest.into()
     }
 
+    /// Whether [`Self::check`] passes for every model whose values are within half their ranges.
+    pub fn is_within_half(&self, layout: &Layout) -> bool {
+        layout.trained.iter().enumerate().all(|(at, tensor)| {
+            let (least, most) = tensor.bounds();
+            let reach = self.largest(at) * self.weight.max(1.0) * 1.001 + tensor.range() / 2.0;
+            reach < most.min(-least)
+        })
+    }
+
     /// Refuses a tensor's delta if it is not finite, or would take the tensor out of bounds.
     ///
     /// A weight below 1 counts as 1: if every trainer's own result is in range, so is their mean.

@@ -10,8 +10,9 @@ use parking_lot::Mutex;
 use pruw_core::{
     api::{Followed, Outcome, Staged},
     standing::Lead,
-    submit::{Call, Event, Failure, Sender, Step, Ticket},
+    submit::{Call, Event, Failure, Flight, Sender, Step, Ticket},
 };
+use tokio::task::JoinHandle;
 
 use super::{Base, Trainer, delta::Delta, state::Update};
 use crate::{
@@ -42,6 +43,19 @@ impl Uploads {
     }
 }
 
+/// Questions about outcomes that travel beside a read, which saves a round trip after it.
+#[derive(Default)]
+pub(super) struct Early(HashMap<Ticket, (u32, JoinHandle<Result<Followed, Cause>>)>);
+
+impl Early {
+    /// The final outcome of an update, and the node that gave it, if that is here by now.
+    fn take(&mut self, ticket: Ticket) -> Option<(u32, Followed)> {
+        let (node, asked) = self.0.remove(&ticket)?;
+        let answer = asked.now_or_never()?.ok()?.ok()?;
+        (answer.outcome != Outcome::Pending).then_some((node, answer))
+    }
+}
+
 /// What a call needs from its caller, and what it leaves for them.
 #[derive(Default)]
 pub(super) struct Errand<'a> {
@@ -60,6 +74,7 @@ pub(super) struct Errand<'a> {
     /// The submit's noise, once it is drawn. An update that is dropped is in no sum, so the one
     /// that replaces it takes the same noise, and need not miss another round over it.
     pub noise: Vec<i32>,
+    pub early: Early,
 }
 
 /// The last error of each kind of step, of which the call may name one as its failure.
@@ -78,7 +93,11 @@ impl Trainer {
         loop {
             let event = match call.step(&self.state.ledger) {
                 Step::Survey => self.survey(&mut errors).await,
-                Step::Collect { ticket, nodes } => self.collect(ticket, &nodes, &mut errors).await,
+                Step::Collect { ticket, nodes } => match errand.early.take(ticket) {
+                    // Only a node that holds the version just read can speak for it.
+                    Some(answer) if nodes.contains(&answer.0) => Event::Outcomes(vec![answer]),
+                    _ => self.collect(ticket, &nodes, &mut errors).await,
+                },
                 Step::Ask { ticket, holding, needed } => {
                     let answers = self.ask(ticket, holding, needed).await;
                     errors.insert(Failure::NoOutcome, answers.error(LEARN, needed).into());
@@ -119,6 +138,16 @@ impl Trainer {
                 errand.absent.clear();
             }
         }
+    }
+
+    /// Starts to ask what has become of the newest update in flight.
+    pub(super) fn ask_early(&self) -> Early {
+        let ask = |flight: &Flight<Update>| {
+            let node = self.nodes.pick(&self.nodes.all());
+            let asked = self.nodes.link(node).clone().json(follow(flight.ticket, false));
+            (flight.ticket, (node, tokio::spawn(asked)))
+        };
+        Early(self.state.ledger.flights.last().map(ask).into_iter().collect())
     }
 
     async fn survey(&self, errors: &mut Errors) -> Event<Update> {
@@ -207,17 +236,13 @@ impl Trainer {
         Ok(Event::Launched { id, update })
     }
 
-    fn save_step(&self, errors: &mut Errors) -> Event<Update> {
+    fn save_step(&mut self, errors: &mut Errors) -> Event<Update> {
         let Err(error) = self.save() else { return Event::Saved { ok: true } };
         errors.insert(Failure::NotSaved, error);
         // A save can fail after it has replaced the file. If that was the last of a submit, the
         // submit is done, and an error would invite a repeat that counts as a new one.
-        Event::Saved { ok: self.state.ledger.unfinished.is_none() && self.is_saved() }
-    }
-
-    fn is_saved(&self) -> bool {
-        let stored = self.file.as_ref().and_then(|file| file.read().ok()?);
-        stored.is_some_and(|bytes| bytes == self.export_state())
+        let is_saved = || self.file.as_ref().is_some_and(|file| file.holds(&self.state));
+        Event::Saved { ok: self.state.ledger.unfinished.is_none() && is_saved() }
     }
 }
 

@@ -1,15 +1,15 @@
 //! The stored form of a trainer's state.
 //!
-//! The bytes are `PRUWSTAT`, the format version (4 bytes), the length of the [`Extras`] (4 bytes),
-//! those as JSON, a bincode [`Header`], the vectors, and a CRC-32 of all that. The vectors have one
-//! word for each parameter: the residual, the copy, and what submits under terms left over. Numbers
-//! are little-endian.
+//! Its [parts](super::parts) are the [`Extras`] as JSON, a bincode [`Header`], the vectors, and the
+//! patches of the copy. The vectors have one word for each parameter: the residual, the copy, and
+//! what submits under terms left over.
 
 use std::{
     collections::VecDeque,
-    io::{self, Write},
+    io::{self, Cursor, Read, Seek},
 };
 
+use bytemuck::Pod;
 use bytes::Bytes;
 use pruw_core::{
     api::MAX_VERSION,
@@ -23,16 +23,37 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::{
     copy::LocalCopy,
     parcel::Parcel,
+    parts::{Index, MAGIC, PREFIX_BYTES, Part, PartReader, Stamped},
     state::{State, Update},
     watch::Watch,
 };
 use crate::{Key, read::Point};
 
-const MAGIC: &[u8; 8] = b"PRUWSTAT";
-const DAMAGED: &str =
-    "the trainer state is damaged or cut short: remove it, which loses only what was unsent";
-/// Values that are converted and written at a time.
-const BLOCK: usize = 1 << 14;
+/// Why a state cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Unreadable {
+    #[error(
+        "the trainer state is damaged or cut short: remove it, which loses only what was unsent"
+    )]
+    Damaged,
+    #[error("{0}")]
+    Unfit(String),
+    #[error(transparent)]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Unreadable {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => Self::Damaged,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+fn unfit(why: impl ToString) -> Unreadable {
+    Unreadable::Unfit(why.to_string())
+}
 
 /// The part of the header that can grow without a new format: a field that is absent has its
 /// default. One that is unknown is refused, since the next save would lose it.
@@ -79,8 +100,15 @@ struct StoredFlight {
     parcel: Parcel,
 }
 
+/// The same bytes in bincode as sequences would be, but without a call for each.
 fn write_parcel<S: Serializer>(parcel: &Parcel, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(parcel.0.iter().map(|message| &message[..]))
+    struct Whole<'a>(&'a [u8]);
+    impl Serialize for Whole<'_> {
+        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.serialize_bytes(self.0)
+        }
+    }
+    serializer.collect_seq(parcel.0.iter().map(|message| Whole(message)))
 }
 
 /// As plain sequences, for which serde allocates by what it has read and not by a stated length.
@@ -93,37 +121,40 @@ fn origin(key: &Key) -> InstanceId {
     key.file().earlier.first().copied().unwrap_or(key.file().instance)
 }
 
-fn put_words<T: Copy>(
-    put: &mut impl FnMut(&[u8]) -> io::Result<()>,
-    values: &[T],
-    word: impl Fn(T) -> [u8; 4],
-) -> io::Result<()> {
-    values
-        .chunks(BLOCK)
-        .try_for_each(|block| put(&block.iter().flat_map(|&value| word(value)).collect::<Vec<_>>()))
-}
-
 /// The vectors of a stored state, which are taken in order.
-struct Vectors<'a> {
-    bytes: &'a [u8],
+struct Vectors<R> {
+    parts: PartReader<R>,
     len: usize,
 }
 
-impl Vectors<'_> {
-    fn take<T>(&mut self, value: impl Fn([u8; 4]) -> T) -> Result<Vec<T>, &'static str> {
-        let bytes = self.bytes.split_off(..4 * self.len).ok_or(DAMAGED)?;
-        Ok(bytes.as_chunks().0.iter().map(|&word| value(word)).collect())
+impl<R: Read + Seek> Vectors<R> {
+    fn take<T: Pod>(&mut self) -> Result<Stamped<T>, Unreadable> {
+        Some(self.parts.take()?).filter(|part| part.len() == self.len).ok_or(Unreadable::Damaged)
     }
 
-    fn floats(&mut self, is_present: bool) -> Result<Option<Vec<f32>>, &'static str> {
-        let floats = is_present.then(|| self.take(f32::from_le_bytes)).transpose()?;
-        let is_finite = floats.iter().flatten().all(|value| value.is_finite());
-        if is_finite { Ok(floats) } else { Err(DAMAGED) }
+    fn floats(&mut self, is_present: bool) -> Result<Option<Stamped<f32>>, Unreadable> {
+        let floats = is_present.then(|| self.take::<f32>()).transpose()?;
+        let values = floats.as_deref().unwrap_or_default();
+        // Without an early end, the loop is vectorised.
+        let is_finite = values.iter().fold(true, |all, value| all & value.is_finite());
+        if is_finite { Ok(floats) } else { Err(Unreadable::Damaged) }
     }
 }
 
 impl State {
-    pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
+    /// The state as one compact file.
+    pub fn export(&self) -> Vec<u8> {
+        let patches = self.copy.as_ref().map_or(0, |copy| copy.patches.len());
+        let mut bytes = Vec::new();
+        // The copy's values have the patches in them already.
+        let written =
+            self.with_parts(|parts| Index::create(&mut bytes, &parts[..parts.len() - patches]));
+        written.expect("writing to memory cannot fail");
+        bytes
+    }
+
+    /// Calls `store` with the parts of this state.
+    pub fn with_parts<T>(&self, store: impl FnOnce(&[Part<'_>]) -> io::Result<T>) -> io::Result<T> {
         let flights = || self.ledger.flights.iter();
         let extras = serde_json::to_vec(&Extras {
             seen: self.copy.as_ref().and_then(|copy| copy.seen),
@@ -152,64 +183,74 @@ impl State {
         let header = bincode::serde::encode_to_vec(header, bincode::config::standard())
             .map_err(io::Error::other)?;
 
-        let mut checksum = crc32fast::Hasher::new();
-        let mut put = |bytes: &[u8]| {
-            checksum.update(bytes);
-            out.write_all(bytes)
-        };
-        put(MAGIC)?;
-        put(&(TRAINER_STATE.current() as u32).to_le_bytes())?;
-        put(&u32::try_from(extras.len()).map_err(io::Error::other)?.to_le_bytes())?;
-        put(&extras)?;
-        put(&header)?;
-        put_words(&mut put, &self.residual, f32::to_le_bytes)?;
-        if let Some(copy) = &self.copy {
-            put_words(&mut put, &copy.values, i32::to_le_bytes)?;
-        }
+        let small = [extras, header].map(Stamped::from);
+        let mut parts: Vec<_> = small.iter().map(Stamped::part).collect();
+        parts.extend(self.has_unsent().then(|| self.residual.part()));
+        parts.extend(self.copy.iter().map(LocalCopy::part));
         let left_overs = flights().filter_map(|flight| flight.update.left_over.as_ref());
-        for left_over in left_overs.chain(&self.left_over) {
-            put_words(&mut put, left_over, f32::to_le_bytes)?;
-        }
-        out.write_all(&checksum.finalize().to_le_bytes())
+        parts.extend(left_overs.chain(&self.left_over).map(Stamped::part));
+        parts.extend(self.copy.iter().flat_map(|copy| &copy.patches).map(Stamped::part));
+        store(&parts)
     }
 
-    pub fn read(bytes: &[u8], key: &Key) -> Result<Self, String> {
-        let version = bytes
-            .strip_prefix(MAGIC)
-            .and_then(<[u8]>::first_chunk)
-            .ok_or("this is not a pruw trainer state")?;
-        let bytes = TRAINER_STATE
-            .upgrade(u32::from_le_bytes(*version).into(), bytes)
-            .map_err(|error| error.to_string())?;
-        let (extras, header, vectors) = split(&bytes)?;
+    /// Reads a state of any format. Also tells where its parts are, if that is the current one.
+    pub fn read(
+        mut source: impl Read + Seek,
+        key: &Key,
+    ) -> Result<(Self, Option<Index>), Unreadable> {
+        let mut bytes = Vec::new();
+        source.by_ref().take(PREFIX_BYTES as u64).read_to_end(&mut bytes)?;
+        let version = bytes.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk);
+        let version = version.ok_or_else(|| unfit("this is not a pruw trainer state"))?;
+        let version = u32::from_le_bytes(*version).into();
+        if version == TRAINER_STATE.current() {
+            return Self::read_current(source, key).map(|(state, index)| (state, Some(index)));
+        }
+        source.read_to_end(&mut bytes)?;
+        let upgraded = TRAINER_STATE.upgrade(version, &bytes).map_err(unfit)?;
+        Self::read_current(Cursor::new(upgraded), key).map(|(state, _)| (state, None))
+    }
+
+    fn read_current(source: impl Read + Seek, key: &Key) -> Result<(Self, Index), Unreadable> {
+        let mut parts = PartReader::open(source)?;
+        let extras = serde_json::from_slice(&parts.take()?).map_err(|_| unfit(
+            "the trainer state has fields that this release does not know: upgrade pruw (nothing was changed)",
+        ))?;
+        let stored = parts.take::<u8>()?;
+        let header: Header =
+            match bincode::serde::decode_from_slice(&stored, bincode::config::standard()) {
+                Ok((header, used)) if used == stored.len() => header,
+                _ => return Err(Unreadable::Damaged),
+            };
         let file = key.file();
         if (header.origin, header.parameters) != (origin(key), file.parameters) {
-            return Err(format!(
-                "the trainer state is of another model than this key's {}",
-                file.model
-            ));
+            let model = &file.model;
+            return Err(unfit(format!(
+                "the trainer state is of another model than this key's {model}"
+            )));
         }
         if header.instance != file.instance && !file.earlier.contains(&header.instance) {
-            return Err("the trainer state is from after a rotation, and the key from before it: use the new key".into());
+            return Err(unfit(
+                "the trainer state is from after a rotation, and the key from before it: use the new key",
+            ));
         }
-        let vectors = Vectors { bytes: vectors, len: file.parameters as usize };
-        let state = Self::assemble(key, extras, header, vectors)?;
-        if state.is_sound() { Ok(state) } else { Err(DAMAGED.into()) }
+        let mut vectors = Vectors { parts, len: file.parameters as usize };
+        let state = Self::assemble(key, extras, header, &mut vectors)?;
+        if state.is_sound() {
+            Ok((state, vectors.parts.into_index()))
+        } else {
+            Err(Unreadable::Damaged)
+        }
     }
 
     fn assemble(
         key: &Key,
         extras: Extras,
         header: Header,
-        mut vectors: Vectors<'_>,
-    ) -> Result<Self, &'static str> {
+        vectors: &mut Vectors<impl Read + Seek>,
+    ) -> Result<Self, Unreadable> {
         let residual = vectors.floats(header.has_residual)?.unwrap_or_default();
-        let mut copy = None;
-        if let Some((version, exact)) = header.copy {
-            let values = vectors.take(i32::from_le_bytes)?;
-            let seen = extras.seen.or((version == exact.version).then_some(exact.history));
-            copy = Some(LocalCopy { version, seen, ..LocalCopy::new(key.layout(), values, exact) });
-        }
+        let values = header.copy.map(|_| vectors.take::<i32>()).transpose()?;
         let mut flights = Vec::new();
         for (at, stored) in header.flights.into_iter().enumerate() {
             let StoredFlight { ticket, instance, values, parcel } = stored;
@@ -219,23 +260,19 @@ impl State {
             flights.push(Flight { ticket, instance, terms, given_up, update });
         }
         let left_over = vectors.floats(extras.has_left_over)?;
-        if !vectors.bytes.is_empty() {
-            return Err(DAMAGED);
+        let mut patches = Vec::new();
+        while !vectors.parts.is_done() {
+            patches.push(vectors.parts.take()?);
         }
         let ledger = Ledger { flights, unfinished: header.unfinished };
-        let mut state = Self {
-            residual,
-            copy,
-            ledger,
-            owed: extras.owed,
-            left_over,
-            watch: extras.watch,
-            ..Self::new(key)
-        };
+        let mut state = Self { residual, ledger, left_over, watch: extras.watch, ..Self::new(key) };
         // A rotation may change scales, and no position from before it can be told again.
-        if header.instance != key.file().instance {
-            state.copy = None;
-            state.owed.clear();
+        if header.instance == key.file().instance {
+            state.owed = extras.owed;
+            state.copy = header.copy.zip(values).map(|((version, exact), values)| {
+                let seen = extras.seen.or((version == exact.version).then_some(exact.history));
+                LocalCopy { version, seen, ..LocalCopy::stored(key, values, patches, exact) }
+            });
         }
         Ok(state)
     }
@@ -261,21 +298,4 @@ impl State {
             && self.ledger.flights.iter().all(is_flight)
             && self.owed.iter().all(is_selection)
     }
-}
-
-/// The parts of a state in the current format.
-fn split(bytes: &[u8]) -> Result<(Extras, Header, &[u8]), &'static str> {
-    let (content, checksum) = bytes.split_last_chunk().ok_or(DAMAGED)?;
-    if crc32fast::hash(content).to_le_bytes() != *checksum {
-        return Err(DAMAGED);
-    }
-    let body = content.get(MAGIC.len() + 4..).ok_or(DAMAGED)?;
-    let (len, body) = body.split_first_chunk().ok_or(DAMAGED)?;
-    let (extras, body) = body.split_at_checked(u32::from_le_bytes(*len) as usize).ok_or(DAMAGED)?;
-    let extras = serde_json::from_slice(extras).or(Err(
-        "the trainer state has fields that this release does not know: upgrade pruw (nothing was changed)",
-    ))?;
-    let (header, used) =
-        bincode::serde::decode_from_slice(body, bincode::config::standard()).or(Err(DAMAGED))?;
-    Ok((extras, header, &body[used..]))
 }

@@ -18,7 +18,8 @@ pub(super) fn select(params: &Params, scores: &[f32], rng: &mut impl Rng) -> Vec
     let (len, count) = (scores.len() / groups, params.written as usize / groups);
     let mut chosen = Vec::with_capacity(params.written as usize);
     for (start, scores) in (0..).step_by(len).zip(scores.chunks(len)) {
-        let places = above(scores, guess_floor(scores, count, rng), count, rng);
+        let floor = guess_floor(len, count, |place| scores[place], rng).unwrap_or(0.0);
+        let places = above(scores, floor, count, rng);
         let places =
             places.or_else(|| above(scores, 0.0, count, rng)).expect("no score is below 0");
         chosen.extend(places.into_iter().map(|place| RealIndex(start + place)));
@@ -26,42 +27,80 @@ pub(super) fn select(params: &Params, scores: &[f32], rng: &mut impl Rng) -> Vec
     chosen
 }
 
-/// A score that a few more than `count` very probably reach.
-fn guess_floor(scores: &[f32], count: usize, rng: &mut impl Rng) -> f32 {
-    let expected = count as f64 / scores.len() as f64 * SAMPLE as f64;
+/// A score that a few more than `count` of `len` very probably reach, if a sample can tell.
+fn guess_floor(
+    len: usize,
+    count: usize,
+    score: impl Fn(usize) -> f32,
+    rng: &mut impl Rng,
+) -> Option<f32> {
+    let expected = count as f64 / len as f64 * SAMPLE as f64;
     let rank = (expected + 4.0 * expected.sqrt()) as usize + 4;
-    if scores.len() < 4 * SAMPLE || rank >= SAMPLE {
-        return 0.0;
+    if len < 4 * SAMPLE || rank >= SAMPLE {
+        return None;
     }
-    let mut sample: Vec<f32> =
-        (0..SAMPLE).map(|_| scores[rng.random_range(0..scores.len())]).collect();
-    *sample.select_nth_unstable_by(rank, |a, b| b.total_cmp(a)).1
+    let mut sample: Vec<f32> = (0..SAMPLE).map(|_| score(rng.random_range(0..len))).collect();
+    Some(*sample.select_nth_unstable_by(rank, |a, b| b.total_cmp(a)).1)
+}
+
+/// The scores above a floor, each with its place.
+pub(super) struct Leaders {
+    floor: f32,
+    higher: Vec<(f32, u32)>,
+}
+
+impl Leaders {
+    /// With a floor for the whole model, from a sample of its scores. `None` if there can be none.
+    pub fn guess(
+        params: &Params,
+        score: impl Fn(usize) -> f32,
+        rng: &mut impl Rng,
+    ) -> Option<Self> {
+        if params.balanced {
+            return None;
+        }
+        let floor = guess_floor(params.subpackets() as usize, params.written as usize, score, rng)?;
+        Some(Self { floor, higher: Vec::new() })
+    }
+
+    /// Looks at the scores from place `start` on.
+    pub fn note(&mut self, start: u32, scores: &[f32]) {
+        for (start, block) in (start..).step_by(32).zip(scores.chunks(32)) {
+            // One mask for a block keeps the comparisons free of branches.
+            let mut mask = (0..)
+                .zip(block)
+                .fold(0u32, |mask, (bit, &score)| mask | u32::from(score > self.floor) << bit);
+            while mask != 0 {
+                let bit = mask.trailing_zeros();
+                self.higher.push((block[bit as usize], start + bit));
+                mask &= mask - 1;
+            }
+        }
+    }
+
+    /// The `count` highest, if there are that many.
+    pub fn best(&mut self, count: usize, rng: &mut impl Rng) -> Option<Vec<(f32, u32)>> {
+        if self.higher.len() < count {
+            return None;
+        }
+        let cut = self.higher.select_nth_unstable_by(count - 1, |a, b| b.0.total_cmp(&a.0)).1.0;
+        let those = |wanted: fn(&f32, &f32) -> bool| -> Vec<_> {
+            self.higher.iter().copied().filter(|(score, _)| wanted(score, &cut)).collect()
+        };
+        let mut chosen = those(f32::gt);
+        chosen.extend_from_slice(those(f32::eq).partial_shuffle(rng, count - chosen.len()).0);
+        Some(chosen)
+    }
 }
 
 /// The places of the `count` highest scores, if that many reach `floor`.
 fn above(scores: &[f32], floor: f32, count: usize, rng: &mut impl Rng) -> Option<Vec<u32>> {
-    let mut higher = Vec::new();
-    for (start, block) in (0u32..).step_by(32).zip(scores.chunks(32)) {
-        // One mask for a block keeps the comparisons free of branches.
-        let mut mask = (0..)
-            .zip(block)
-            .fold(0u32, |mask, (bit, &score)| mask | u32::from(score > floor) << bit);
-        while mask != 0 {
-            let bit = mask.trailing_zeros();
-            higher.push((block[bit as usize], start + bit));
-            mask &= mask - 1;
-        }
+    let mut leaders = Leaders { floor, higher: Vec::new() };
+    leaders.note(0, scores);
+    if let Some(best) = leaders.best(count, rng) {
+        return Some(best.into_iter().map(|(_, place)| place).collect());
     }
-    if higher.len() >= count {
-        let cut = higher.select_nth_unstable_by(count - 1, |a, b| b.0.total_cmp(&a.0)).1.0;
-        let places = |wanted: fn(&f32, &f32) -> bool| {
-            higher.iter().filter(move |(score, _)| wanted(score, &cut)).map(|&(_, place)| place)
-        };
-        let (mut chosen, mut tied): (Vec<_>, Vec<_>) =
-            (places(f32::gt).collect(), places(f32::eq).collect());
-        chosen.extend_from_slice(tied.partial_shuffle(rng, count - chosen.len()).0);
-        return Some(chosen);
-    }
+    let higher = leaders.higher;
     let tied =
         || (0u32..).zip(scores).filter(|&(_, &score)| score == floor).map(|(place, _)| place);
     let (wanted, available) = (count - higher.len(), tied().count());

@@ -11,7 +11,7 @@ use pruw_core::{
 use super::{
     Receipt, Submitted, Trainer,
     delta::Delta,
-    drive::Errand,
+    drive::{Early, Errand},
     receipt::{PutBack, SubmitOptions, Whereabouts},
 };
 use crate::{Error, Result, Warning, Weights, net::Backoff};
@@ -154,9 +154,14 @@ impl Trainer {
 
     /// Concludes the updates in rounds up to `version`, which `holders` have, and those from
     /// before a rotation.
-    pub(super) async fn settle(&mut self, version: u64, holders: &[u32]) -> Result<()> {
+    pub(super) async fn settle(
+        &mut self,
+        version: u64,
+        holders: &[u32],
+        early: Early,
+    ) -> Result<()> {
         let mut call = Call::settle(self.sender(), &self.state.ledger, version, holders);
-        self.drive(&mut call, &mut Errand::default()).await
+        self.drive(&mut call, &mut Errand { early, ..Errand::default() }).await
     }
 
     /// Runs a call that launches nothing, and saves the outcomes that it learned.

@@ -1,23 +1,25 @@
 //! From a dense delta and the residual to a sparse fixed-point update, with error feedback.
 
-use std::ops::Range;
-
 use pruw_core::{field::from_signed, norm, wire::PermutedIndex};
 use rand::{Rng, RngExt};
 
-use super::{backlog::is_outgrown, copy::LocalCopy, delta::Delta, select::select};
+use super::{
+    copy::LocalCopy,
+    delta::Delta,
+    score::{BLOCK, Choice, DITHER_BELOW, choose, is_small},
+};
 use crate::{
     Key, Result, Warning,
     layout::{Layout, RANGE_STEPS, Trained},
 };
 
-/// Subpackets worked on at a time, so that the scratch space stays in the first-level cache.
-const BLOCK: usize = 512;
-/// Below this weight values are rounded at random. Many small updates that all rounded to the
-/// nearest step would err in the same direction, and bias the round's mean.
-const DITHER_BELOW: f64 = 1.0 / 32.0;
-/// Below this many steps, `f32` arithmetic errs by less than a sixteenth of one.
-const SMALL_STEPS: f64 = (1 << 18) as f64;
+/// What a trainer knows of the model's values.
+#[derive(Clone, Copy)]
+pub(super) struct Known<'a> {
+    pub copy: Option<&'a LocalCopy>,
+    /// See [`super::state::State::ceiling`].
+    pub ceiling: u32,
+}
 
 /// An update in the clear.
 pub(super) struct Sparse {
@@ -31,82 +33,6 @@ pub(super) struct Sparse {
     pub clipped: Option<Warning>,
     /// Whether it left far more in the residual than it took.
     pub is_outgrown: bool,
-}
-
-/// The tensors that overlap `range`, each with the overlap.
-fn overlaps(layout: &Layout, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
-    let tensors = layout.trained.iter().enumerate().skip(layout.tensor_at(range.start));
-    let overlap = move |(at, tensor): (usize, &Trained)| {
-        (tensor.span.start < range.end)
-            .then(|| (at, tensor.span.start.max(range.start)..tensor.span.end.min(range.end)))
-    };
-    tensors.map_while(overlap)
-}
-
-fn sum_each<const SIZE: usize>(squares: &[f32], scores: &mut Vec<f32>) {
-    scores.extend(
-        squares
-            .as_chunks::<SIZE>()
-            .0
-            .iter()
-            .map(|squares| squares.iter().fold(0.0, |sum, square| sum + square)),
-    );
-}
-
-/// Whether a tensor's changes are small enough to be added as `f32`, which has fewer digits than a
-/// symbol. They nearly always are, and the residual is then passed over only once.
-fn is_small(layout: &Layout, delta: &Delta<'_>, at: usize) -> bool {
-    delta.largest(at) * delta.weight < SMALL_STEPS * layout.trained[at].step()
-}
-
-/// The squared length of each subpacket of `residual + delta`. Adds the small tensors on the way.
-fn score(key: &Key, delta: &Delta<'_>, residual: &mut [f32]) -> Vec<f32> {
-    let (layout, size, weight) =
-        (key.layout(), key.params().subpacket_size as usize, delta.weight as f32);
-    let subpackets = key.params().subpackets() as usize;
-    let mut scores = Vec::with_capacity(subpackets + BLOCK);
-    let mut squares = vec![0f32; BLOCK * size];
-    for start in (0..layout.parameters()).step_by(squares.len()) {
-        let end = layout.parameters().min(start + squares.len());
-        squares[end - start..].fill(0.0);
-        for (at, span) in overlaps(layout, start..end) {
-            let (tensor, out) =
-                (&layout.trained[at], &mut squares[span.start - start..span.end - start]);
-            match delta.tensors[at] {
-                Some(changes) => changes.narrow_into(span.start - tensor.span.start, out),
-                None => out.fill(0.0),
-            }
-            // What would be rounded to nothing must not take the place of what would not.
-            let least = if delta.weight < DITHER_BELOW {
-                0.0
-            } else {
-                (tensor.step().powi(2) / 4.0) as f32
-            };
-            let small = is_small(layout, delta, at);
-            for (out, kept) in out.iter_mut().zip(&mut residual[span]) {
-                let sum = *kept + weight * *out;
-                *kept = if small { sum } else { *kept };
-                *out = if sum * sum > least { sum * sum } else { 0.0 };
-            }
-        }
-        match size {
-            1 => sum_each::<1>(&squares, &mut scores),
-            2 => sum_each::<2>(&squares, &mut scores),
-            3 => sum_each::<3>(&squares, &mut scores),
-            _ => scores.extend(
-                squares
-                    .chunks_exact(size)
-                    .map(|squares| squares.iter().fold(0.0, |sum, square| sum + square)),
-            ),
-        }
-    }
-    scores.resize(subpackets, 0.0);
-    for subpacket in layout.always_written(key.params()).unwrap_or_default() {
-        if scores[subpacket] > 0.0 {
-            scores[subpacket] = f32::MAX;
-        }
-    }
-    scores
 }
 
 /// Adds the tensors that are not small, and returns the sums at `places` with all their digits.
@@ -135,14 +61,10 @@ fn accumulate(
 }
 
 /// As much of `wanted` as leaves the value at `place`, in tensor `at`, within its range.
-fn within_range(
-    wanted: f64,
-    step: f64,
-    copy: Option<&LocalCopy>,
-    (at, place): (usize, usize),
-) -> f64 {
-    let limit = step * f64::from(RANGE_STEPS - 1);
-    let near = copy.filter(|copy| wanted.abs() + f64::from(copy.peaks[at]) * step > limit);
+fn within_range(wanted: f64, step: f64, known: Known<'_>, (at, place): (usize, usize)) -> f64 {
+    let unknown = if known.copy.is_some() { 0 } else { known.ceiling as i32 };
+    let limit = step * f64::from(RANGE_STEPS - 1 - unknown);
+    let near = known.copy.filter(|copy| wanted.abs() + f64::from(copy.peaks[at]) * step > limit);
     let held = near.map_or(0.0, |copy| f64::from(copy.values[place]) * step);
     wanted.clamp((-limit - held).clamp(-limit, 0.0), (limit - held).clamp(0.0, limit))
 }
@@ -163,25 +85,21 @@ pub(super) fn sparsify(
     delta: &Delta<'_>,
     noise: &[i32],
     residual: &mut [f32],
-    copy: Option<&LocalCopy>,
+    known: Known<'_>,
     positions: Option<&[PermutedIndex]>,
     rng: &mut impl Rng,
 ) -> Result<Sparse> {
     let (layout, size) = (key.layout(), key.params().subpacket_size as usize);
     let bound = key.rules().norm;
-    (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, copy, bound))?;
+    (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, known.copy, bound))?;
     let is_private = key.rules().privacy.is_some();
     if is_private {
         // It may hold a dropped update, whose noise would be clipped with this delta and drown it.
         residual.fill(0.0);
     }
-    let scores = score(key, delta, residual);
-    let mut chosen = match positions {
-        Some(positions) => positions.iter().map(|&index| key.permutation().real(index)).collect(),
-        None => select(key.params(), &scores, rng),
-    };
-    let is_outgrown = is_outgrown(key.params(), &scores, &chosen);
-    drop(scores);
+    let real = |&index: &PermutedIndex| key.permutation().real(index);
+    let given = positions.map(|positions| positions.iter().map(real).collect());
+    let Choice { reals: mut chosen, is_outgrown } = choose(key, delta, residual, given, rng);
     chosen.sort_unstable();
     let places = chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size));
     let places: Vec<usize> = places.take_while(|&place| place < layout.parameters()).collect();
@@ -195,7 +113,7 @@ pub(super) fn sparsify(
     let round = |((&wanted, &at), &place): ((&f64, &usize), &usize)| {
         // Without a residual, only rounding at random keeps changes below half a step.
         let offset = if is_private || delta.weight < DITHER_BELOW { rng.random() } else { 0.5 };
-        let count = within_range(wanted * steps[at], steps[at], copy, (at, place)) / steps[at];
+        let count = within_range(wanted * steps[at], steps[at], known, (at, place)) / steps[at];
         (count + offset).floor() as i32
     };
     let mut counts: Vec<i32> = wanted.iter().zip(&tensors).zip(&places).map(round).collect();
@@ -219,9 +137,12 @@ pub(super) fn sparsify(
         values.extend((count != 0).then_some((place as u64, f64::from(count) * step)));
     }
 
-    let permutation = key.permutation();
-    let with_rank = |(rank, &real)| u64::from(permutation.permuted(real).0) << 32 | rank as u64;
-    let mut order: Vec<u64> = chosen.iter().enumerate().map(with_rank).collect();
+    let permuted: Vec<_> = match key.replay() {
+        Some(replay) => replay.permuted(&chosen),
+        None => chosen.iter().map(|&real| key.permutation().permuted(real)).collect(),
+    };
+    let with_rank = |(rank, index): (usize, PermutedIndex)| u64::from(index.0) << 32 | rank as u64;
+    let mut order: Vec<u64> = permuted.into_iter().enumerate().map(with_rank).collect();
     order.sort_unstable();
     let row =
         |within| order.iter().map(|&pair| symbols[pair as u32 as usize * size + within]).collect();

@@ -10,7 +10,14 @@ use pruw_core::{
     wire::PermutedIndex,
 };
 
-use super::{copy::LocalCopy, delta::Delta, parcel::Parcel, sparsify::sparsify, watch::Watch};
+use super::{
+    copy::LocalCopy,
+    delta::Delta,
+    parcel::Parcel,
+    parts::Stamped,
+    sparsify::{Known, sparsify},
+    watch::Watch,
+};
 use crate::{Error, Key, Result, Warning, layout::Layout};
 
 /// The content of an update in flight.
@@ -19,7 +26,7 @@ pub(super) struct Update {
     pub values: Vec<(u64, f64)>,
     pub parcel: Parcel,
     /// What its submit added to the residual, kept under terms so that the submit can be undone.
-    pub left_over: Option<Vec<f32>>,
+    pub left_over: Option<Stamped<f32>>,
 }
 
 impl Update {
@@ -41,17 +48,20 @@ impl Update {
 pub(super) struct State {
     pub key: Key,
     /// For each trained value, what is still to be sent. Empty until the first submit.
-    pub residual: Vec<f32>,
+    pub residual: Stamped<f32>,
     pub copy: Option<LocalCopy>,
     pub ledger: Ledger<Update>,
     /// The positions of dropped updates, which the next updates must write, one list each. With
     /// any other choice, a node would tell the real positions from the fillers by which come again.
     pub owed: VecDeque<Vec<PermutedIndex>>,
     /// [`Update::left_over`] of the unfinished submit, between a drop and its next update.
-    pub left_over: Option<Vec<f32>>,
+    pub left_over: Option<Stamped<f32>>,
     pub watch: Watch,
     /// That an update was scaled down, until a submit has said so. It is not saved.
     pub clipped: Option<Warning>,
+    /// Without a copy: the steps that no value exceeded when that was last read, or else 0. It is
+    /// not saved.
+    pub ceiling: u32,
 }
 
 fn add_scaled(sum: &mut [f32], factor: f32, terms: &[f32]) {
@@ -62,13 +72,14 @@ impl State {
     pub fn new(key: &Key) -> Self {
         Self {
             key: key.clone(),
-            residual: Vec::new(),
+            residual: Stamped::default(),
             copy: None,
             ledger: Ledger::default(),
             owed: VecDeque::new(),
             left_over: None,
             watch: Watch::default(),
             clipped: None,
+            ceiling: 0,
         }
     }
 
@@ -86,11 +97,11 @@ impl State {
     ) -> Result<(UpdateId, Update)> {
         let mut rng = fresh_rng();
         if self.residual.is_empty() {
-            self.residual = vec![0.0; self.key.layout().parameters()];
+            self.residual = vec![0.0; self.key.layout().parameters()].into();
         }
         let owed = self.owed.front().map(Vec::as_slice);
-        let copy = self.copy.as_ref();
-        let sparse = sparsify(&self.key, delta, noise, &mut self.residual, copy, owed, &mut rng)?;
+        let known = Known { copy: self.copy.as_ref(), ceiling: self.ceiling };
+        let sparse = sparsify(&self.key, delta, noise, &mut self.residual, known, owed, &mut rng)?;
         self.owed.pop_front();
         self.left_over = None;
         self.watch.backlog.note(sparse.is_outgrown);

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::{field::Q, params::ParamsError};
 
-/// The longest update that a proof can cover. Its projections then fit the proof's 28 bits.
+/// The longest update that a proof can cover. Its projections all but surely fit the proof's 28 bits.
 pub const MAX_STEPS: u32 = Q / 277;
 /// With fewer steps, rounding would be a large part of every update.
 const MIN_STEPS: u32 = 64;
@@ -72,7 +72,7 @@ impl NormBound {
         f64::from(self.clip_steps) * self.step()
     }
 
-    /// No update of this length or more is included.
+    /// No update of this length or more is included. Under mixing, see `docs/bad-trainers.md`.
     pub fn refused_norm(&self) -> f64 {
         2.5 * f64::from(self.proven_steps) * self.step()
     }

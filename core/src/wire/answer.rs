@@ -13,6 +13,7 @@ const MAGIC: &[u8; 4] = b"PRA1";
 const HEAD_LENS: [usize; 7] = [4, 2, 2, 8, 32, 32, 4];
 pub(super) const HEAD_LEN: usize = 84;
 const HAS_INDICES: u16 = 1;
+const IS_DIGEST: u16 = 2;
 
 /// The indices that a page of a read returns.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,14 +44,7 @@ impl Selection {
     /// The answer of `node` up to its symbols, with or without the index list.
     pub fn preamble(&self, node: u32, head: &AnswerHead, listed: bool) -> Vec<u8> {
         let list = if listed { &self.packed[..] } else { &[] };
-        let mut out = Vec::with_capacity(HEAD_LEN + list.len());
-        out.extend(MAGIC);
-        out.extend((node as u16).to_le_bytes());
-        out.extend((if listed { HAS_INDICES } else { 0 }).to_le_bytes());
-        out.extend(head.version.to_le_bytes());
-        out.extend(head.history.0);
-        out.extend(head.index_digest.0);
-        out.extend(head.count.to_le_bytes());
+        let mut out = head.to_bytes(node, if listed { HAS_INDICES } else { 0 });
         out.extend(list);
         out
     }
@@ -67,6 +61,67 @@ pub struct AnswerHead {
     pub index_digest: Digest,
     /// How many indices there are.
     pub count: u32,
+}
+
+impl AnswerHead {
+    fn to_bytes(self, node: u32, flags: u16) -> Vec<u8> {
+        let mut out = MAGIC.to_vec();
+        out.extend((node as u16).to_le_bytes());
+        out.extend(flags.to_le_bytes());
+        out.extend(self.version.to_le_bytes());
+        out.extend(self.history.0);
+        out.extend(self.index_digest.0);
+        out.extend(self.count.to_le_bytes());
+        out
+    }
+
+    /// The node, the flags, the head and what follows it.
+    fn split(bytes: &[u8]) -> Result<(u32, u16, Self, &[u8]), WireError> {
+        let (head, body) = bytes.split_at_checked(HEAD_LEN).ok_or(WireError::BadHeader)?;
+        let [magic, node, flags, version, history, index_digest, count] = split(head, HEAD_LENS)?;
+        if magic != MAGIC {
+            return Err(WireError::BadHeader);
+        }
+        let head = Self {
+            version: u64::from_le_bytes(array(version)),
+            history: Digest(array(history)),
+            index_digest: Digest(array(index_digest)),
+            count: u32::from_le_bytes(array(count)),
+        };
+        Ok((u16::from_le_bytes(array(node)).into(), u16::from_le_bytes(array(flags)), head, body))
+    }
+}
+
+/// An answer with a hash in place of its symbols. A reader who has decoded from other nodes knows
+/// what those must be, so this checks the result as well as they would.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AnswerDigest {
+    /// The node that says it answered.
+    pub node: u32,
+    /// What it answered about.
+    pub head: AnswerHead,
+    /// The hash of its symbols.
+    pub digest: Digest,
+}
+
+impl AnswerDigest {
+    /// For the answer of `node` with these bytes of symbols.
+    pub fn new(node: u32, head: AnswerHead, symbols: &[u8]) -> Self {
+        Self { node, head, digest: Digest::of("pruw/2/answer", [symbols]) }
+    }
+
+    /// The binary form.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [self.head.to_bytes(self.node, IS_DIGEST), self.digest.0.to_vec()].concat()
+    }
+
+    /// `None` if the bytes are anything else, such as a whole answer.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (node, flags, head, body) = AnswerHead::split(bytes).ok()?;
+        let digest = Digest(body.try_into().ok()?);
+        (flags == IS_DIGEST).then_some(Self { node, head, digest })
+    }
 }
 
 /// A decoded answer.
@@ -90,16 +145,9 @@ impl Answer {
 
     /// Reads an answer for `page`.
     pub fn decode(bytes: &[u8], page: Range<u32>) -> Result<Self, WireError> {
-        let (head, body) = bytes.split_at_checked(HEAD_LEN).ok_or(WireError::BadHeader)?;
-        let [magic, node, flags, version, history, index_digest, count] = split(head, HEAD_LENS)?;
-        let head = AnswerHead {
-            version: u64::from_le_bytes(array(version)),
-            history: Digest(array(history)),
-            index_digest: Digest(array(index_digest)),
-            count: u32::from_le_bytes(array(count)),
-        };
-        let (flags, count) = (u16::from_le_bytes(array(flags)), head.count as usize);
-        if magic != MAGIC || flags > HAS_INDICES || count > page.len() {
+        let (node, flags, head, body) = AnswerHead::split(bytes)?;
+        let count = head.count as usize;
+        if flags > HAS_INDICES || count > page.len() {
             return Err(WireError::BadHeader);
         }
         let (listed, whole) = (flags == HAS_INDICES, count == page.len());
@@ -117,7 +165,6 @@ impl Answer {
         if selection.as_ref().is_some_and(|selection| selection.digest() != head.index_digest) {
             return Err(WireError::BadIndices);
         }
-        let node = u16::from_le_bytes(array(node)).into();
         Ok(Self { node, head, selection, symbols: symbols(answers, count)? })
     }
 }

@@ -40,8 +40,28 @@ pub(super) struct ReadQuery {
     indices: bool,
     /// The history digest of the last version that the reader took any values from. If it is none
     /// of the recent ones, as after a restore from backup, the answer is `history_pruned`.
+    /// So it is in a `top` read of a reader who has missed a round or a rollback.
     #[param(nullable = false)]
     seen_history: Option<Digest>,
+    /// Whether a hash of the symbols will do. Ask it of the nodes that decoding does not need. It
+    /// applies to the binary form only.
+    #[serde(default)]
+    digest: bool,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct SketchQuery {
+    /// Whether to send only 32 random combinations of every 4,096 symbols, which bound the values.
+    #[serde(default)]
+    sketch: bool,
+}
+
+impl ReadQuery {
+    fn request(&self, read: Read) -> ReadRequest {
+        let &Self { version, page, seen_history, .. } = self;
+        ReadRequest { read, since_history: None, seen_history, version, page, is_sketch: false }
+    }
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -95,20 +115,18 @@ impl utoipa::IntoResponses for BothForms {
 
 async fn answer(
     access: Authorized,
-    read: Read,
-    since_history: Option<Digest>,
+    request: ReadRequest,
     query: ReadQuery,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
-    let ReadQuery { version, page, seen_history, .. } = query;
-    let request = ReadRequest { read, since_history, seen_history, version, page };
     let (model, json) = (access.model.clone(), is_json(headers, header::ACCEPT));
     let page = match model.cached(&request)? {
         Some(page) => page,
         None => access.run_in(|turns| &turns.reading, move |model, _| model.read(&request)).await?,
     };
-    let Page { head, preambles, symbols } = &*page;
-    let form = u8::from(query.indices) + 2 * u8::from(json);
+    let Page { head, preambles, symbols, digest } = &*page;
+    let digest = digest.clone().filter(|_| query.digest && !json);
+    let form = u8::from(query.indices) + 2 * u8::from(json) + 4 * u8::from(digest.is_some());
     let tag = format!(
         "\"{:.16}-{:.16}-{:.16}-{form}\"",
         model.spec.instance, head.history, head.index_digest
@@ -123,7 +141,10 @@ async fn answer(
     if unchanged {
         return Ok((StatusCode::NOT_MODIFIED, caching).into_response());
     }
-    let parts = [preambles[usize::from(query.indices)].clone(), symbols.clone()];
+    let parts = match digest {
+        Some(digest) => [digest, Default::default()],
+        None => [preambles[usize::from(query.indices)].clone(), symbols.clone()],
+    };
     if json {
         let range = model.spec.params.page(query.page);
         let render = move || {
@@ -151,7 +172,7 @@ pub(super) async fn read_top(
     Query(query): Query<ReadQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    answer(access, Read::Top, None, query, &headers).await
+    answer(access, query.request(Read::Top), query, &headers).await
 }
 
 /// Every subpacket written after a version
@@ -168,7 +189,9 @@ pub(super) async fn read_changes(
     Query(query): Query<ReadQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    answer(access, Read::Changes(since.since), since.since_history, query, &headers).await
+    let request = query.request(Read::Changes(since.since));
+    answer(access, ReadRequest { since_history: since.since_history, ..request }, query, &headers)
+        .await
 }
 
 /// Every subpacket
@@ -176,15 +199,17 @@ pub(super) async fn read_changes(
     get,
     path = "/v1/models/{model}/reads/full",
     tag = "reads",
-    params(ModelPath, ReadQuery, InstanceHeader, CacheHeader),
+    params(ModelPath, ReadQuery, SketchQuery, InstanceHeader, CacheHeader),
     responses(BothForms)
 )]
 pub(super) async fn read_full(
     access: Authorized,
+    Query(SketchQuery { sketch }): Query<SketchQuery>,
     Query(query): Query<ReadQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    answer(access, Read::Full, None, query, &headers).await
+    answer(access, ReadRequest { is_sketch: sketch, ..query.request(Read::Full) }, query, &headers)
+        .await
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -40,7 +40,13 @@ impl Model {
 
     /// Removes the sums that are past the horizon, unless the journal after `image` needs them.
     pub(super) fn prune_sums(&self, image: u64) -> Result<(), Problem> {
-        let version = self.view.lock().current.point.version;
+        let view = self.view.lock().clone();
+        // Other nodes may keep more, and this one may have been handed those for a rollback.
+        if view.sealed {
+            return Ok(());
+        }
+        let version = view.current.point.version;
+        drop(view);
         let last = self.horizon(version)?.min(image);
         Ok(self.store.clear(Table::Sums, items_of(0..last + 1))?)
     }

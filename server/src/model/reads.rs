@@ -7,9 +7,10 @@ use pruw_core::{
     Params,
     api::{ErrorCode, Part, Problem, Read},
     ids::Digest,
+    sketch,
     sum::take_set_bits,
     transform,
-    wire::{self, AnswerHead, PermutedIndex, Selection},
+    wire::{self, AnswerDigest, AnswerHead, PermutedIndex, Selection},
 };
 use quick_cache::{
     DefaultHashBuilder, OptionsBuilder, Weighter,
@@ -32,6 +33,17 @@ pub(crate) struct ReadRequest {
     /// The current version if `None`.
     pub version: Option<u64>,
     pub page: u32,
+    /// Whether a full read gives only its [sketch].
+    pub is_sketch: bool,
+}
+
+/// What names a computed page within its version.
+type PageKey = (Read, u32, bool);
+
+impl ReadRequest {
+    fn key(&self) -> PageKey {
+        (self.read, self.page, self.is_sketch)
+    }
 }
 
 /// One page of a read, ready to send.
@@ -40,18 +52,20 @@ pub(crate) struct Page {
     /// The answer up to its symbols: without the index list, and with it.
     pub preambles: [Bytes; 2],
     pub symbols: Bytes,
+    /// The answer with a hash for its symbols, if the model has more nodes than a read needs.
+    pub digest: Option<Bytes>,
 }
 
 #[derive(Clone)]
 struct ByBytes;
 
-impl Weighter<(Read, u32), Arc<Page>> for ByBytes {
-    fn weight(&self, _: &(Read, u32), page: &Arc<Page>) -> u64 {
+impl Weighter<PageKey, Arc<Page>> for ByBytes {
+    fn weight(&self, _: &PageKey, page: &Arc<Page>) -> u64 {
         (page.preambles[1].len() + page.symbols.len()) as u64
     }
 }
 
-pub(super) struct PageCache(Cache<(Read, u32), Arc<Page>, ByBytes>);
+pub(super) struct PageCache(Cache<PageKey, Arc<Page>, ByBytes>);
 
 impl Default for PageCache {
     fn default() -> Self {
@@ -105,10 +119,15 @@ impl Model {
             let detail = "the version that was last read is too old, or was lost in a restore: do a full read";
             return Err(ErrorCode::HistoryPruned.because(detail));
         }
-        // A `top` read would leave most of what was undone in the reader's copy, for many rounds.
-        let has_missed = request.seen_history.is_some_and(|seen| seen != snapshot.point.history);
-        if request.read == Read::Top && snapshot.is_rollback && has_missed {
-            return Err(ErrorCode::HistoryPruned.because("the model was rolled back: read exactly"));
+        // A `top` read follows the model by one round. After more, or after a rollback, it would
+        // leave most of what has changed in the reader's copy.
+        let last = snapshot.changes.back().filter(|_| !snapshot.is_rollback);
+        let can_follow = |seen| {
+            seen == snapshot.point.history || last.is_some_and(|last| seen == last.from.history)
+        };
+        if request.read == Read::Top && !request.seen_history.is_none_or(can_follow) {
+            let detail = "a top read cannot bring that version up to date: read exactly";
+            return Err(ErrorCode::HistoryPruned.because(detail));
         }
         let Read::Changes(since) = request.read else { return Ok(snapshot) };
         if since > snapshot.point.version {
@@ -124,20 +143,26 @@ impl Model {
 
     /// The page, if it is computed already. This never blocks.
     pub fn cached(&self, request: &ReadRequest) -> Result<Option<Arc<Page>>, Problem> {
-        Ok(self.snapshot_for(request)?.pages.0.get(&(request.read, request.page)))
+        Ok(self.snapshot_for(request)?.pages.0.get(&request.key()))
     }
 
     pub fn read(&self, request: &ReadRequest) -> Result<Arc<Page>, Problem> {
         let snapshot = self.snapshot_for(request)?;
-        snapshot.pages.0.get_or_insert_with(&(request.read, request.page), || {
+        snapshot.pages.0.get_or_insert_with(&request.key(), || {
             let (params, matrices) = (&self.spec.params, self.matrices());
-            let selection = self.select(&snapshot, request.read, request.page)?;
-            let symbols = transform::answer(
+            let mut selection = self.select(&snapshot, request.read, request.page)?;
+            let mut symbols = transform::answer(
                 params,
                 &matrices,
                 &snapshot.prepared(&matrices)?,
                 &selection.indices,
             )?;
+            if request.is_sketch {
+                symbols = sketch::of(&symbols, &snapshot.point.history);
+                // It has the form of an answer about the first indices of the page.
+                let first = selection.indices[..symbols.len()].to_vec();
+                selection = Selection::new(first, params.page(request.page));
+            }
             let head = AnswerHead {
                 version: snapshot.point.version,
                 history: snapshot.point.history,
@@ -146,7 +171,10 @@ impl Model {
             };
             let preambles = [false, true]
                 .map(|listed| selection.preamble(self.spec.node, &head, listed).into());
-            Ok(Arc::new(Page { head, preambles, symbols: wire::symbol_bytes(&symbols).into() }))
+            let symbols = Bytes::from(wire::symbol_bytes(&symbols));
+            let digest = (params.nodes > params.quorum())
+                .then(|| AnswerDigest::new(self.spec.node, head, &symbols).to_bytes().into());
+            Ok(Arc::new(Page { head, preambles, symbols, digest }))
         })
     }
 

@@ -15,7 +15,7 @@ use pruw_core::{
 use super::{
     Caller, Model, State,
     journal::Journal,
-    senders::record_senders,
+    senders::{name_on, record_senders},
     staging::{Staged, Staging, sum_of},
 };
 use crate::{
@@ -95,6 +95,8 @@ impl Model {
         let evidence =
             |staged: &Staged| Evidence { id: staged.update.id, symbols: staged.evidence.clone() };
         inventory.evidence.extend(proven.map(evidence));
+        inventory.senders =
+            state.staging.iter().map(|staged| (staged.update.id, name_on(staged))).collect();
         Ok(inventory)
     }
 

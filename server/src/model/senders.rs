@@ -5,17 +5,24 @@ use pruw_core::{
     ids::{Name, UpdateId},
 };
 
-use super::{Caller, Model, staging::Staging};
+use super::{
+    Caller, Model,
+    staging::{Staged, Staging},
+};
 use crate::{
     records::Senders,
     store::{Batch, Key, Table},
 };
 
+/// The name on the key that sent an update.
+pub(super) fn name_on(staged: &Staged) -> Name {
+    let shared = || Role::Trainer.to_string().parse().expect("a role is a valid name");
+    staged.origin.submitter.clone().unwrap_or_else(shared)
+}
+
 /// Adds to `batch` the names behind a round's updates, while `staging` still has them.
 pub(super) fn record_senders(batch: Batch, record: &RoundRecord, staging: &Staging) -> Batch {
-    let shared: Name = Role::Trainer.to_string().parse().expect("a role is a valid name");
-    let name_of =
-        |id: &UpdateId| Some(staging.get(id)?.origin.submitter.as_ref().unwrap_or(&shared).clone());
+    let name_of = |id: &UpdateId| Some(name_on(staging.get(id)?));
     let senders = Senders {
         history: Some(record.history),
         included: record.decision.updates().iter().map(name_of).collect(),

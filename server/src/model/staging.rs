@@ -266,7 +266,12 @@ impl Model {
         let params = &self.spec.params;
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
-        if state.staging.get(&id).is_none() {
+        if let Some(Staged { update, evidence, .. }) = state.staging.get(&id) {
+            // Its trainer may have come in between, with shares that nobody has checked.
+            if parcel.is_some_and(|parcel| *parcel.symbols != codewords(update, evidence)) {
+                return Err(Refusal::WrongShares.into());
+            }
+        } else {
             self.expect_unpaused(caller)?;
             let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
             let (origin, _) = Origin::split(&parcel.label).ok_or(WireError::BadHeader)?;

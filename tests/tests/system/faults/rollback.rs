@@ -126,6 +126,17 @@ async fn an_operator_bounds_the_kept_rounds_by_their_size() {
     roll_back(&mut model, &mut versions, 3).await;
 }
 
+#[tokio::test]
+async fn a_node_that_keeps_fewer_rounds_is_handed_the_rest() {
+    let mut lab = Lab::new(4);
+    lab.set_limit_at(4, "kept_rounds", 1);
+    let mut model = small(&lab, Scheme::Case1, 0).await;
+    let mut versions = vec![model.clear.clone()];
+    train(&mut model, &mut versions, 20).await;
+    roll_back(&mut model, &mut versions, 2).await;
+    train(&mut model, &mut versions, 1).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_owner_who_dies_at_any_request_leaves_all_or_nothing() {
     let lab = Lab::proxied(4).await;
