@@ -4,6 +4,7 @@ use std::{fmt, sync::Arc};
 
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Report, Rewind},
+    ids::Digest,
     round::{Ballot, Decision, Inventory},
     standing::{Lead, Standing},
 };
@@ -97,6 +98,19 @@ impl Owner {
         }
     }
 
+    /// The same, in which a node can also go back by undoing the sums that it keeps.
+    async fn reports_with_past(&self) -> Result<Vec<(u32, Report)>> {
+        let mut reports = self.all_reports().await?;
+        let nodes: Vec<u32> = reports.iter().map(|&(node, _)| node).collect();
+        let Ok(past) = self.nodes.past(&nodes).await else { return Ok(reports) };
+        for (node, report) in &mut reports {
+            let is_lacking = |&round: &u64| !past.keepers(round).contains(node);
+            let undoable = |oldest| (1..=oldest).rev().find(is_lacking).unwrap_or(0);
+            report.oldest = report.oldest.map(undoable);
+        }
+        Ok(reports)
+    }
+
     /// What the current nodes hold for the open round. Each is asked under its own promise.
     async fn inventories(&self, statuses: &[(u32, ModelStatus)]) -> Result<Vec<(u32, Inventory)>> {
         let lead = Lead::of(statuses);
@@ -114,12 +128,13 @@ impl Owner {
         nodes: &[u32],
         version: u64,
         keep: Option<&Decision>,
+        undo_to: Option<Digest>,
     ) -> Result<()> {
         let promised = reports.iter().filter_map(|(_, report)| report.promised).max();
         let number =
             promised.map_or(0, |ballot| ballot.number).saturating_add(LEAP).min(Ballot::FREE);
         let rewind =
-            Rewind { version, ballot: Ballot { number, proposer: 0 }, keep: keep.cloned() };
+            Rewind { version, ballot: Ballot { number, proposer: 0 }, keep: keep.cloned(), undo_to };
         let request = Request::post("/rewind").json(&rewind).slow();
         self.nodes
             .every("restart the round", nodes, |link: Arc<Link>| link.bytes(request.clone()))
@@ -147,7 +162,7 @@ impl Owner {
             for turn in [false, true] {
                 let nodes = sealed.iter().filter(|(_, held)| keeps(held) == turn);
                 let nodes: Vec<u32> = nodes.map(|&(node, _)| node).collect();
-                self.rewind(&reports, &nodes, Lead::of(&statuses).version, keep).await?;
+                self.rewind(&reports, &nodes, Lead::of(&statuses).version, keep, None).await?;
             }
             Ok(())
         };
@@ -167,20 +182,28 @@ impl Owner {
             if !level.failed.is_empty() {
                 return Err(level.error(ACTION, self.nodes.all().len()).into());
             }
-            let reports = self.all_reports().await?;
+            let reports = self.reports_with_past().await?;
             let version = self.last_decodable(&reports)?;
             let Some(lost) = self.lost_after(version, &reports).await? else { return Ok(None) };
             self.keep_charged(&reports).await?;
             let ahead = reports.iter().filter(|(_, report)| report.version >= version);
             let (able, unable): (Vec<_>, Vec<_>) =
                 ahead.partition(|(_, report)| can_reach(report, version));
-            let [able, unable] = [able, unable]
-                .map(|nodes| Vec::from_iter(nodes.into_iter().map(|&(node, _)| node)));
+            let nodes = |reports: Vec<&(u32, Report)>| -> Vec<u32> {
+                reports.into_iter().map(|&(node, _)| node).collect()
+            };
             // A node that cannot go back that far is emptied, and rebuilt with the others.
             self.nodes
-                .every("empty a node", &unable, |link| link.bytes(Request::delete("").slow()))
+                .every("empty a node", &nodes(unable), |link| link.bytes(Request::delete("").slow()))
                 .await?;
-            self.rewind(&reports, &able, version, None).await?;
+            let (at_it, past_it): (Vec<_>, Vec<_>) =
+                able.into_iter().partition(|(_, report)| report.version == version);
+            let undo_to = at_it.first().filter(|_| !past_it.is_empty());
+            let undo_to = undo_to.map(|(_, report)| report.history);
+            // Those that are past it go last, so that an interrupted run still finds the loss.
+            for turn in [at_it, past_it] {
+                self.rewind(&reports, &nodes(turn), version, None, undo_to).await?;
+            }
             Ok(Some(lost))
         })
         .await

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::ModelStatus;
 use crate::{
-    ids::Secret,
+    ids::{Digest, Secret},
     mix::Envelope,
     round::{Ballot, Decision},
     rules::Rules,
@@ -79,6 +79,11 @@ pub struct Rewind {
     pub ballot: Ballot,
     /// The node keeps its vote if it is for this decision, and forgets any other.
     pub keep: Option<Decision>,
+    /// The version's history digest, if the node is to undo its kept sums to get there. That
+    /// reaches further back, but sets the counts to zero, so all nodes must do the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub undo_to: Option<Digest>,
 }
 
 /// A node's answer to the start of a mix.

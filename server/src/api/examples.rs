@@ -111,7 +111,7 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
         Vec::new(),
     ))
     .example(&Setup::new(Rules::default(), (1..=4).map(|node| Secret::new([node; 32])).collect()))
-    .example(&Rewind { version: 1, ballot, keep: None })
+    .example(&Rewind { version: 1, ballot, keep: None, undo_to: None })
     .example(&subject)
     .example(&delivery)
     .example(&Ticket { delivery, group: vec![1, 2, 3], target: 4, page: 0 })

@@ -7,7 +7,8 @@ use pruw_core::{
     ids::Digest,
     popular::Counts,
     round::{self, Round},
-    wire,
+    sum::Sum,
+    transform, wire,
 };
 
 use super::{
@@ -102,8 +103,8 @@ impl Model {
         self.sweep(version)
     }
 
-    /// Goes back to a version in the journal, and restarts the ballots of the round after it.
-    pub fn rewind(&self, Rewind { version, ballot, keep }: Rewind) -> Result<(), Problem> {
+    /// Goes back to an earlier version, and restarts the ballots of the round after it.
+    pub fn rewind(&self, Rewind { version, ballot, keep, undo_to }: Rewind) -> Result<(), Problem> {
         let _upkeep = self.upkeep.lock();
         let mut state = self.state.lock();
         self.store.check_open()?;
@@ -111,18 +112,29 @@ impl Model {
         if self.view.lock().paused() != Some(Pause::Repair) {
             return Err(ErrorCode::Conflict.because("pause the model for a repair first"));
         }
-        if !(image.version..=current.version).contains(&version) {
-            let detail =
-                format!("this node can go to versions {} to {}", image.version, current.version);
+        let oldest = if undo_to.is_some() { 0 } else { image.version };
+        if !(oldest..=current.version).contains(&version) {
+            let detail = format!("this node can go to versions {oldest} to {}", current.version);
             return Err(ErrorCode::VersionUnavailable.because(detail));
         }
         let mut head = state.head.clone();
         head.changes.retain(|change| change.from.version < version);
-        head.current = match self.round(version)? {
-            Some(record) => Point { version, history: record.history },
-            None => image,
+        head.current = match (self.round(version)?, undo_to) {
+            (Some(record), _) => Point { version, history: record.history },
+            (None, Some(history)) => Point { version, history },
+            (None, None) => image,
         };
-        let (_, snapshot) = Journal::of(self).replay(&head, &self.matrices())?;
+        if undo_to.is_some_and(|history| history != head.current.history) {
+            return Err(ErrorCode::Conflict.because("this node has another history"));
+        }
+        let snapshot = if undo_to.is_some() {
+            let snapshot = self.undone(&state.head, head.current)?;
+            self.write_image(image.version, &snapshot)?;
+            head.image = head.current;
+            snapshot
+        } else {
+            Journal::of(self).replay(&head, &self.matrices())?.1
+        };
         let mut round = state.round.clone();
         let mut batch = Batch::default();
         round.restart(ballot, keep.as_ref().filter(|_| version == current.version));
@@ -137,6 +149,23 @@ impl Model {
         *self.desk.lock() = Desk::default();
         // The lost rounds may have been read, so they stay spent.
         self.switch(&mut state, head, round, batch, snapshot, 0)
+    }
+
+    /// The shares of an earlier `point`, with counts of zero. The journal may not reach that far.
+    fn undone(&self, head: &Head, point: Point) -> Result<Snapshot, Problem> {
+        let params = &self.spec.params;
+        let journal = Journal::of(self);
+        let load = |round| {
+            let (sum, included) = journal.round(round)?;
+            let lacking = || ErrorCode::VersionUnavailable.because("this node lacks a round");
+            (!included.is_empty()).then_some(sum).ok_or_else(lacking)
+        };
+        let undone = point.version + 1..=head.current.version;
+        let sum = Sum::undoing(undone.map(load), params.subpackets())?;
+        let mut shares = self.snapshot(None)?.shares.to_vec();
+        transform::write(params, &self.matrices(), &sum, &mut shares)?;
+        let counts = Counts(vec![0; shares.len()]);
+        Ok(Snapshot::new(point, Arc::new(shares), counts))
     }
 
     /// Makes `snapshot` the current version, in one atomic step with `batch` and with spending

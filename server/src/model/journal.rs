@@ -137,7 +137,11 @@ impl Model {
                 self.store.clear(table, items_of(0..new + 1))?;
             }
         }
-        if !self.is_image_due(old, new)? {
+        // Single updates say more than their sum, should more than T nodes' disks ever be seized.
+        if !self.store.items(Table::Sums, items_of(new..new + 1))?.is_empty() {
+            self.store.clear(Table::Updates, items_of(new..new + 1))?;
+        }
+        if !self.is_image_due(old, &snapshot) {
             return self.prune_sums(old);
         }
         self.write_image(old, &snapshot)?;
@@ -154,14 +158,14 @@ impl Model {
         Ok(())
     }
 
-    fn is_image_due(&self, old: u64, new: u64) -> Result<bool, Problem> {
+    fn is_image_due(&self, old: u64, new: &Snapshot) -> bool {
+        let rounds = new.point.version - old;
         if self.desk.lock().is_helping() {
-            return Ok(new - old >= MAX_ROUNDS_WHILE_HELPING);
+            return rounds >= MAX_ROUNDS_WHILE_HELPING;
         }
-        let params = &self.spec.params;
-        let updates = self.store.items(Table::Updates, items_of(old + 1..new + 1))?.len() as u64;
-        let image_bytes = 6 * u64::from(params.subpackets());
-        Ok(new - old >= MAX_ROUNDS || updates * self.form().message_len(params) >= image_bytes)
+        let journal = new.changes.iter().filter(|change| change.from.version >= old);
+        let written: u64 = journal.map(|change| u64::from(change.written)).sum();
+        rounds >= MAX_ROUNDS || written >= self.spec.params.subpackets().into()
     }
 
     /// Stores a version whole and durably, beside the image of version `old`.

@@ -58,6 +58,11 @@ impl Model {
                 }
             }
         }
+        for round in self.kept_sums()?.rounds {
+            if Journal::of(self).sum(round)?.is_none() {
+                return Ok(false);
+            }
+        }
         let (_, stored) = Journal::of(self).replay(&state.head, &self.matrices())?;
         let held = self.view.lock().current.clone();
         Ok(stored.shares == held.shares && stored.counts == held.counts)

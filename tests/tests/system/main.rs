@@ -13,4 +13,5 @@ mod portable;
 mod privacy;
 mod readme;
 mod rounds;
+mod traffic;
 mod warnings;

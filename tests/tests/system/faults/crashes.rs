@@ -187,6 +187,8 @@ async fn one_failed_call_among_good_ones_does_not_hang_a_commit() {
 #[tokio::test]
 async fn during_a_repair() {
     let mut lab = faulty_lab(3).behind_proxies().await;
+    // A repair hands over each kept round, so every try would be longer than the one before.
+    lab.set_limit("kept_rounds", 1);
     let mut model = small(&lab, Scheme::Direct, 1).await;
     at_every_call(20, stride(), async |fault, spared| {
         lose(&lab, |request| request.node == 1);

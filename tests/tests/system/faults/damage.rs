@@ -3,10 +3,10 @@
 use std::{collections::BTreeMap, fs, os::unix::fs::FileExt};
 
 use pruw_client::{NodeState, Scheme};
-use pruw_tests::{Lab, Model};
+use pruw_tests::{Lab, Model, vector};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::{findings, mend, setting, sled_of, small, store_of};
+use super::{LEN, findings, mend, setting, sled_of, small, store_of};
 
 /// With no spare, a read rests on every node and has nothing to check their answers with.
 async fn assert_exact_or_refused(model: &Model, history: &BTreeMap<u64, Vec<i32>>) {
@@ -21,12 +21,18 @@ async fn assert_exact_or_refused(model: &Model, history: &BTreeMap<u64, Vec<i32>
 async fn a_damaged_page_of_any_table_is_never_served_and_is_repaired() {
     let mut lab = Lab::new(4);
     let mut model = small(&lab, Scheme::Case1, 0).await;
-    for table in 0..8u8 {
+    for table in 0..=8u8 {
         let version = model.round(table.into()).await.version;
+        if table == 3 {
+            model.trainer().submit(&vector(&[0.0; LEN]), 1.0).await.unwrap();
+        }
         lab.kill(2);
         // Through sled, so that its own checksums are good and only the page's can tell.
         let db = sled_of(&lab, 2);
-        let (key, page) = db.scan_prefix([table]).next().unwrap().unwrap();
+        let mut pages = db.scan_prefix([table]);
+        // Only the last update is of the open round. The others are no longer read.
+        let (key, page) = if table == 3 { pages.next_back() } else { pages.next() }.unwrap().unwrap();
+        drop(pages);
         db.insert(key, [&[page[0] ^ 1], &page[1..]].concat()).unwrap();
         db.flush().unwrap();
         drop(db);

@@ -48,6 +48,13 @@ async fn a_decision_whose_updates_are_lost_is_voided_and_trainers_send_them_agai
 
 #[tokio::test]
 async fn rounds_that_one_node_alone_still_has_are_given_up() {
+    // The longer absence reaches back past the node's image.
+    for missed in [2, 20] {
+        gives_up(missed).await;
+    }
+}
+
+async fn gives_up(missed: u64) {
     let mut lab = Lab::proxied(3).await;
     let mut options = scheme_options(Scheme::Direct, 1);
     options.plan.settings.write_rate = 0.01;
@@ -55,8 +62,9 @@ async fn rounds_that_one_node_alone_still_has_are_given_up() {
     model.round(1).await;
     let survives = model.clear.clone();
     lose(&lab, |request| request.node == 3);
-    model.round(2).await;
-    model.round(3).await;
+    for seed in 0..missed {
+        model.round(2 + seed).await;
+    }
     let mut reader = model.trainer();
     reader.sync().await.unwrap();
     lab.stop_intercepting();
@@ -64,7 +72,7 @@ async fn rounds_that_one_node_alone_still_has_are_given_up() {
     assert!(model.owner.repair().await.unwrap_err().to_string().contains("--accept-loss"));
 
     let lost = model.owner.repair_accepting_loss().await.unwrap().lost.unwrap();
-    assert_eq!((lost.round, lost.applied_rounds, lost.updates), (2, 2, 4));
+    assert_eq!((lost.round, lost.applied_rounds, lost.updates), (2, missed, 2 * missed));
     model.clear = survives;
     lab.restart_all();
     assert_goes_on(&mut model, 1).await;

@@ -26,7 +26,7 @@ fn roles_of(operation: &str) -> &'static [&'static str] {
         }
         "begin_mix" | "get_mix" | "take_turn" | "get_vote" | "open_indices" | "note_indices"
         | "hold_subject" | "release_subjects" | "give_page" | "take_page" | "audit_subject"
-        | "note_rounds" | "adopt_delivery" => &["owner", "conductor"],
+        | "note_rounds" | "list_sums" | "adopt_delivery" => &["owner", "conductor"],
         _ => &["owner"],
     }
 }

@@ -102,7 +102,8 @@ async fn train(lab: &Lab, seen: &Record, model: &mut Model, alike: bool) {
 /// Trains a model, checks every term that the conductor was given, and returns the sizes of the
 /// terms of each kind of subject.
 async fn watch(mix: bool, alike: bool) -> BTreeMap<&'static str, HashSet<usize>> {
-    let lab = Lab::proxied(4).await;
+    let mut lab = Lab::proxied(4).await;
+    lab.set_limit("kept_rounds", 4);
     let seen = Record::default();
     record(&lab, &seen, 0);
     let mut options = scheme_options(Scheme::Direct, 1);

@@ -204,7 +204,9 @@ impl Run {
                 request.body.len() + "null".len() - proposer.len(),
             )
         };
-        let mut sizes: Vec<_> = self.to(1).map(size).collect();
+        // A trainer asks a node that it picks at random what has become of its update.
+        let is_for_all = |request: &&Exchange| !request.path.contains("/updates/");
+        let mut sizes: Vec<_> = self.to(1).filter(is_for_all).map(size).collect();
         sizes.sort();
         sizes
     }

@@ -58,7 +58,8 @@ async fn restarts_repairs_and_rotations_keep_what_is_spent() {
 
 #[tokio::test]
 async fn a_node_that_is_caught_up_counts_the_rounds_that_it_missed() {
-    let lab = Lab::proxied(3).await;
+    let mut lab = Lab::proxied(3).await;
+    lab.set_limit("kept_rounds", 4);
     let mut model = private(&lab, 30).await;
     let mut spent = 0;
     // The first absence is made up from the rounds' sums, and the second from the storage.
@@ -87,7 +88,8 @@ async fn rounds_that_are_given_up_as_lost_stay_spent() {
     wipe(&mut lab, 1);
     let lost = model.owner.repair_accepting_loss().await.unwrap().lost.unwrap();
     model.clear = survives;
-    assert_eq!((lost.applied_rounds, model.check().await), (2, 1));
+    // The two rounds count as empty, so that none of their updates can be added again.
+    assert_eq!((lost.applied_rounds, model.check().await), (2, 3));
     assert_spent(&model, 3).await;
     round(&mut model).await;
     let key = model.owner.enroll("ada").await.unwrap();
