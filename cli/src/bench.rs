@@ -73,8 +73,8 @@ pub(crate) async fn run(args: BenchArgs, program: Program) -> anyhow::Result<()>
 
 /// `count` dense tensors of `len` fresh random values each.
 fn random_weights(count: usize, len: usize) -> anyhow::Result<Vec<Weights>> {
-    let (total, mut rng) =
-        ((count * len).min(POOL_VALUES.max(len + count)), rand::make_rng::<SmallRng>());
+    let total = (count * len).min(POOL_VALUES.max(len + count));
+    let mut rng = rand::make_rng::<SmallRng>();
     let pool: Bytes = (0..total)
         .map(|_| ((rng.random::<f32>() - rng.random::<f32>()) / 64.0).to_le_bytes())
         .collect::<Vec<_>>()
@@ -107,7 +107,8 @@ async fn round(
     trainers: &mut Vec<Trainer>,
     parameters: usize,
 ) -> anyhow::Result<[f64; 3]> {
-    let (count, deltas) = (trainers.len(), random_weights(trainers.len(), parameters)?);
+    let count = trainers.len();
+    let deltas = random_weights(trainers.len(), parameters)?;
     let start = Instant::now();
     let submit = |(mut trainer, delta): (Trainer, &Weights)| {
         let delta = delta.clone();
@@ -147,7 +148,8 @@ async fn bench(args: BenchArgs, program: Program) -> anyhow::Result<()> {
     let mut base = PlanOptions::default();
     base.settings.min_updates = base.settings.min_updates.min(clients);
     let mut options = CreateOptions::default();
-    (options.plan, options.client) = (args.model.apply(base), with_progress());
+    options.plan = args.model.apply(base);
+    options.client = with_progress();
     note(plan::choose(parameters as u64, nodes, &options.plan)?);
     let allowed = options.plan.settings.dp_rounds.unwrap_or(u32::MAX);
     let rounds = args.rounds.min(allowed);
@@ -167,7 +169,8 @@ async fn bench(args: BenchArgs, program: Program) -> anyhow::Result<()> {
     if rounds < allowed {
         round(&mut run, &mut trainers, parameters).await?;
     }
-    let (before, mut times) = (usage(&trainers), Vec::new());
+    let before = usage(&trainers);
+    let mut times = Vec::new();
     for number in 1..=rounds {
         times.push(round(&mut run, &mut trainers, parameters).await?);
         note(format_args!(

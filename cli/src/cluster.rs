@@ -124,8 +124,8 @@ pub(crate) fn init_node(
     options.tls_host = (!plain_http).then(|| host.clone());
     options.allow_plain_http = plain_http && !listen.ip().to_canonical().is_loopback();
     let contact = pruw_server::init(&dir, &options)?;
-    let (scheme, host) =
-        (if plain_http { "http" } else { "https" }, if is_v6 { format!("[{host}]") } else { host });
+    let scheme = if plain_http { "http" } else { "https" };
+    let host = if is_v6 { format!("[{host}]") } else { host };
     note(
         "Send this to the model's owner, and to no one else. The node keeps only a hash of the token.",
     );

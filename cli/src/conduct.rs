@@ -52,7 +52,8 @@ pub(crate) async fn run(args: ConductArgs) -> anyhow::Result<()> {
     listen.tls = (args.tls_certificate.zip(args.tls_private_key))
         .map(|(certificate, private_key)| TlsFiles { certificate, private_key });
     let mut schedule = Schedule::default();
-    (schedule.updates, schedule.deadline) = (args.close_after_updates, args.close_after_seconds);
+    schedule.updates = args.close_after_updates;
+    schedule.deadline = args.close_after_seconds;
 
     let stop = pruw_http::shutdown_signal()?;
     let server = Server::open(&key, options, &listen, schedule)?;

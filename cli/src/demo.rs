@@ -135,8 +135,8 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     let mut run =
         Simulation::create(&cluster.cluster()?, cluster.dir(), "model", &weights, options.clone())
             .await?;
-    let (mut trainers, mut examiner) =
-        (run.trainers(TRAINERS).await?, run.trainers(1).await?.remove(0));
+    let mut trainers = run.trainers(TRAINERS).await?;
+    let mut examiner = run.trainers(1).await?.remove(0);
     let before: u64 = trainers.iter().map(|trainer| trainer.usage().received_bytes).sum();
     note(format_args!(
         "{TRAINERS} trainers with {examples} images, {} held out; {} parameters on {nodes} node processes",
@@ -145,7 +145,8 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     ));
     note(format_args!("{}\n\nround  private  dense FedAvg", run.plan));
 
-    let (mut views, mut accuracy) = (String::new(), 0.0);
+    let mut views = String::new();
+    let mut accuracy = 0.0;
     for round in 1..=rounds {
         for (trainer, (images, weight)) in trainers.iter_mut().zip(&shards) {
             let held = trainer.weights()?;

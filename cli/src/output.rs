@@ -51,7 +51,8 @@ impl KeyArgs {
 impl ClientArgs {
     pub fn options(&self) -> Options {
         let mut options = with_progress();
-        (options.timeout, options.patience) = (self.timeout, self.timeout / 2);
+        options.timeout = self.timeout;
+        options.patience = self.timeout / 2;
         options
     }
 

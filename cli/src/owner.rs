@@ -102,11 +102,13 @@ fn announce(
 }
 
 pub(crate) async fn create(args: CreateArgs) -> anyhow::Result<()> {
-    let (cluster, weights) = (Cluster::load(&args.cluster)?, Weights::load(&args.weights)?);
+    let cluster = Cluster::load(&args.cluster)?;
+    let weights = Weights::load(&args.weights)?;
     let mut options = CreateOptions::default();
-    (options.plan, options.client) =
-        (args.shape.model.apply(PlanOptions::default()), args.client.options());
-    (options.tensors.frozen, options.tensors.always) = (args.frozen, args.shape.always);
+    options.plan = args.shape.model.apply(PlanOptions::default());
+    options.client = args.client.options();
+    options.tensors.frozen = args.frozen;
+    options.tensors.always = args.shape.always;
     options.tensors.ranges.extend(args.shape.range);
     options.tensors.tied.extend(args.tie);
     let created = Owner::create(&cluster, &args.name, &weights, &args.out, options).await?;
@@ -140,8 +142,8 @@ pub(crate) async fn rotate(args: RotateArgs) -> anyhow::Result<()> {
             .print(&json!({ "aborted": true }), "no rotation is under way, and these keys hold");
     };
     let mut options = RotateOptions::default();
-    (options.plan, options.drop_staged) =
-        (Some(args.shape.model.apply(owner.plan_options())), args.drop_staged);
+    options.plan = Some(args.shape.model.apply(owner.plan_options()));
+    options.drop_staged = args.drop_staged;
     options.ranges.extend(args.shape.range);
     options.always = args.shape.always;
     let created = owner.rotate(&out, options).await?;

@@ -45,7 +45,8 @@ pub fn run(args: PlanArgs) -> anyhow::Result<()> {
 
 fn report(args: &PlanArgs, out: &mut impl Write, notes: &mut impl Write) -> anyhow::Result<()> {
     let options = args.model.apply(PlanOptions::default());
-    let (mut plans, mut refusals) = (Vec::new(), Vec::new());
+    let mut plans = Vec::new();
+    let mut refusals = Vec::new();
     for (_, outcome) in plan::compare(args.parameters, args.nodes, &options) {
         match outcome {
             Ok(plan) => plans.push(plan),

@@ -114,7 +114,8 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
     }
     let submitted = submit(&mut trainer, &delta, &args).await?;
     let params = trainer.key().params();
-    let (written, subpackets) = (params.written, params.subpackets());
+    let written = params.written;
+    let subpackets = params.subpackets();
     if args.state.is_none() && written < subpackets {
         note("note: without --state, whatever this update leaves out of the delta is not kept");
     }

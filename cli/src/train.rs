@@ -23,7 +23,9 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
         None => conductor.commit().await?,
     };
     warn(&round.warnings);
-    let (version, included, dropped) = (round.version, round.included.len(), round.dropped_count);
+    let version = round.version;
+    let included = round.included.len();
+    let dropped = round.dropped_count;
     let mut text = format!("version {version}: {included} included, {dropped} dropped");
     if let Some(to) = round.rolled_back_to {
         text = format!("version {version}: the owner's rollback to version {to}");

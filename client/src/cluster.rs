@@ -66,8 +66,8 @@ pub(crate) fn check(endpoints: &mut [Endpoint], allow_plain_http: bool) -> Resul
     let mut seen = Vec::new();
     for (node, endpoint) in (1..).zip(endpoints) {
         let at_node = |why| format!("node {node}: {why}");
-        let (url, pinned) =
-            (endpoint.parsed_url().map_err(at_node)?, endpoint.pinned().map_err(at_node)?);
+        let url = endpoint.parsed_url().map_err(at_node)?;
+        let pinned = endpoint.pinned().map_err(at_node)?;
         endpoint.url = url.as_str().trim_end_matches('/').to_owned();
         if url.scheme() == "http" && pinned.is_some() {
             return Err(at_node(

@@ -60,13 +60,17 @@ impl Choices {
 
     pub fn options(&self, params: &Params, rules: Rules) -> PlanOptions {
         let mut options = PlanOptions::default();
-        (options.scheme, options.segments) = (Some(params.scheme), self.segments);
-        (options.leakage_bits, options.node_bytes) = (self.leakage_bits, self.node_bytes);
+        options.scheme = Some(params.scheme);
+        options.segments = self.segments;
+        options.leakage_bits = self.leakage_bits;
+        options.node_bytes = self.node_bytes;
         let settings = &mut options.settings;
-        (settings.write_rate, settings.read_rate, settings.spare) =
-            (self.write_rate, self.read_rate, self.spare);
-        (settings.collusion, settings.min_updates, settings.balanced) =
-            (params.collusion, params.min_updates, params.balanced);
+        settings.write_rate = self.write_rate;
+        settings.read_rate = self.read_rate;
+        settings.spare = self.spare;
+        settings.collusion = params.collusion;
+        settings.min_updates = params.min_updates;
+        settings.balanced = params.balanced;
         settings.mix = rules.mix;
         settings.max_norm = self.max_norm;
         if let Some(privacy) = rules.privacy {
@@ -321,7 +325,9 @@ impl Key {
             .zip(&mut file.nodes)
             .for_each(|(node, endpoint)| endpoint.token = self.token(name, node));
         if file.role == Role::Conductor {
-            (file.seed, file.layout, file.service_token) = (None, None, Some(self.token(name, 0)));
+            file.seed = None;
+            file.layout = None;
+            file.service_token = Some(self.token(name, 0));
         }
         Self::new(file)
     }

@@ -201,7 +201,9 @@ impl TryFrom<Listing> for Layout {
 
     fn try_from(Listing { tensors, metadata }: Listing) -> Result<Self, &'static str> {
         const BAD: &str = "a tensor's description is not valid";
-        let (mut trained, mut positions, mut end) = (Vec::new(), HashMap::new(), 0usize);
+        let mut trained = Vec::new();
+        let mut positions = HashMap::new();
+        let mut end = 0usize;
         for Listed { name, dtype, shape, scale_bits, always, .. } in &tensors {
             let Some(scale_bits) = *scale_bits else { continue };
             let len = element_count(shape)

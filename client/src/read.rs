@@ -215,8 +215,9 @@ impl<'a> Reader<'a> {
         pinned: Option<Point>,
     ) -> Result<Answers<Answer>, (Error, bool)> {
         let quorum = self.nodes.params().quorum() as usize;
-        let (mut version, mut listers, mut tries) =
-            (pinned.map(|point| point.version), self.nodes.all(), 0);
+        let mut version = pinned.map(|point| point.version);
+        let mut listers = self.nodes.all();
+        let mut tries = 0;
         let mut newest = None;
         loop {
             let mut answers = self.ask(page, version, self.nodes.pick(&listers)).await;

@@ -191,7 +191,8 @@ impl Nodes {
         };
         let describe = |(node, status): &(u32, ModelStatus)| {
             let (state, detail) = NodeState::of(lead.standing(status));
-            let (url, detail) = (self.link(*node).url.clone(), detail.map(str::to_owned));
+            let url = self.link(*node).url.clone();
+            let detail = detail.map(str::to_owned);
             NodeStatus {
                 node: *node,
                 url,

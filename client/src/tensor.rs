@@ -6,8 +6,6 @@ use bytes::Bytes;
 use half::{bf16, f16};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, names::Matcher};
-
 /// A Rust type that a tensor can hold.
 pub trait Element: Copy + sealed::Sealed {
     /// The dtype of this type.
@@ -210,7 +208,8 @@ impl Tensor {
         shape: &[usize],
         data: impl Into<Bytes>,
     ) -> Result<Self, ShapeError> {
-        let (shape, data) = (shape.to_vec(), data.into());
+        let shape = shape.to_vec();
+        let data = data.into();
         if element_count(&shape).and_then(|n| n.checked_mul(dtype.size())) != Some(data.len()) {
             return Err(ShapeError::WrongLength { dtype, shape, bytes: data.len() });
         }
@@ -281,27 +280,6 @@ impl Tensor {
     pub(crate) fn value(&self, place: usize) -> f64 {
         with_element!(self.dtype, E => E::read(&self.data[place * size_of::<E>()..][..size_of::<E>()]).widen())
     }
-
-    /// `self - other`, in `f32` where that loses nothing that the inputs have.
-    fn minus(&self, other: &Self) -> Result<Self, ShapeError> {
-        // Equal infinities, as in a mask, have not changed.
-        let change = |place| {
-            Some((self.value(place), other.value(place)))
-                .filter(|(a, b)| a != b)
-                .map_or(0.0, |(a, b)| a - b)
-        };
-        let (changes, narrow) =
-            ((0..self.len()).map(change), |dtype: DType| dtype.is_float() && dtype != DType::F64);
-        if narrow(self.dtype) && narrow(other.dtype) {
-            let bytes: Vec<u8> = changes.flat_map(|change| (change as f32).to_le_bytes()).collect();
-            return Self::from_bytes(DType::F32, &self.shape, bytes);
-        }
-        Self::from_bytes(
-            DType::F64,
-            &self.shape,
-            changes.flat_map(f64::to_le_bytes).collect::<Vec<u8>>(),
-        )
-    }
 }
 
 impl fmt::Debug for Tensor {
@@ -344,23 +322,6 @@ impl Weights {
     /// Names and tensors, in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&str, &Tensor)> {
         self.tensors.iter().map(|(name, tensor)| (name.as_str(), tensor))
-    }
-
-    /// The delta from `before` to these weights, for each tensor that these hold.
-    ///
-    /// Names may differ by what a wrapper adds, such as DataParallel's `module.`.
-    pub fn minus(&self, before: &Self) -> crate::Result<Self> {
-        let mut matcher = Matcher::new(before.iter().map(|(name, _)| name));
-        let mut delta = Self::new();
-        for (name, after) in self.iter() {
-            let before = before.get(matcher.find(name)?).expect("the matcher has only these names");
-            if before.shape != after.shape {
-                let problem = format!("has shape {:?}, and had {:?}", after.shape, before.shape);
-                return Err(Error::tensor(name, problem));
-            }
-            delta.insert(name, after.minus(before)?);
-        }
-        Ok(delta)
     }
 
     /// The number of tensors.

@@ -33,10 +33,12 @@ impl Closer {
     /// Once it has begun, the close goes on if its caller hangs up, so no round is left sealed.
     pub async fn close(&self, round: u64) -> Result<Committed, Problem> {
         let mut counted = self.turn.clone().lock_owned().await;
-        let (conductor, metrics) = (self.conductor.clone(), self.metrics.clone());
+        let conductor = self.conductor.clone();
+        let metrics = self.metrics.clone();
         let missed = self.missed.clone();
         let close = async move {
-            let (start, start_ms) = (Instant::now(), now_ms());
+            let start = Instant::now();
+            let start_ms = now_ms();
             let closed = conductor.commit_round(round).await.map_err(problem);
             missed
                 .fetch_or(closed.as_ref().is_ok_and(|closed| !closed.warnings.is_empty()), SeqCst);
@@ -44,13 +46,15 @@ impl Closer {
                 Ok(closed) if round > *counted && closed.decided_at_ms >= start_ms => {
                     *counted = round;
                     metrics.count_round(closed, start.elapsed());
-                    let (included, dropped) = (closed.included.len(), closed.dropped_count);
+                    let included = closed.included.len();
+                    let dropped = closed.dropped_count;
                     tracing::info!(round, included, dropped, "closed a round");
                 }
                 Ok(_) => {}
                 Err(problem) => {
                     metrics.count_failure(problem.code);
-                    let (code, detail) = (problem.code.name(), &problem.detail);
+                    let code = problem.code.name();
+                    let detail = &problem.detail;
                     tracing::warn!(round, code, detail, "cannot close a round");
                 }
             }

@@ -8,10 +8,12 @@ mod api;
 mod closer;
 mod metrics;
 mod page;
+mod reading;
 mod schedule;
+mod server;
 mod service;
 mod survey;
 
 pub use api::openapi;
 pub use schedule::Schedule;
-pub use service::{Error, Server, service_token};
+pub use server::{Error, Server, service_token};

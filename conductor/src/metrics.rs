@@ -13,7 +13,7 @@ use prometheus_client::{
 };
 use pruw_client::{Committed, ErrorCode, NodeState, Plan, Status};
 
-use crate::survey::is_known;
+use crate::reading::is_known;
 
 type Labelled<M> = Family<[(&'static str, String); 1], M>;
 

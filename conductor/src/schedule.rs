@@ -5,7 +5,7 @@ use std::time::Duration;
 use pruw_client::Status;
 use tokio::time::Instant;
 
-use crate::survey::is_known;
+use crate::reading::is_known;
 
 /// How long a close may look half done before its conductor is taken for dead.
 const ABANDONED: Duration = Duration::from_secs(2);
@@ -43,7 +43,9 @@ pub(crate) struct Timer {
 
 impl Timer {
     pub fn new(schedule: Schedule, min_updates: u32) -> Self {
-        let (first_update, half_done, failure) = (None, None, None);
+        let first_update = None;
+        let half_done = None;
+        let failure = None;
         Self { schedule, min_updates, version: 0, first_update, half_done, failure }
     }
 
@@ -133,7 +135,8 @@ mod tests {
 
     #[test]
     fn an_abandoned_close_is_finished_but_only_under_a_schedule() {
-        let (mut sealed, mut half_applied) = (status(3, 0), status(3, 0));
+        let mut sealed = status(3, 0);
+        let mut half_applied = status(3, 0);
         sealed.sealed = true;
         (half_applied.available, half_applied.nodes[0].version) = (false, Some(2));
         for (status, round) in [(sealed, 4), (half_applied, 3)] {
@@ -147,8 +150,10 @@ mod tests {
 
     #[test]
     fn nothing_is_due_while_the_model_is_paused_or_short_of_nodes() {
-        let (mut paused, mut short) = (status(0, 9), status(0, 9));
-        (paused.paused, short.available) = (Some(pruw_client::Pause::Rotation), false);
+        let mut paused = status(0, 9);
+        let mut short = status(0, 9);
+        paused.paused = Some(pruw_client::Pause::Rotation);
+        short.available = false;
         let (mut timer, at) = timer(Some(2), None);
         assert_eq!([paused, short].map(|status| timer.due(&status, at(0))), [None, None]);
     }

@@ -8,7 +8,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::metrics::Metrics;
+use crate::{metrics::Metrics, reading::is_known};
 
 /// How often the nodes are asked while a long poll or the schedule waits for a change.
 pub(crate) const POLL: Duration = Duration::from_millis(200);
@@ -39,7 +39,8 @@ impl Survey {
         if let Some((_, status)) = last.as_ref().filter(|(asked, _)| *asked + age >= called) {
             return status.clone();
         }
-        let (asked, status) = (Instant::now(), Arc::new(self.ask().await));
+        let asked = Instant::now();
+        let status = Arc::new(self.ask().await);
         log_changes(last.as_ref().map(|(_, before)| &**before), &status);
         self.metrics.observe(&status);
         *last = Some((asked, status.clone()));
@@ -59,25 +60,11 @@ impl Survey {
     }
 }
 
-/// Whether any node told its version. If none did, the status says nothing about the model.
-pub(crate) fn is_known(status: &Status) -> bool {
-    status.nodes.iter().any(|node| node.version.is_some())
-}
-
-/// The nodes that are current, or that the next close would bring up to date.
-pub(crate) fn usable_nodes(status: &Status) -> usize {
-    let usable = |state, version: Option<u64>| match state {
-        NodeState::Behind if status.unpaired.is_empty() => version < Some(status.version),
-        NodeState::Behind => version.is_some_and(|version| version + 1 == status.version),
-        state => state == NodeState::Current,
-    };
-    status.nodes.iter().filter(|node| usable(node.state, node.version)).count()
-}
-
 fn log_changes(before: Option<&Status>, after: &Status) {
     for (position, now) in after.nodes.iter().enumerate() {
         let was = before.and_then(|before| before.nodes.get(position));
-        let (node, state) = (now.node, now.state);
+        let node = now.node;
+        let state = now.state;
         match state {
             _ if state == was.map_or(NodeState::Current, |was| was.state) => {}
             NodeState::Current => tracing::info!(node, "a node is current again"),

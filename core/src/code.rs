@@ -81,7 +81,8 @@ impl Code {
         let needed = self.dimension();
         let extra = (shares.len().checked_sub(needed))
             .ok_or(CodeError::TooFew { needed, given: shares.len() })?;
-        let (mut trusted, mut wrong) = (shares.to_vec(), Vec::new());
+        let mut trusted = shares.to_vec();
+        let mut wrong = Vec::new();
         loop {
             let words = Codewords { code: *self, basis: trusted[..needed].to_vec(), wrong };
             let Some(position) = trusted[needed..].iter().find_map(|&(node, symbols)| {
@@ -157,7 +158,10 @@ fn product_to(at: u32, skip: u32, nodes: &[u32]) -> u32 {
 fn shortest_recurrence(sequence: &[u32]) -> Vec<u32> {
     let mut current = vec![0; sequence.len() + 1];
     current[0] = 1;
-    let (mut earlier, mut earlier_miss, mut gap, mut order) = (current.clone(), 1, 1, 0);
+    let mut earlier = current.clone();
+    let mut earlier_miss = 1;
+    let mut gap = 1;
+    let mut order = 0;
     for n in 0..sequence.len() {
         let miss = (0..=order).fold(0, |sum, i| Gf::add(sum, Gf::mul(current[i], sequence[n - i])));
         if miss != 0 {
@@ -167,7 +171,10 @@ fn shortest_recurrence(sequence: &[u32]) -> Vec<u32> {
                 *target = Gf::sub(*target, Gf::mul(factor, source));
             }
             if 2 * order <= n {
-                (earlier, earlier_miss, gap, order) = (before, miss, 0, n + 1 - order);
+                earlier = before;
+                earlier_miss = miss;
+                gap = 0;
+                order = n + 1 - order;
             }
         }
         gap += 1;

@@ -8,7 +8,7 @@ use rand::{
 use crate::kernel;
 
 /// The order of the production field.
-pub const Q: u32 = (1 << 31) - 1;
+pub const Q: u32 = kernel::Q;
 /// The largest magnitude of a signed value in a symbol.
 pub const MAX_SIGNED: i32 = (Q / 2) as i32;
 

@@ -7,7 +7,8 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 
-use crate::field::Q;
+/// The prime that these loops are written for.
+pub(crate) const Q: u32 = (1 << 31) - 1;
 
 /// `out += sum of factor * vector`, over the first `out.len()` symbols of each vector.
 ///

@@ -2,6 +2,7 @@
 #![warn(missing_docs)]
 
 pub mod api;
+mod budget;
 pub mod code;
 pub mod cover;
 pub mod field;

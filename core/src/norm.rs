@@ -12,7 +12,7 @@ mod prove;
 mod verify;
 
 pub use self::{
-    bound::{DEFAULT_SCALE_BITS, MAX_STEPS, NormBound, clip, norm_text, round_within},
+    bound::{MAX_STEPS, NormBound, clip, norm_text, round_within},
     circuit::{EVIDENCE_LEN, PRODUCTS_LEN, SENT_WIRES_LEN, Seed, WIRE_LEN, WIRES, sent_values},
     projection::{Projection, ROWS, is_short, project},
     prove::{products, wires},

@@ -6,11 +6,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
+    budget::{Charge, PrivacyError},
     code::Code,
     cover,
     field::Q,
-    norm,
-    privacy::{Charge, PrivacyError},
 };
 
 /// The most nodes a model may have.
@@ -25,6 +24,8 @@ pub const MAX_UPDATES: u32 = 20_000;
 pub const CHUNK_SYMBOLS: usize = 1 << 18;
 /// One page of a read covers this many permuted indices.
 pub const PAGE_SUBPACKETS: u32 = 1 << 22;
+/// The scale of a tensor with the default range.
+pub const DEFAULT_SCALE_BITS: i32 = 21;
 
 /// How positions are hidden from the nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
@@ -216,7 +217,7 @@ impl Default for Settings {
             balanced: false,
             mix: false,
             max_norm: None,
-            scale_bits: norm::DEFAULT_SCALE_BITS,
+            scale_bits: DEFAULT_SCALE_BITS,
             dp_epsilon: None,
             dp_delta: None,
             dp_rounds: None,
@@ -394,7 +395,8 @@ impl Params {
 
     /// Symbols in one node's noisy matrices.
     pub fn matrix_symbols(&self) -> u64 {
-        let (within, across) = (self.within(), self.across());
+        let within = self.within();
+        let across = self.across();
         within.symbols() + across.symbols()
     }
 

@@ -55,14 +55,16 @@ impl Permutation {
     /// Permutations given outright: `within[real segment * m + permuted offset]` is the real
     /// offset, and `across[permuted segment]` the real segment (empty for none).
     pub fn from_tables(segment_size: u32, within: Vec<u32>, across: Vec<u32>) -> Self {
-        let (within, across) = (Zeroizing::new(within), Zeroizing::new(across));
+        let within = Zeroizing::new(within);
+        let across = Zeroizing::new(across);
         Self { segment_size, within, across, inverse: OnceLock::new() }
     }
 
     /// Where a subpacket really is.
     #[inline]
     pub fn real(&self, index: PermutedIndex) -> RealIndex {
-        let (segment, offset) = (index.0 / self.segment_size, index.0 % self.segment_size);
+        let segment = index.0 / self.segment_size;
+        let offset = index.0 % self.segment_size;
         let start = self.across.get(segment as usize).unwrap_or(&segment) * self.segment_size;
         RealIndex(start + self.within[(start + offset) as usize])
     }

@@ -120,7 +120,8 @@ impl Plan {
         let groups = cover::groups(&everyone, params.subpacket_size, params.collusion);
         let groups = groups.filter(|_| form == Form::Hidden);
         let (leakage, bound) = (Leakage::of(&params), leakage::bound_bits(&params));
-        let (nodes, parameters) = (f64::from(params.nodes), parameters.max(1) as f64);
+        let nodes = f64::from(params.nodes);
+        let parameters = parameters.max(1) as f64;
         let index_symbols = f64::from(params.subpackets()).log(Q.into());
         let written_index_symbols = match form {
             Form::Listed => index_symbols,

@@ -29,7 +29,8 @@ impl Counts {
         let len = len as usize;
         let (threshold, above, tied) = self.threshold(len);
         let start = u64::from_le_bytes(*history.0.first_chunk().expect("a digest has 32 bytes"));
-        let (wanted, mut credit) = (len - above, (start % tied as u64) as usize);
+        let wanted = len - above;
+        let mut credit = (start % tied as u64) as usize;
         let mut top = vec![PermutedIndex(0); len + 1];
         let mut taken = 0;
         // No branch here depends on the counts, which are too random to predict.

@@ -2,7 +2,6 @@
 //!
 //! `docs/differential-privacy.md` has the guarantee and the argument for it.
 
-mod error;
 mod gaussian;
 mod noise;
 
@@ -15,7 +14,8 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::{error::PrivacyError, noise::Noise};
+pub use self::noise::Noise;
+pub use crate::budget::{Charge, PrivacyError};
 use crate::{
     norm::{NormBound, norm_text},
     params::{Params, ParamsError, Settings},
@@ -88,17 +88,6 @@ impl fmt::Display for Budget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "ε = {} and δ = {:e} over {} round(s)", self.epsilon, self.delta, self.rounds)
     }
-}
-
-/// What some rounds have taken from a budget.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Charge {
-    /// How many they are.
-    pub rounds: u32,
-    /// The sum of 1/z² over them, where z is a round's noise multiplier.
-    pub cost: f64,
 }
 
 /// The rule that trainers add noise, and that nodes take updates for only so many rounds.

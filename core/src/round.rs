@@ -331,7 +331,8 @@ impl Round {
     /// Accepts a proposal whose decision passed [`Decision::check`].
     pub fn accept(&mut self, proposal: Proposal) -> Result<(), Refusal> {
         self.promise(proposal.ballot)?;
-        (self.sealed, self.accepted) = (true, Some(proposal));
+        self.sealed = true;
+        self.accepted = Some(proposal);
         Ok(())
     }
 

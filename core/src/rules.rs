@@ -1,15 +1,17 @@
 //! What a model asks of its rounds, besides its dimensions.
 
+use rand::CryptoRng;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
     cover,
+    ids::UpdateId,
     norm::{self, NormBound},
     params::{Params, ParamsError, Settings},
     privacy::{Budget, Privacy},
     round::Decision,
-    wire::{self, Form},
+    wire::{self, Destination, Form, PermutedIndex, Update, WireError},
 };
 
 /// The options that every party of a model must follow. Nodes know all of them.
@@ -84,5 +86,38 @@ impl Rules {
         self.norm.iter().try_for_each(NormBound::validate)?;
         self.privacy.iter().try_for_each(|privacy| privacy.validate(self.norm, params))?;
         if self.mixes(params) { params.check_mixable() } else { Ok(()) }
+    }
+}
+
+impl Destination<'_> {
+    /// [`Destination::share`] as a model's rules want it, with a proof if they bound the norm. An
+    /// update that is too long gets a proof that fails.
+    pub fn share_under(
+        &self,
+        rules: Rules,
+        indices: &[PermutedIndex],
+        rows: &[Vec<u32>],
+        rng: &mut impl CryptoRng,
+    ) -> (UpdateId, Vec<Vec<u8>>) {
+        let form = rules.form(self.params);
+        match rules.norm {
+            Some(bound) => self.share_proven(form, bound, indices, rows, rng),
+            None => self.share_as(form, indices, rows, rng),
+        }
+    }
+
+    /// [`Destination::open`] as a model's rules want it. Also returns this node's
+    /// [evidence](norm::evidence), which is empty unless they bound the norm.
+    pub fn open_under(
+        &self,
+        rules: Rules,
+        node: u32,
+        message: &[u8],
+    ) -> Result<(Update, Vec<u32>), WireError> {
+        let form = rules.form(self.params);
+        match rules.norm {
+            Some(bound) => self.open_proven(form, bound, node, message),
+            None => Ok((self.open_as(form, node, message)?, Vec::new())),
+        }
     }
 }

@@ -34,7 +34,8 @@ impl Sum {
                     slots[at] = (Gf::add(slots[at].0, symbol), slots[at].1.saturating_add(1));
                     used[at / 64] |= 1 << (at % 64);
                 }
-                (*indices, *symbols) = (&indices[len..], &symbols[len..]);
+                *indices = &indices[len..];
+                *symbols = &symbols[len..];
             }
             for at in take_set_bits(&mut used) {
                 sum.push(first.0 + at as u32, std::mem::take(&mut slots[at]));

@@ -80,7 +80,8 @@ pub fn answer<M: Matrices>(
     prepared: &[u32],
     indices: &[PermutedIndex],
 ) -> Result<Vec<u32>, M::Error> {
-    let (segments, segment_size) = (params.segments as usize, params.segment_size);
+    let segments = params.segments as usize;
+    let segment_size = params.segment_size;
     match params.scheme {
         Scheme::Direct => Ok(indices.iter().map(|index| prepared[index.0 as usize]).collect()),
         Scheme::Case1 => {
@@ -146,7 +147,8 @@ fn write_within<M: Matrices>(
     let task_len = size * (TASK_SYMBOLS / (size * size)).max(1);
     shares.par_chunks_mut(task_len).enumerate().try_for_each(|(task, shares)| {
         let start = task * task_len;
-        let (mut at, task_end) = (below(indices, start), below(indices, start + shares.len()));
+        let mut at = below(indices, start);
+        let task_end = below(indices, start + shares.len());
         while at < task_end {
             let loaded = Loaded::around(matrix, matrices, indices[at].0 as usize)?;
             let end = task_end.min(below(indices, loaded.end));
@@ -174,7 +176,8 @@ fn write_across<M: Matrices>(
     matrices: &M,
     sum: &Sum,
 ) -> Result<Vec<u32>, M::Error> {
-    let (matrix, offsets) = (params.across(), params.segment_size as usize);
+    let matrix = params.across();
+    let offsets = params.segment_size as usize;
     let mut out = vec![0; offsets * matrix.height];
     let mut at = 0;
     while at < sum.indices.len() {
@@ -187,7 +190,8 @@ fn write_across<M: Matrices>(
         }
         let mut terms = vec![Vec::new(); offsets];
         for (index, &symbol) in sum.indices[start..at].iter().zip(&sum.symbols[start..]) {
-            let (segment, offset) = (index.0 as usize / offsets, index.0 as usize % offsets);
+            let segment = index.0 as usize / offsets;
+            let offset = index.0 as usize % offsets;
             let loaded = block.iter().find(|loaded| segment < loaded.end).expect("it was loaded");
             terms[offset].push((symbol, loaded.column(segment)));
         }

@@ -21,13 +21,10 @@ use serde::Serialize;
 use tokio::{sync::watch, time::timeout};
 use utoipa::ToSchema;
 
-use crate::{Json, Path};
+use crate::{Json, Path, extract::Arrival};
 
 /// The longest `X-Request-Id` under which a body can be asked about.
 const MAX_ID: usize = 64;
-
-/// How many bytes of a request's body have been read, as a request extension.
-pub(crate) type Arrival = watch::Sender<u64>;
 
 /// The requests in progress that have a body, by their ids.
 #[derive(Clone, Default)]

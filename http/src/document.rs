@@ -109,7 +109,8 @@ fn refusal(codes: &[ErrorCode]) -> Response {
 
 /// A call with the examples of the required parameters.
 fn curl(method: &str, path: &str, operation: &Operation, with_token: bool) -> String {
-    let (operation, mut target) = (json!(operation), path.to_owned());
+    let operation = json!(operation);
+    let mut target = path.to_owned();
     let parameters = operation["parameters"].as_array().into_iter().flatten();
     for parameter in parameters.filter(|parameter| parameter["required"] == true) {
         let [name, value] = ["name", "example"].map(|key| parameter[key].to_string());

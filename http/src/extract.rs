@@ -21,7 +21,10 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{Failure, arrival::Arrival};
+use crate::Failure;
+
+/// How many bytes of a request's body have been read, as a request extension.
+pub(crate) type Arrival = tokio::sync::watch::Sender<u64>;
 
 /// The longest that a request's body may be silent.
 const BODY_SILENCE: Duration = Duration::from_secs(300);

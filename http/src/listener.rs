@@ -139,7 +139,8 @@ impl Listener {
             }) else {
                 continue;
             };
-            let (tls, stop) = (self.tls.clone(), stop.subscribe());
+            let tls = self.tls.clone();
+            let stop = stop.subscribe();
             tokio::spawn(async move {
                 match tls {
                     None => converse(stream, router, idle, stop).await,

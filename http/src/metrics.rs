@@ -78,7 +78,8 @@ pub(crate) async fn measure(
     request: Request,
     next: Next,
 ) -> Response {
-    let (route, start) = (route_of(&request), Instant::now());
+    let route = route_of(&request);
+    let start = Instant::now();
     let received = request.body().size_hint().lower();
     let response = next.run(request).await;
     let declared = response.headers().get(header::CONTENT_LENGTH);
@@ -99,7 +100,8 @@ pub(crate) fn request_span(request: &Request) -> Span {
 }
 
 pub(crate) fn log_answer(response: &Response, latency: std::time::Duration, _: &Span) {
-    let (status, latency_ms) = (response.status().as_u16(), latency.as_secs_f64() * 1e3);
+    let status = response.status().as_u16();
+    let latency_ms = latency.as_secs_f64() * 1e3;
     let code = response.extensions().get::<ErrorCode>().map(|code| code.name());
     if response.status().is_server_error() {
         tracing::warn!(status, code, latency_ms, "answered");

@@ -31,14 +31,16 @@ pub fn replace<E: From<io::Error>>(
 
 /// Where the content that counts is, also after an interrupted [`replace`].
 pub(crate) fn whole(path: &Path) -> Option<PathBuf> {
-    let (new, old) = (path.with_extension("new"), path.with_extension("old"));
+    let new = path.with_extension("new");
+    let old = path.with_extension("old");
     let committed = old.exists().then(|| if new.exists() { new } else { old });
     path.exists().then(|| path.to_owned()).or(committed)
 }
 
 /// Finishes or undoes an interrupted [`replace`].
 pub fn recover(path: &Path) -> io::Result<()> {
-    let (new, old) = (path.with_extension("new"), path.with_extension("old"));
+    let new = path.with_extension("new");
+    let old = path.with_extension("old");
     if let Some(whole) = whole(path).filter(|whole| whole != path) {
         rename(&whole, path)?;
     }

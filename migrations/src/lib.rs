@@ -58,7 +58,8 @@ impl<Step> Format<Step> {
     }
 
     fn steps_from(&self, found: u64) -> Result<&[Step], Error> {
-        let (name, current) = (self.name, self.current());
+        let name = self.name;
+        let current = self.current();
         match found {
             0 => Err(Error::Unversioned { name }),
             _ if found > current => Err(Error::Newer { name, found, current }),

@@ -4,6 +4,7 @@ import signal
 import sys
 
 from . import _native
+from ._errors import ClusterError
 from ._local import launcher
 
 
@@ -12,7 +13,11 @@ def main() -> int:
     # Python's handler would hold a Ctrl-C back until the command has finished.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    return _native.main(["pruw", *sys.argv[1:]], launcher())
+    try:
+        command = launcher()
+    except ClusterError as error:
+        sys.exit(f"error: {error}")
+    return _native.main(["pruw", *sys.argv[1:]], command)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,8 @@ _NODE = (
 
 def launcher() -> tuple[str, list[str]]:
     """The executable and the arguments that start the `pruw` command for a node."""
+    if not _native.HAS_NODE:
+        raise ClusterError("this build of pruw is for trainers only, and has no node and no command")
     return sys.executable, ["-I", "-S", "-c", _NODE, os.path.dirname(_native.__file__)]
 
 
@@ -36,7 +38,8 @@ class LocalCluster:
         if nodes < 0:
             raise ClusterError("nodes cannot be negative")
         folder = None if dir is None else os.path.abspath(dir)
-        self._native = _native.LocalCluster(nodes, folder, tls, launcher())
+        command = launcher()
+        self._native = _native.LocalCluster(nodes, folder, tls, command)
         self.file: Path = self._native.file()
         """Its `cluster.toml`."""
         self.urls: list[str] = self._native.urls()

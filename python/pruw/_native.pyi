@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Self, TypeAlias, final
 
 __all__ = [
+    "HAS_NODE",
     "VERSION",
     "Conductor",
     "Key",
@@ -22,6 +23,7 @@ _Path: TypeAlias = str | PathLike[str]
 _Launcher: TypeAlias = tuple[str, list[str]]
 
 VERSION: str
+HAS_NODE: bool
 
 def main(args: list[str], launcher: _Launcher) -> int: ...
 def plan(parameters: int, nodes: int, flags: _Json) -> _Json: ...

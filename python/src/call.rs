@@ -62,8 +62,10 @@ pub fn seconds(seconds: f64) -> PyResult<Duration> {
 }
 
 pub fn options(timeout: f64) -> PyResult<Options> {
-    let (mut options, timeout) = (Options::default(), seconds(timeout)?);
-    (options.timeout, options.patience) = (timeout, timeout / 2);
+    let mut options = Options::default();
+    let timeout = seconds(timeout)?;
+    options.timeout = timeout;
+    options.patience = timeout / 2;
     Ok(options)
 }
 

@@ -50,6 +50,7 @@ pub fn input_error(message: impl Display) -> PyErr {
     exception("InputError", message, |_| Ok(()))
 }
 
+#[cfg(feature = "node")]
 pub fn cluster_error(error: anyhow::Error) -> PyErr {
     exception("ClusterError", format!("{error:#}"), |_| Ok(()))
 }

@@ -8,6 +8,7 @@ mod call;
 mod conductor;
 mod errors;
 mod key;
+#[cfg(feature = "node")]
 mod local;
 mod owner;
 mod tensors;
@@ -19,11 +20,13 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[pyo3::pymodule]
 mod _native {
+    #[cfg(feature = "node")]
+    #[pymodule_export]
+    use crate::local::{LocalCluster, main};
     #[pymodule_export]
     use crate::{
         conductor::Conductor,
         key::Key,
-        local::{LocalCluster, main},
         owner::{Owner, plan},
         tensors::Tensors,
         trainer::Trainer,
@@ -31,4 +34,6 @@ mod _native {
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+    #[pymodule_export]
+    const HAS_NODE: bool = cfg!(feature = "node");
 }

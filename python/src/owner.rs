@@ -2,8 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use pruw::plan::ModelFlags;
-use pruw_client::{Cluster, CreateOptions, Created, PlanOptions, RotateOptions};
+use pruw_client::{Cluster, CreateOptions, Created, PlanFlags, PlanOptions, RotateOptions};
 use pyo3::prelude::*;
 
 use crate::{
@@ -19,11 +18,12 @@ type TensorOptions = (Vec<String>, Ranges, BTreeMap<String, String>, Vec<String>
 /// The plan of each scheme that fits; if none does, why the first does not.
 #[pyfunction]
 pub fn plan(py: Python<'_>, parameters: u64, nodes: u32, flags: &str) -> PyResult<String> {
-    let options = parse::<ModelFlags>(flags)?.apply(PlanOptions::default());
+    let options = parse::<PlanFlags>(flags)?.apply(PlanOptions::default());
     compute(py, || {
         let outcomes = pruw_client::plan::compare(parameters, nodes, &options);
         let plans: Vec<_> = outcomes.iter().filter_map(|(_, plan)| plan.as_ref().ok()).collect();
-        let (text, fits) = (json(&plans), !plans.is_empty());
+        let text = json(&plans);
+        let fits = !plans.is_empty();
         match outcomes.into_iter().find_map(|(_, plan)| plan.err()) {
             Some(refusal) if !fits => Err(refusal),
             _ => Ok(text),
@@ -58,8 +58,10 @@ impl Owner {
         tensors: TensorOptions,
         timeout: f64,
     ) -> PyResult<(Key, Vec<String>)> {
-        let (py, weights, mut chosen) = (weights.py(), &weights.get().0, CreateOptions::default());
-        chosen.plan = parse::<ModelFlags>(flags)?.apply(chosen.plan);
+        let py = weights.py();
+        let weights = &weights.get().0;
+        let mut chosen = CreateOptions::default();
+        chosen.plan = parse::<PlanFlags>(flags)?.apply(chosen.plan);
         let held = &mut chosen.tensors;
         (held.frozen, held.ranges, held.tied, held.always) = tensors;
         chosen.client = options(timeout)?;
@@ -76,9 +78,11 @@ impl Owner {
         always: Vec<String>,
         drop_staged: bool,
     ) -> PyResult<(Key, Vec<String>)> {
-        let (owner, mut chosen) = (self.0.get()?, RotateOptions::default());
-        chosen.plan = Some(parse::<ModelFlags>(flags)?.apply(owner.plan_options()));
-        (chosen.ranges, chosen.drop_staged) = (ranges, drop_staged);
+        let owner = self.0.get()?;
+        let mut chosen = RotateOptions::default();
+        chosen.plan = Some(parse::<PlanFlags>(flags)?.apply(owner.plan_options()));
+        chosen.ranges = ranges;
+        chosen.drop_staged = drop_staged;
         chosen.always = always;
         run(py, owner.rotate(out, chosen)).map(describe)
     }

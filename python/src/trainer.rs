@@ -135,12 +135,14 @@ impl Trainer {
     }
 
     fn outcome(&self, py: Python<'_>, receipt: &str) -> PyResult<String> {
-        let (slot, receipt) = (self.0.get()?, parse::<Receipt>(receipt)?);
+        let slot = self.0.get()?;
+        let receipt = parse::<Receipt>(receipt)?;
         run(py, async { slot.open().await?.outcome(&receipt).await }).map(json)
     }
 
     fn wait(&self, py: Python<'_>, receipt: &str, timeout: Option<f64>) -> PyResult<String> {
-        let (slot, receipt) = (self.0.get()?, parse::<Receipt>(receipt)?);
+        let slot = self.0.get()?;
+        let receipt = parse::<Receipt>(receipt)?;
         let timeout = timeout.map(seconds).transpose()?.unwrap_or(std::time::Duration::MAX);
         let wait = async {
             let mut trainer = slot.open().await?;

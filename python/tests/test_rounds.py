@@ -129,3 +129,24 @@ def test_a_repair_pairs_the_nodes_of_release_1(tmp_path):
         assert owner.status().unpaired == [1, 2, 3, 4, 5, 6]
         assert owner.repair().paired == [1, 2, 3, 4, 5, 6]
         assert owner.status().unpaired == []
+
+
+def test_the_owner_finds_reads_and_undoes_a_round_that_ruined_the_model(create):
+    model = create({"w": np.zeros(4, np.uint8)})
+    model.round(({"w": np.ones(4)}, 1.0))
+    for _ in range(2):
+        model.trainer().submit({"w": np.array([255, 0, 0, 0])})
+    model.conductor.commit()
+    with pytest.raises(pruw.TensorError, match="pruw verify"):
+        model.pull()
+    assert model.owner.verify().out_of_range == [pruw.OutOfRange("w", since=2, last_good=1)]
+    with pytest.warns(pruw.PruwWarning, match="out of range"):
+        assert model.owner.pull()["w"].tolist() == [511, 1, 1, 1]
+    assert model.owner.pull(at=1)["w"].tolist() == [1] * 4
+    for wrong, words in [(-1, "whole number"), (7, "is at version 2")]:
+        with pytest.raises(pruw.InputError, match=words):
+            model.owner.rollback(to=wrong)
+    assert model.owner.rollback(to=1) == 3
+    assert model.pull()["w"].tolist() == [1] * 4
+    assert [listed.rolled_back_to for listed in model.owner.rounds()] == [1, None, None]
+    assert model.conductor.commit(3).rolled_back_to == 1

@@ -3,6 +3,7 @@
 mod auth;
 mod examples;
 mod handover;
+mod metrics;
 mod mixes;
 mod models;
 mod past;
@@ -23,7 +24,7 @@ use pruw_http::{Api, Failure};
 use utoipa::OpenApi;
 use utoipa_axum::routes;
 
-use crate::{metrics, node::Node};
+use crate::node::Node;
 
 #[derive(OpenApi)]
 #[openapi(

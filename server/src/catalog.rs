@@ -12,11 +12,12 @@ use pruw_core::{
 };
 
 use self::open::OpenSet;
-pub(crate) use self::slot::{Condition, Content, Slot};
+pub(crate) use self::slot::Slot;
 use crate::{
+    content::Content,
     folders::Folder,
     model::Model,
-    node::Shared,
+    shared::Shared,
     store::{self, Store, StoreError, io_problem},
     upload::{self, Upload},
 };

@@ -91,7 +91,8 @@ impl Config {
             return Err(invalid("max_open_models must be at least 1".into()));
         }
         if let Some(TlsFiles { certificate, private_key }) = &mut config.tls {
-            (*certificate, *private_key) = (folder.join(&certificate), folder.join(&private_key));
+            *certificate = folder.join(&certificate);
+            *private_key = folder.join(&private_key);
         }
         Ok(config)
     }

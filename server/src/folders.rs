@@ -28,7 +28,8 @@ impl Folder {
     pub fn list(root: &Path) -> io::Result<Vec<Self>> {
         let parse = |path: PathBuf| {
             let (name, generation) = path.file_name()?.to_str()?.rsplit_once('.')?;
-            let (name, generation) = (name.parse().ok()?, generation.parse().ok()?);
+            let name = name.parse().ok()?;
+            let generation = generation.parse().ok()?;
             path.is_dir().then_some(Self { path, name, generation })
         };
         let paths = fs::read_dir(root)?.map(|entry| Ok(entry?.path()));

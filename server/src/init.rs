@@ -85,7 +85,9 @@ fn write_new(path: &Path, text: &str) -> io::Result<()> {
 }
 
 fn settings(options: &InitOptions, admin_token: &Token) -> String {
-    let (id, listen, hash) = (NodeId(fresh_rng().random()), options.listen, admin_token.hash());
+    let id = NodeId(fresh_rng().random());
+    let listen = options.listen;
+    let hash = admin_token.hash();
     let mut text =
         format!("id = \"{id}\"\nlisten = \"{listen}\"\nadmin_token_sha256 = \"{hash}\"\n");
     if options.allow_plain_http {

@@ -7,6 +7,8 @@
 mod api;
 mod catalog;
 mod config;
+mod content;
+mod error;
 mod folders;
 mod init;
 mod matrices;
@@ -14,12 +16,15 @@ mod metrics;
 mod model;
 mod node;
 mod records;
+mod server;
 mod setup;
+mod shared;
 mod store;
 mod turns;
 mod upload;
 
 pub use api::openapi;
 pub use config::{Config, Limits};
+pub use error::Error;
 pub use init::{Contact, InitOptions, init};
-pub use node::{Error, Server};
+pub use server::Server;

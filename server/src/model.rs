@@ -44,12 +44,12 @@ pub(crate) use self::{
     succession::Legacy,
 };
 use crate::{
-    catalog::{Condition, Content},
+    content::{Condition, Content},
     folders::Folder,
     matrices::StoredMatrices,
-    node::Shared,
     records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND, SPENT},
     setup,
+    shared::Shared,
     store::{Store, damaged},
     turns::Turns,
 };
@@ -128,7 +128,8 @@ impl View {
 impl Content for Model {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem> {
         let identity: Identity = store.need(IDENTITY)?;
-        let (spec, generation) = (identity.spec, folder.generation);
+        let spec = identity.spec;
+        let generation = folder.generation;
         let setup = setup::load(&store)?;
         let rules = setup.as_ref().map(|setup| setup.rules).unwrap_or_default();
         let journal = Journal { store: &store, spec: &spec, rules };
@@ -221,15 +222,18 @@ impl Model {
     /// Shows `state`, and whatever `change` adds, to readers in one step.
     fn publish(&self, state: &State, change: impl FnOnce(&mut View)) {
         let mut view = self.view.lock();
-        (view.staged, view.rotating) = (state.staging.len() as u32, state.rotating);
-        (view.sealed, view.promised) = (state.round.sealed, state.round.promised);
+        view.staged = state.staging.len() as u32;
+        view.rotating = state.rotating;
+        view.sealed = state.round.sealed;
+        view.promised = state.round.promised;
         view.oldest = state.head.image.version;
         view.spent = state.spent;
         change(&mut view);
     }
 
     fn matrices(&self) -> StoredMatrices<'_> {
-        let (params, generation) = (&self.spec.params, self.generation);
+        let params = &self.spec.params;
+        let generation = self.generation;
         StoredMatrices { params, generation, store: &self.store, cache: &self.shared.matrices }
     }
 

@@ -1,105 +1,12 @@
-//! Starting and stopping a node.
+//! The state behind every route.
 
-use std::{
-    fs::{self, File, TryLockError},
-    io,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::fs::File;
 
-use pruw_http::{ListenError, Listener};
-use pruw_migrations::{NODE_DATA, folder};
+use crate::{Config, catalog::Catalog};
 
-use crate::{
-    Config, Limits, api, catalog::Catalog, config::mib, matrices::MatrixCache, metrics::Metrics,
-    store,
-};
-
-/// Why a node cannot be set up or started.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs)]
-pub enum Error {
-    #[error("{}: {cause}", path.display())]
-    Config { path: PathBuf, cause: String },
-    #[error("{} already holds a node", .0.display())]
-    Exists(PathBuf),
-    #[error("another process is already serving {}", .0.display())]
-    InUse(PathBuf),
-    #[error("cannot make a certificate: {0}")]
-    Certificate(String),
-    #[error("{}: {cause}", path.display())]
-    Format { path: PathBuf, cause: pruw_migrations::Error },
-    #[error("{}: {cause}", path.display())]
-    Io { path: PathBuf, cause: io::Error },
-    #[error(transparent)]
-    Listen(#[from] ListenError),
-    #[error("this program is linked so that its database would not survive a power cut")]
-    UnsafeSyncs,
-}
-
-/// What all of a node's models share.
-pub(crate) struct Shared {
-    pub limits: Limits,
-    pub matrices: MatrixCache,
-    pub metrics: Metrics,
-}
-
-/// The state behind every route.
 pub(crate) struct Node {
     pub config: Config,
     pub catalog: Catalog,
-    _lock: File,
-}
-
-/// A node that holds its folder's lock and its socket.
-pub struct Server {
-    node: Arc<Node>,
-    listener: Listener,
-}
-
-impl Server {
-    /// Opens the node in `folder`. Call it inside a Tokio runtime.
-    pub fn open(folder: &Path) -> Result<Self, Error> {
-        if !store::syncs_are_real() {
-            return Err(Error::UnsafeSyncs);
-        }
-        let config = Config::load(folder)?;
-        let data = folder.join("data");
-        let store = data.join("store");
-        let failed = |cause| Error::Io { path: data.clone(), cause };
-        fs::create_dir_all(&data).map_err(failed)?;
-        let lock = File::create(data.join("lock")).map_err(failed)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::InUse(folder.to_owned()),
-            TryLockError::Error(cause) => failed(cause),
-        })?;
-        let listener = Listener::bind(&config.listen_options())?;
-        NODE_DATA.upgrade(&store).map_err(|cause| Error::Format { path: store.clone(), cause })?;
-        if !store.exists() {
-            folder::replace(&store, |new| NODE_DATA.stamp(new)).map_err(failed)?;
-        }
-        // Also on a later start, since the one that made an entry may have been killed just then.
-        for folder in [folder, &data, &store] {
-            File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)?;
-        }
-        let limits = config.limits;
-        let matrices = MatrixCache::new(mib(limits.matrix_cache_mib));
-        let shared = Arc::new(Shared { limits, matrices, metrics: Metrics::default() });
-        let catalog = Catalog::open(store, shared).map_err(failed)?;
-        Ok(Self { node: Arc::new(Node { config, catalog, _lock: lock }), listener })
-    }
-
-    /// The URL that the node listens at.
-    pub fn url(&self) -> String {
-        self.listener.url()
-    }
-
-    /// Serves until `shutdown` is ready, then lets requests in progress finish.
-    pub async fn serve(self, shutdown: impl Future<Output = ()>) {
-        let node = self.node.clone();
-        // A request for a model that is not loaded yet waits for it, and so does /ready.
-        tokio::task::spawn_blocking(move || node.catalog.load_recent());
-        self.listener.serve(api::router(self.node), shutdown).await;
-    }
+    /// Keeps a second process out of the folder.
+    pub _lock: File,
 }

@@ -21,8 +21,7 @@ pub(crate) const ROUND: Key = Key(Table::Meta, 2);
 pub(crate) const ROTATING: Key = Key(Table::Meta, 3);
 /// The [`UploadState`] that the store began with.
 pub(crate) const UPLOAD: Key = Key(Table::Meta, 4);
-/// How many commits the store has had.
-pub(crate) const COMMITS: Key = Key(Table::Meta, 5);
+// Item 5 is the store's own count of its commits.
 /// The model's rules and this node's pair secrets, as JSON. A model from release 1 has none.
 pub(crate) const SETUP: Key = Key(Table::Meta, 6);
 /// A `u32`: the rounds that are spent of the privacy budget, if the model has one.

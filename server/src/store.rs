@@ -24,6 +24,7 @@ use std::{
 
 use bincode::config;
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
 use pruw_migrations::folder::sync_tree;
 use serde::de::DeserializeOwned;
 
@@ -38,7 +39,9 @@ use self::{
     engine::{Engine, guarded},
     tally::Tally,
 };
-use crate::{node::Shared, records::COMMITS};
+
+/// How many commits the store has had.
+const COMMITS: Key = Key(Table::Meta, 5);
 
 /// The most that decoding one record may allocate.
 const RECORD_LIMIT: usize = 64 << 20;
@@ -72,7 +75,8 @@ pub(crate) struct Mark(u64);
 /// owner starts again from a new one.
 pub(crate) struct Store {
     folder: PathBuf,
-    shared: Arc<Shared>,
+    /// Counts the syncs of all the node's stores.
+    syncs: Counter,
     /// One reader or writer at a time: sled has known deadlocks between them.
     db: Mutex<Result<Arc<Engine>, StoreError>>,
     closed: AtomicBool,
@@ -86,13 +90,13 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub fn open(folder: &Path, shared: &Arc<Shared>) -> Result<Self, StoreError> {
+    pub fn open(folder: &Path, syncs: &Counter) -> Result<Self, StoreError> {
         let tally = Tally::open(folder)?;
         let db = Engine::open(folder)?;
         let log = File::open(folder.join("db"))?;
         let store = Self {
             folder: folder.to_owned(),
-            shared: shared.clone(),
+            syncs: syncs.clone(),
             tally: Mutex::new(tally),
             db: Mutex::new(Ok(db)),
             closed: AtomicBool::new(false),
@@ -284,7 +288,7 @@ impl Store {
         gather::until_idle(|| {
             self.check_room(0)?;
             let logged = self.writing(gather::step)?;
-            self.shared.metrics.syncs.inc();
+            self.syncs.inc();
             Ok(logged)
         })
     }
@@ -319,7 +323,7 @@ impl Store {
         // Each thread would otherwise keep the log buffers that it has replaced.
         sled::crossbeam_pin().flush();
         outcome.inspect_err(|why| self.close(why.clone()))?;
-        self.shared.metrics.syncs.inc();
+        self.syncs.inc();
         self.durable.store(flushed, SeqCst);
         Ok(())
     }

@@ -14,16 +14,16 @@ use pruw_core::{
 
 use crate::{
     Limits,
-    catalog::Content,
     config::mib,
+    content::Content,
     folders::Folder,
     model::{self, Legacy, Model},
-    node::Shared,
     records::{
         ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, SETUP, SPENT, UPLOAD, UploadState,
         chunk_key, grant_key,
     },
     setup,
+    shared::Shared,
     store::{Batch, Key, Store, Table, damaged},
 };
 
@@ -69,7 +69,9 @@ impl Content for Upload {
             return Err(damaged("part of an upload is lost"));
         }
         let state: UploadState = store.need(UPLOAD)?;
-        let (folder, spec, shared) = (folder.clone(), state.manifest.spec, shared.clone());
+        let folder = folder.clone();
+        let spec = state.manifest.spec;
+        let shared = shared.clone();
         Ok(Self { folder, spec, store, shared, state: RwLock::new(state) })
     }
 
@@ -84,7 +86,7 @@ impl Upload {
         shared: &Arc<Shared>,
         manifest: &Manifest,
     ) -> Result<Self, Problem> {
-        let store = Store::open(&folder.path, shared)?;
+        let store = Store::open(&folder.path, &shared.metrics.syncs)?;
         let state = UploadState { manifest: manifest.clone(), ready: false };
         store.commit(Batch::default().put(UPLOAD, &state))?;
         Self::load(folder, Arc::new(store), shared)

@@ -5,23 +5,14 @@ use std::{
     ops::{Deref, DerefMut},
     path::PathBuf,
     sync::Arc,
-    time::Duration,
 };
 
 use parking_lot::RwLock;
 use pruw::local::LocalCluster;
-use pruw_client::{CreateOptions, Options, Owner, Weights};
+use pruw_client::{CreateOptions, Owner, Weights};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Exchange, Hook, Model, Ran, Reply, program, proxy, pruw_in};
-
-/// Options for tests that make nodes fail. They leave room for a loaded machine.
-pub fn quick() -> Options {
-    let mut options = Options::default();
-    (options.timeout, options.patience) = (Duration::from_secs(10), Duration::from_secs(2));
-    options.grace = Duration::from_secs(5);
-    options
-}
 
 /// Node processes in a folder of their own, which also holds the test's files.
 pub struct Lab {

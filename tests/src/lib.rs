@@ -7,6 +7,6 @@ mod model;
 mod proxy;
 
 pub use command::{Ran, program, pruw, pruw_in};
-pub use lab::{Lab, quick};
-pub use model::{Model, random_weights, scheme_options, vector};
+pub use lab::Lab;
+pub use model::{Model, quick, random_weights, scheme_options, vector};
 pub use proxy::{Exchange, Hook, Reply, http_client};

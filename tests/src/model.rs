@@ -1,11 +1,19 @@
 //! A model on the nodes, beside what it must be.
 
+use std::time::Duration;
+
 use pruw_client::{
-    Committed, Conductor, CreateOptions, Owner, Receipt, Scheme, Tensor, Trainer, Weights,
+    Committed, Conductor, CreateOptions, Options, Owner, Receipt, Scheme, Tensor, Trainer, Weights,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use crate::quick;
+/// Options for tests that make nodes fail. They leave room for a loaded machine.
+pub fn quick() -> Options {
+    let mut options = Options::default();
+    (options.timeout, options.patience) = (Duration::from_secs(10), Duration::from_secs(2));
+    options.grace = Duration::from_secs(5);
+    options
+}
 
 /// One `f32` tensor named `w`.
 pub fn vector(values: &[f32]) -> Weights {

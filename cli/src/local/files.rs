@@ -40,7 +40,8 @@ pub fn free_port() -> anyhow::Result<u16> {
 pub(crate) fn entry(url: &str, contact: &Contact) -> String {
     let certificate =
         contact.certificate.as_ref().map(|pem| format!("certificate = \"\"\"\n{pem}\"\"\"\n"));
-    let (url, token) = (quoted(url), quoted(contact.admin_token.expose()));
+    let url = quoted(url);
+    let token = quoted(contact.admin_token.expose());
     format!("[[node]]\nurl = {url}\nadmin_token = {token}\n{}", certificate.unwrap_or_default())
 }
 

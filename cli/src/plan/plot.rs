@@ -62,7 +62,8 @@ fn sweep(scheme: Scheme, parameters: u64, nodes: u32, settings: &Settings) -> Op
     if filled > SMALL || counts.len() < 4 {
         let longest = u64::from(MAX_COLUMN);
         let most = if scheme == Scheme::Case2 { longest.min(filled / 2) } else { filled / 2 };
-        let (fewest, most) = (filled.div_ceil(longest) as f64, most.max(1) as f64);
+        let fewest = filled.div_ceil(longest) as f64;
+        let most = most.max(1) as f64;
         let count = |step| fewest * (most / fewest).powf(f64::from(step) / f64::from(STEPS));
         // The fewest segments of the same size, so that padding puts no bumps in the curves.
         let tight = |count: f64| filled.div_ceil(filled.div_ceil(count.round() as u64));

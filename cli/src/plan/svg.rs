@@ -24,7 +24,8 @@ impl Axis {
     }
 
     fn place(&self, value: f64, from: f64, to: f64) -> f64 {
-        let (first, last) = (self.ticks[0].0, self.ticks[self.ticks.len() - 1].0);
+        let first = self.ticks[0].0;
+        let last = self.ticks[self.ticks.len() - 1].0;
         let [value, first, last] = [value, first, last].map(self.scale);
         from + (to - from) * (value - first) / (last - first)
     }
@@ -97,7 +98,9 @@ fn frame(panel: &Panel, x_name: &str, x: &Axis) -> Vec<String> {
 }
 
 fn legend(lines: &[Line]) -> Vec<String> {
-    let (mut parts, mut left, y) = (Vec::new(), LEFT, HEIGHT - 22.0);
+    let mut parts = Vec::new();
+    let mut left = LEFT;
+    let y = HEIGHT - 22.0;
     for line in lines {
         parts.extend(draw(line, &[(left, y), (left + 26.0, y)]));
         parts.push(text(left + 36.0, y + 4.0, "start", &line.name));

@@ -18,7 +18,8 @@ fn parse(line: &str) -> Result<PlanArgs, clap::Error> {
 
 /// What the command prints on stdout and on stderr.
 fn printed(line: &str) -> anyhow::Result<(String, String)> {
-    let (mut out, mut notes) = (Vec::new(), Vec::new());
+    let mut out = Vec::new();
+    let mut notes = Vec::new();
     report(&parse(line)?, &mut out, &mut notes)?;
     Ok((String::from_utf8(out)?, String::from_utf8(notes)?))
 }

@@ -112,7 +112,8 @@ fn shape(text: &str) -> Option<Vec<usize>> {
 
 /// The bytes of a non-empty tensor that was stored first axis fastest, last axis fastest.
 fn in_c_order(stored: &Tensor) -> Vec<u8> {
-    let (shape, size) = (stored.shape(), stored.dtype().size());
+    let shape = stored.shape();
+    let size = stored.dtype().size();
     let mut strides = vec![size; shape.len()];
     for axis in 1..shape.len() {
         strides[axis] = strides[axis - 1] * shape[axis - 1];

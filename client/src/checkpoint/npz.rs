@@ -101,7 +101,9 @@ fn from_offset(bytes: &[u8], offset: u64) -> &[u8] {
 /// A member's checked content, which is a slice of `bytes` unless it was compressed.
 fn content(archive: &mut Archive, position: usize, bytes: &Bytes) -> Result<Bytes, Problem> {
     let entry = archive.by_index_data(position).map_err(Problem::damaged)?;
-    let (method, size, checksum) = (entry.compression(), entry.size(), entry.crc32());
+    let method = entry.compression();
+    let size = entry.size();
+    let checksum = entry.crc32();
     if entry.encrypted()
         || !matches!(method, CompressionMethod::Stored | CompressionMethod::Deflated)
     {

@@ -13,9 +13,10 @@ impl Layout {
     /// The subpackets of these tensors, or the warning that they would take over half of an update.
     pub fn always_written(&self, params: &Params) -> Result<Vec<usize>, Warning> {
         let groups = if params.balanced { params.segments as usize } else { 1 };
-        let (len, written) =
-            (params.subpackets() as usize / groups, params.written as usize / groups);
-        let (size, mut found) = (params.subpacket_size as usize, Vec::new());
+        let len = params.subpackets() as usize / groups;
+        let written = params.written as usize / groups;
+        let size = params.subpacket_size as usize;
+        let mut found = Vec::new();
         if written == len {
             return Ok(found);
         }

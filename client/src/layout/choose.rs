@@ -73,7 +73,8 @@ fn first_twin(weights: &Weights, names: &[&str]) -> Option<Warning> {
     let mut seen = HashMap::new();
     names.iter().find_map(|&name| {
         let tensor = weights.get(name)?;
-        let (bytes, size) = (tensor.bytes(), tensor.dtype().size());
+        let bytes = tensor.bytes();
+        let size = tensor.dtype().size();
         if !tensor.dtype().is_float() || tensor.shape().len() < 2 || tensor.is_empty() {
             return None;
         }
@@ -144,7 +145,8 @@ fn choose_scale(
     asked: Option<i32>,
     warnings: &mut Vec<Warning>,
 ) -> Result<i32> {
-    let (mut largest, mut finite) = (0f64, true);
+    let mut largest = 0f64;
+    let mut finite = true;
     for_blocks(tensor, |block| {
         finite &= block.iter().fold(true, |finite, value| finite & value.is_finite());
         largest = block.iter().fold(largest, |largest, value| largest.max(value.abs()));
@@ -243,8 +245,8 @@ impl Layout {
     pub fn encode(&self, weights: &Weights) -> Vec<i32> {
         let mut steps = Vec::with_capacity(self.parameters());
         for trained in &self.trained {
-            let (tensor, scale) =
-                (weights.get(&trained.name).expect("it was listed"), 1.0 / trained.step());
+            let tensor = weights.get(&trained.name).expect("it was listed");
+            let scale = 1.0 / trained.step();
             for_blocks(tensor, |block| {
                 steps.extend(block.iter().map(|value| (value * scale).round_ties_even() as i32))
             });
@@ -255,7 +257,8 @@ impl Layout {
     /// The layout with these ranges.
     pub fn with_ranges(&self, ranges: &BTreeMap<String, f64>) -> Result<Self> {
         let names: Vec<&str> = self.trained.iter().map(|tensor| tensor.name.as_str()).collect();
-        let (asked, mut changed) = (asked_scales(ranges, &names)?, self.clone());
+        let asked = asked_scales(ranges, &names)?;
+        let mut changed = self.clone();
         for tensor in &mut changed.trained {
             tensor.scale_bits =
                 asked.get(tensor.name.as_str()).copied().unwrap_or(tensor.scale_bits);

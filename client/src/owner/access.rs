@@ -64,7 +64,8 @@ impl Owner {
     /// A trainer's own key, good for one update a round. The same name gives the same key again.
     pub async fn enroll(&self, name: &str) -> Result<Key> {
         const ACTION: &str = "enroll the trainer";
-        let (name, all) = (parse_name(name)?, self.nodes.all());
+        let name = parse_name(name)?;
+        let all = self.nodes.all();
         if [Role::Owner, Role::Trainer, Role::Conductor].map(shared_name).contains(&name) {
             return Err(Error::Input(format!(
                 "{name} is the name of a key that every model has: choose another"
@@ -95,7 +96,8 @@ impl Owner {
                     file.nodes.len()
                 )));
             }
-            (file.nodes, file.allow_plain_http) = (endpoints.clone(), *allow_plain_http);
+            file.nodes = endpoints.clone();
+            file.allow_plain_http = *allow_plain_http;
         }
         let owner = Self::with_options(&Key::new(file), self.nodes.options.clone())?;
         keyring::check(out.as_ref(), owner.key())?;
@@ -117,7 +119,8 @@ impl Owner {
     /// knows the permutations until a rotation. If a node is down, the others revoke the key and
     /// the call fails, to be repeated later.
     pub async fn revoke(&self, name: &str) -> Result<()> {
-        let (name, all) = (parse_name(name)?, self.nodes.all());
+        let name = parse_name(name)?;
+        let all = self.nodes.all();
         if name == shared_name(Role::Conductor) {
             return Err(Error::Input("to replace the conductor's key, rotate the model".into()));
         }

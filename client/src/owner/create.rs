@@ -57,7 +57,9 @@ impl Owner {
         out: impl AsRef<Path>,
         options: CreateOptions,
     ) -> Result<Created> {
-        let (model, out, mut warnings) = (parse_name(name)?, out.as_ref(), Vec::new());
+        let model = parse_name(name)?;
+        let out = out.as_ref();
+        let mut warnings = Vec::new();
         let layout = Layout::of(weights, &options.tensors, &mut warnings)?;
         let parameters = layout.parameters() as u64;
         let nodes = cluster.endpoints.len() as u32;

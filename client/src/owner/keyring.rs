@@ -22,7 +22,8 @@ pub(super) fn path(folder: &Path, role: Role) -> PathBuf {
 pub(super) fn check(folder: &Path, new: &Key) -> Result<()> {
     let urls = |key: &Key| key.file().nodes.iter().map(|node| node.url.clone()).collect::<Vec<_>>();
     let same_model = |old: Key| {
-        let (file, instance) = (new.file(), old.file().instance);
+        let file = new.file();
+        let instance = old.file().instance;
         instance == file.instance
             || file.earlier.contains(&instance)
             || old.model() == new.model() && urls(&old) == urls(new)

@@ -133,8 +133,12 @@ impl Owner {
         let promised = reports.iter().filter_map(|(_, report)| report.promised).max();
         let number =
             promised.map_or(0, |ballot| ballot.number).saturating_add(LEAP).min(Ballot::FREE);
-        let rewind =
-            Rewind { version, ballot: Ballot { number, proposer: 0 }, keep: keep.cloned(), undo_to };
+        let rewind = Rewind {
+            version,
+            ballot: Ballot { number, proposer: 0 },
+            keep: keep.cloned(),
+            undo_to,
+        };
         let request = Request::post("/rewind").json(&rewind).slow();
         self.nodes
             .every("restart the round", nodes, |link: Arc<Link>| link.bytes(request.clone()))
@@ -194,7 +198,9 @@ impl Owner {
             };
             // A node that cannot go back that far is emptied, and rebuilt with the others.
             self.nodes
-                .every("empty a node", &nodes(unable), |link| link.bytes(Request::delete("").slow()))
+                .every("empty a node", &nodes(unable), |link| {
+                    link.bytes(Request::delete("").slow())
+                })
                 .await?;
             let (at_it, past_it): (Vec<_>, Vec<_>) =
                 able.into_iter().partition(|(_, report)| report.version == version);

@@ -192,8 +192,10 @@ impl Owner {
                 diagnosis.bad_matrices.get(node).filter(|_| !upload.ready).into_iter().flatten();
             (*node, upload.missing.matrices.iter().chain(wrong).copied().collect::<BTreeSet<u32>>())
         };
-        let (wanted, key) = (uploads.iter().map(wanted).collect::<Vec<_>>(), self.key());
-        let (needed, total) = (key.params().collusion as usize, key.params().matrix_chunks());
+        let wanted = uploads.iter().map(wanted).collect::<Vec<_>>();
+        let key = self.key();
+        let needed = key.params().collusion as usize;
+        let total = key.params().matrix_chunks();
         let lacking = |chunk| {
             wanted
                 .iter()
@@ -202,7 +204,8 @@ impl Owner {
                 .collect::<Vec<_>>()
         };
         let copy = |chunk| async move {
-            let (targets, mut holders) = (lacking(chunk), diagnosis.matrix_holders(chunk));
+            let targets = lacking(chunk);
+            let mut holders = diagnosis.matrix_holders(chunk);
             // They were compared a moment ago; one more than is needed still catches a wrong answer.
             holders.truncate(needed + 1);
             let held = self
@@ -244,14 +247,15 @@ impl Owner {
             settled = self.nodes.close(Goal::Settle, None).await;
         }
         let (uploads, version, sources) = self.begin_repair(diagnosis, targets, basis).await?;
-        let (params, loaded) =
-            (self.key().params(), self.nodes.each(targets, |link| link.status()).await.ok);
+        let params = self.key().params();
+        let loaded = self.nodes.each(targets, |link| link.status()).await.ok;
         let damaged = loaded.iter().filter(|(_, status)| status.damaged).count() as u32;
         let in_common = params.repair_quorum() + params.write_quorum() - params.nodes;
         if basis == Basis::Majority && (loaded.len() < targets.len() || damaged >= in_common) {
             settled?;
         }
-        let (code, sources) = (self.key().params().storage_code(), &sources);
+        let code = self.key().params().storage_code();
+        let sources = &sources;
         let lacking = |part, chunk| {
             uploads
                 .iter()

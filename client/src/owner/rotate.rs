@@ -62,7 +62,8 @@ impl Owner {
             return Ok(done);
         }
         self.finish_switch().await?;
-        let (old, all) = (self.key().file(), self.nodes.all());
+        let old = self.key().file();
+        let all = self.nodes.all();
         let choices = options.plan.clone().unwrap_or_else(|| self.plan_options());
         let mut choices = choices.resolved(old.parameters, old.params.nodes);
         let layout =
@@ -118,8 +119,8 @@ impl Owner {
         let Some(key) = Key::load(keyring::path(out, Role::Owner)).ok().filter(follows) else {
             return Ok(None);
         };
-        let (owner, all) =
-            (Self::with_options(&key, self.nodes.options.clone())?, self.nodes.all());
+        let owner = Self::with_options(&key, self.nodes.options.clone())?;
+        let all = self.nodes.all();
         // Starting afresh would replace uploads that a node's switch, still under way, relies on.
         if owner.left_to_switch().await.is_none() {
             return Ok(None);
@@ -170,7 +171,8 @@ impl Owner {
                 "the model changed during the rotation: run one owner's command at a time".into(),
             ));
         }
-        let (layout, point) = (successor.key().layout(), reading.point);
+        let layout = successor.key().layout();
+        let point = reading.point;
         layout.rescale(self.key().layout(), &mut reading.content)?;
         reading.warnings.extend(layout.range_warnings(&layout.peaks(&reading.content)));
         let gets_budget =
@@ -178,7 +180,8 @@ impl Owner {
         if gets_budget && point.version > 0 {
             reading.warnings.push(Warning::UnprotectedRounds { rounds: point.version });
         }
-        let (mut roster, old) = (first_roster(), self.roster(ACTION, &all, all.len()).await?);
+        let mut roster = first_roster();
+        let old = self.roster(ACTION, &all, all.len()).await?;
         roster.iter_mut().for_each(|(name, revoked)| *revoked = old.get(name) == Some(&true));
         successor
             .begin(

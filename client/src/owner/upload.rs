@@ -40,7 +40,8 @@ impl Owner {
         chunks: Vec<u32>,
         step: impl Fn(u32) -> F,
     ) -> Result<Vec<T>> {
-        let (total, mut done) = (chunks.len(), Vec::new());
+        let total = chunks.len();
+        let mut done = Vec::new();
         let mut steps = stream::iter(chunks).map(step).buffered(IN_FLIGHT);
         while let Some(result) = steps.try_next().await? {
             done.push(result);
@@ -91,8 +92,11 @@ impl Owner {
     /// The plans that every node has room for, as advice.
     fn what_fits(&self, infos: &[(u32, NodeInfo)]) -> String {
         let room = infos.iter().map(|(_, info)| info.max_model_bytes.min(info.free_bytes)).min();
-        let (mut options, file) = (self.plan_options(), self.key().file());
-        (options.scheme, options.segments, options.leakage_bits) = (None, None, None);
+        let mut options = self.plan_options();
+        let file = self.key().file();
+        options.scheme = None;
+        options.segments = None;
+        options.leakage_bits = None;
         options.node_bytes = room;
         let flags = |plan: Plan| match plan.scheme {
             Scheme::Direct => "--scheme direct".to_owned(),
@@ -186,7 +190,8 @@ impl Owner {
 
     /// Sends every node its matrices, under fresh noise that is then forgotten.
     pub(super) async fn send_matrices(&self) -> Result<()> {
-        let (params, all) = (self.key().params(), &self.nodes.all());
+        let params = self.key().params();
+        let all = &self.nodes.all();
         let send = |chunk| {
             let len = Part::Matrices.chunk_bytes(params, chunk).unwrap_or(0) / 4;
             let noise = field::noise(params.collusion as usize, len, &mut field::fresh_rng());
@@ -208,9 +213,11 @@ impl Owner {
 
     /// Sends every node its shares of the flat list `values`, and counts of zero.
     pub(super) async fn send_shares(&self, values: &[i32]) -> Result<()> {
-        let (params, all) = (self.key().params(), &self.nodes.all());
-        let (code, size, permutation) =
-            (params.storage_code(), params.subpacket_size as usize, self.key().permutation());
+        let params = self.key().params();
+        let all = &self.nodes.all();
+        let code = params.storage_code();
+        let size = params.subpacket_size as usize;
+        let permutation = self.key().permutation();
         let send = |chunk| {
             // Only `direct` stores its shares in permuted order.
             let real = |stored: usize| match params.scheme {

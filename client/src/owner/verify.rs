@@ -213,7 +213,8 @@ impl Owner {
     }
 
     async fn compare_matrices(&self, diagnosis: &mut Diagnosis) -> Result<()> {
-        let (key, known) = (self.key(), &*diagnosis);
+        let key = self.key();
+        let known = &*diagnosis;
         let compare = |chunk| async move {
             let held =
                 self.fetch_symbols(&known.matrix_holders(chunk), Part::Matrices, chunk, 0).await;
@@ -248,7 +249,8 @@ impl Owner {
 
     async fn compare_shares(&self, diagnosis: &mut Diagnosis) -> Result<()> {
         let statuses = self.settled_statuses(&diagnosis.loaded).await?;
-        let (version, params) = (crate::net::latest(&statuses.ok), self.key().params());
+        let version = crate::net::latest(&statuses.ok);
+        let params = self.key().params();
         for node in self
             .nodes
             .summarise(&statuses)
@@ -264,8 +266,8 @@ impl Owner {
         }
         let holders = &holders_of_latest(&statuses.ok);
         let code = params.storage_code();
-        (diagnosis.version, diagnosis.shares_compared) =
-            (version, holders.len() > code.dimension());
+        diagnosis.version = version;
+        diagnosis.shares_compared = holders.len() > code.dimension();
         let compare = |chunk| async move {
             let shares = self.fetch_symbols(holders, Part::Shares, chunk, version).await;
             let counts =

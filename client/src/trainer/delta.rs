@@ -30,7 +30,8 @@ struct Scan {
 impl Scan {
     fn of(tensor: &Tensor) -> Self {
         let (mut block, size) = ([0f32; 4096], tensor.dtype().size());
-        let (mut crc, mut bits) = (crc32fast::Hasher::new(), 0);
+        let mut crc = crc32fast::Hasher::new();
+        let mut bits = 0;
         let blocks = tensor.bytes().chunks(block.len() * size);
         for (start, bytes) in (0..).step_by(block.len()).zip(blocks) {
             let block = &mut block[..bytes.len() / size];
@@ -150,7 +151,8 @@ impl<'a> Delta<'a> {
         copy: Option<&LocalCopy>,
         bound: Option<NormBound>,
     ) -> Result<()> {
-        let (tensor, scale) = (&layout.trained[at], self.weight.max(1.0));
+        let tensor = &layout.trained[at];
+        let scale = self.weight.max(1.0);
         let Some(changes) = self.tensors[at] else { return Ok(()) };
         let reach = self.largest(at) * scale * 1.001
             + copy.map_or(0.0, |copy| f64::from(copy.peaks[at]) * tensor.step());

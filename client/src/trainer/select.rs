@@ -15,7 +15,8 @@ const SAMPLE: usize = 4096;
 /// The subpackets to write: the best of the model, or of each segment if it is balanced.
 pub(super) fn select(params: &Params, scores: &[f32], rng: &mut impl Rng) -> Vec<RealIndex> {
     let groups = if params.balanced { params.segments as usize } else { 1 };
-    let (len, count) = (scores.len() / groups, params.written as usize / groups);
+    let len = scores.len() / groups;
+    let count = params.written as usize / groups;
     let mut chosen = Vec::with_capacity(params.written as usize);
     for (start, scores) in (0..).step_by(len).zip(scores.chunks(len)) {
         let floor = guess_floor(len, count, |place| scores[place], rng).unwrap_or(0.0);
@@ -103,7 +104,8 @@ fn above(scores: &[f32], floor: f32, count: usize, rng: &mut impl Rng) -> Option
     let higher = leaders.higher;
     let tied =
         || (0u32..).zip(scores).filter(|&(_, &score)| score == floor).map(|(place, _)| place);
-    let (wanted, available) = (count - higher.len(), tied().count());
+    let wanted = count - higher.len();
+    let available = tied().count();
     let mut ranks =
         (available >= wanted).then(|| index::sample(rng, available, wanted).into_vec())?;
     ranks.sort_unstable();
@@ -124,7 +126,8 @@ mod tests {
 
     fn params(len: u64, segments: u32, rate: f64, balanced: bool) -> Params {
         let mut settings = Settings::default();
-        (settings.write_rate, settings.balanced) = (rate, balanced);
+        settings.write_rate = rate;
+        settings.balanced = balanced;
         Params::new(Scheme::Case1, len, 4, segments, &settings).unwrap()
     }
 
@@ -152,10 +155,8 @@ mod tests {
                 for (group, chosen) in
                     scores.chunks(scores.len() / groups).zip(chosen.chunks(chosen.len() / groups))
                 {
-                    let (mut best, mut taken) = (
-                        group.to_vec(),
-                        chosen.iter().map(|&place| scores[place]).collect::<Vec<_>>(),
-                    );
+                    let mut best = group.to_vec();
+                    let mut taken = chosen.iter().map(|&place| scores[place]).collect::<Vec<_>>();
                     best.sort_by(|a, b| b.total_cmp(a));
                     taken.sort_by(|a, b| b.total_cmp(a));
                     assert_eq!(taken, best[..taken.len()]);
@@ -166,7 +167,8 @@ mod tests {
 
     #[test]
     fn ties_and_fillers_favour_no_index() {
-        let (mut rng, params) = (StdRng::seed_from_u64(2), params(20, 2, 0.25, false));
+        let mut rng = StdRng::seed_from_u64(2);
+        let params = params(20, 2, 0.25, false);
         for score in [0.0, 3.0] {
             let mut hits = [0; 20];
             for _ in 0..4000 {

@@ -89,7 +89,8 @@ pub(super) fn sparsify(
     positions: Option<&[PermutedIndex]>,
     rng: &mut impl Rng,
 ) -> Result<Sparse> {
-    let (layout, size) = (key.layout(), key.params().subpacket_size as usize);
+    let layout = key.layout();
+    let size = key.params().subpacket_size as usize;
     let bound = key.rules().norm;
     (0..layout.trained.len()).try_for_each(|at| delta.check(layout, at, known.copy, bound))?;
     let is_private = key.rules().privacy.is_some();

@@ -9,7 +9,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Authorized;
-use crate::{service::Service, survey::usable_nodes};
+use crate::{reading::usable_nodes, service::Service};
 
 /// Anyone may probe, so probes share a status for this long and cannot flood the nodes.
 const PROBE_AGE: Duration = Duration::from_secs(1);

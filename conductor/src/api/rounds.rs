@@ -76,7 +76,8 @@ pub(super) struct Waited {
 }
 
 fn bounded(name: &str, value: u64, range: RangeInclusive<u64>) -> Result<u64, Problem> {
-    let (least, most) = (range.start(), range.end());
+    let least = range.start();
+    let most = range.end();
     let detail = format!("`{name}` must be between {least} and {most}, and is {value}");
     if range.contains(&value) { Ok(value) } else { Err(ErrorCode::BadRequest.because(detail)) }
 }

@@ -88,7 +88,8 @@ impl ErrorCode {
 
     /// A problem with this code.
     pub fn because(self, detail: impl ToString) -> Problem {
-        let (title, status) = (self.title().to_owned(), self.status());
+        let title = self.title().to_owned();
+        let status = self.status();
         Problem { title, status, code: self, detail: detail.to_string() }
     }
 }

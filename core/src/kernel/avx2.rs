@@ -4,7 +4,7 @@
 
 use std::arch::x86_64::*;
 
-use crate::field::Q;
+use super::Q;
 
 const LANES: usize = 8;
 /// Products that fit 64 bits.
@@ -156,7 +156,8 @@ fn sum_terms<const WIDTH: usize>(
 /// No vector may be shorter than `out`.
 #[target_feature(enable = "avx2")]
 unsafe fn combine_avx2(out: &mut [u32], terms: &[(u32, &[u32])]) {
-    let (len, out) = (out.len(), out.as_mut_ptr());
+    let len = out.len();
+    let out = out.as_mut_ptr();
     for terms in terms.chunks(SWEEP) {
         let first = terms[0].1.as_ptr();
         let last = terms.get(SWEEP - 1).map(|(_, vector)| vector.as_ptr());

@@ -25,14 +25,16 @@ fn stirling_rest(n: u64) -> f64 {
 
 /// The log probability of `hits` in `trials`, in saddle-point form: no large terms cancel.
 fn ln_probability(hits: u64, trials: u64, rate: f64) -> f64 {
-    let (x, n) = (hits as f64, trials as f64);
+    let x = hits as f64;
+    let n = trials as f64;
     if hits == 0 {
         return n * (-rate).ln_1p();
     }
     if hits == trials {
         return n * rate.ln();
     }
-    let (mean, misses) = (n * rate, n - x);
+    let mean = n * rate;
+    let misses = n - x;
     let divergence = x * ((x - mean) / mean).ln_1p() + misses * ((mean - x) / (n - mean)).ln_1p();
     let rests = stirling_rest(trials) - stirling_rest(hits) - stirling_rest(trials - hits);
     rests - divergence - 0.5 * (TAU * x * misses / n).ln()
@@ -57,9 +59,13 @@ pub fn draw(trials: u64, rate: f64, rng: &mut impl Rng) -> u64 {
     if rate >= 1.0 {
         return trials;
     }
-    let (mode, odds) = (mode(trials, rate), rate / (1.0 - rate));
+    let mode = mode(trials, rate);
+    let odds = rate / (1.0 - rate);
     let peak = ln_probability(mode, trials, rate).exp();
-    let (mut low, mut at_low, mut high, mut at_high) = (mode, peak, mode, peak);
+    let mut low = mode;
+    let mut at_low = peak;
+    let mut high = mode;
+    let mut at_high = peak;
     let mut left = rng.random::<f64>() - peak;
     while left > 0.0 && at_low + at_high > 0.0 {
         at_high *= odds * trials.saturating_sub(high) as f64 / (high + 1) as f64;

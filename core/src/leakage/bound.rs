@@ -28,7 +28,8 @@ pub fn ordered(layout: &Layout) -> f64 {
 /// Sorted counts: partitions of `marked` in a box, which a Gaussian binomial counts.
 pub fn sorted(layout: &Layout) -> f64 {
     let &Layout { segments, segment_size, marked } = layout;
-    let (short, long) = (segments.min(segment_size).min(marked), segments.max(segment_size));
+    let short = segments.min(segment_size).min(marked);
+    let long = segments.max(segment_size);
     if short <= 1 {
         return 0.0;
     }
@@ -49,7 +50,8 @@ fn coefficient(factors: &[Factor], degree: u64) -> Option<i128> {
     let mut terms = vec![0i128; degree as usize + 1];
     terms[0] = 1;
     for factor in factors.iter().flat_map(|f| std::iter::repeat_n(f, f.power as usize)) {
-        let (above, below) = (factor.above as usize, factor.below as usize);
+        let above = factor.above as usize;
+        let below = factor.below as usize;
         for at in (above..terms.len()).rev() {
             terms[at] = terms[at].checked_sub(terms[at - above])?;
         }
@@ -69,9 +71,11 @@ fn chernoff(factors: &[Factor], degree: u64) -> f64 {
             factors.iter().map(|f| f.power as f64 * (side(f.above) / side(f.below)).ln());
         ln_factors.sum::<f64>() + decay * degree as f64
     };
-    let (mut low, mut high) = (-24.0, 4.0);
+    let mut low = -24.0;
+    let mut high = 4.0;
     while high - low > 1e-3 {
-        let (left, right) = (0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high);
+        let left = 0.55 * low + 0.45 * high;
+        let right = 0.45 * low + 0.55 * high;
         if bound(left) < bound(right) { high = right } else { low = left }
     }
     bound(low)

@@ -9,8 +9,6 @@ use crate::{field::Q, params::ParamsError};
 pub const MAX_STEPS: u32 = Q / 277;
 /// With fewer steps, rounding would be a large part of every update.
 const MIN_STEPS: u32 = 64;
-/// The scale of a tensor with the default range.
-pub const DEFAULT_SCALE_BITS: i32 = 21;
 /// The scales that a key can hold.
 const SCALE_BITS: std::ops::RangeInclusive<i32> = -20..=60;
 

@@ -12,7 +12,6 @@ use super::projection::ROWS;
 use crate::{
     field::{self, Gf},
     params::MAX_NODES,
-    wire::symbol_bytes,
 };
 
 /// The bits on a wire.
@@ -113,7 +112,8 @@ pub(super) fn carry_bits(column: usize) -> Option<Range<usize>> {
 
 /// For each slot, each bit test's factor for each wire.
 pub(super) fn factors(seed: &Seed, slots: usize) -> Vec<Vec<Vec<u32>>> {
-    let key = symbol_bytes(seed).try_into().expect("eight symbols are 32 bytes");
+    let key =
+        seed.map(u32::to_le_bytes).as_flattened().try_into().expect("eight symbols are 32 bytes");
     let mut stream = ChaCha20Rng::from_seed(key);
     let slot = |_| (0..BIT_TESTS).map(|_| field::uniform(WIRES, &mut stream)).collect();
     (0..slots).map(slot).collect()

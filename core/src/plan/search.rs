@@ -108,7 +108,8 @@ impl<'a> Search<'a> {
     }
 
     fn budgeted(&self, budget: f64) -> Result<Params, PlanError> {
-        let (choices, limit) = (self.choices_at_rate(), self.limit());
+        let choices = self.choices_at_rate();
+        let limit = self.limit();
         let found = first_within(&choices, budget);
         match found {
             // With balanced selection nothing leaks, so only the size can be at fault.
@@ -130,7 +131,8 @@ impl<'a> Search<'a> {
 
     /// Every number of segments that could be the best one, the least storage first.
     fn choices(&self) -> Vec<Params> {
-        let (mut choices, mut segments) = (Vec::new(), self.filled.div_ceil(MAX_COLUMN));
+        let mut choices = Vec::new();
+        let mut segments = self.filled.div_ceil(MAX_COLUMN);
         while segments <= self.filled {
             choices.extend(self.params(segments));
             segments = match (self.scheme, self.filled.div_ceil(segments)) {
@@ -154,7 +156,8 @@ impl<'a> Search<'a> {
     }
 
     fn within_limit(&self, params: Params) -> Result<Params, PlanError> {
-        let (needed, limit) = (params.node_bytes(), self.limit());
+        let needed = params.node_bytes();
+        let limit = self.limit();
         if needed <= limit {
             return Ok(params);
         }

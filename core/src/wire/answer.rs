@@ -150,7 +150,8 @@ impl Answer {
         if flags > HAS_INDICES || count > page.len() {
             return Err(WireError::BadHeader);
         }
-        let (listed, whole) = (flags == HAS_INDICES, count == page.len());
+        let listed = flags == HAS_INDICES;
+        let whole = count == page.len();
         let list_len =
             if listed && !whole { indices::packed_len(count, page.len() as u32) } else { 0 };
         let [packed, answers] = split(body, [list_len, 4 * count])?;

@@ -32,13 +32,15 @@ pub fn pack(indices: &[PermutedIndex], range: Range<u32>) -> Vec<u8> {
     let distances = indices.iter().map(|index| index.0 - range.start);
     let mut out = Vec::with_capacity(packed_len(indices.len(), universe));
     let bits = low_bits(indices.len(), universe);
-    let (mut pending, mut filled) = (0u64, 0);
+    let mut pending = 0u64;
+    let mut filled = 0;
     for index in distances.clone() {
         pending |= (u64::from(index) & ((1 << bits) - 1)) << filled;
         filled += bits;
         if filled >= 32 {
             out.extend_from_slice(&(pending as u32).to_le_bytes());
-            (pending, filled) = (pending >> 32, filled - 32);
+            pending = pending >> 32;
+            filled = filled - 32;
         }
     }
     out.extend_from_slice(&pending.to_le_bytes()[..filled.div_ceil(8)]);

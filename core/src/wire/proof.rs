@@ -6,13 +6,12 @@
 use chacha20::ChaCha20Rng;
 use rand::{CryptoRng, RngExt, SeedableRng};
 
-use super::{Destination, PermutedIndex, Update, WireError, split, symbol_bytes, symbols};
+use super::{Destination, Form, PermutedIndex, Update, WireError, split, symbol_bytes, symbols};
 use crate::{
     field,
     ids::{Digest, Salt, UpdateId},
-    norm::{self, PRODUCTS_LEN, SENT_WIRES_LEN, Seed, Shares},
+    norm::{self, NormBound, PRODUCTS_LEN, SENT_WIRES_LEN, Seed, Shares},
     params::Params,
-    rules::Rules,
 };
 
 const MAGIC: &[u8; 4] = b"PRN1";
@@ -81,11 +80,11 @@ fn seed_of(wires: Digest) -> Seed {
 }
 
 impl Destination<'_> {
-    /// [`Destination::share`] as a model's rules want it, with a proof if they bound the norm. An
-    /// update that is too long gets a proof that fails.
-    pub fn share_under(
+    /// [`Destination::share_as`], with a proof that fails if the update is too long.
+    pub(crate) fn share_proven(
         &self,
-        rules: Rules,
+        form: Form,
+        bound: NormBound,
         indices: &[PermutedIndex],
         rows: &[Vec<u32>],
         rng: &mut impl CryptoRng,
@@ -93,8 +92,7 @@ impl Destination<'_> {
         let slots: Vec<&[u32]> = rows.iter().map(Vec::as_slice).collect();
         let mut draws = 0;
         loop {
-            let (bare, mut messages) = self.share_as(rules.form(self.params), indices, rows, rng);
-            let Some(bound) = rules.norm else { return (bare, messages) };
+            let (bare, mut messages) = self.share_as(form, indices, rows, rng);
             let projections = norm::project(bare, &slots);
             draws += 1;
             if draws == MOST_DRAWS || norm::is_short(&projections, bound.proven_steps) {
@@ -144,19 +142,15 @@ impl Destination<'_> {
         (1..=self.params.nodes).map(share).collect()
     }
 
-    /// [`Destination::open`] as a model's rules want it. Also returns this node's
-    /// [evidence](norm::evidence), which is empty unless they bound the norm.
-    pub fn open_under(
+    /// [`Destination::open_as`] for a message with a proof. Also returns this node's evidence.
+    pub(crate) fn open_proven(
         &self,
-        rules: Rules,
+        form: Form,
+        bound: NormBound,
         node: u32,
         message: &[u8],
     ) -> Result<(Update, Vec<u32>), WireError> {
         let params = self.params;
-        let form = rules.form(params);
-        let Some(bound) = rules.norm else {
-            return Ok((self.open_as(form, node, message)?, Vec::new()));
-        };
         let bare_len = form.message_len(params) as usize;
         if message.len() == bare_len {
             return Err(WireError::NoProof);

@@ -85,7 +85,8 @@ pub struct Destination<'a> {
 
 impl Destination<'_> {
     fn commitment(&self, node: u32, private: &[u8]) -> Digest {
-        let (round, node) = (self.round.to_le_bytes(), node.to_le_bytes());
+        let round = self.round.to_le_bytes();
+        let node = node.to_le_bytes();
         Digest::of("pruw/1/commitment", [&self.instance.0[..], &round, &node, private])
     }
 
@@ -182,7 +183,8 @@ impl Destination<'_> {
         if params.balanced && !is_balanced(params, &indices) {
             return Err(WireError::Unbalanced);
         }
-        let (masks, symbols) = (symbols(masks, CHECKS)?, symbols(shares, form.symbols(params))?);
+        let masks = symbols(masks, CHECKS)?;
+        let symbols = symbols(shares, form.symbols(params))?;
         let (public, private) = message[MAGIC_LEN..].split_at(lens[1] + lens[2]);
         let committed = Digest(array(&commitments[32 * (node as usize - 1)..][..32]));
         if committed != self.commitment(node, private) {

@@ -17,7 +17,8 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     let params =
         Params::new(Scheme::Case1, 200, 4, 10, &Settings::default()).expect("valid dimensions");
     let spec = Spec { instance: InstanceId([0x5e; 16]), node: 1, params };
-    let (history, ballot) = (digest("history"), Ballot { number: 1, proposer: 48_271 });
+    let history = digest("history");
+    let ballot = Ballot { number: 1, proposer: 48_271 };
     let ids = [0x1a, 0x2b, 0x3c].map(|byte| UpdateId([byte; 32]));
     let per_node = ["a", "b", "c", "d"].map(digest).to_vec();
     let decision = Decision {

@@ -119,7 +119,8 @@ async fn answer(
     query: ReadQuery,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
-    let (model, json) = (access.model.clone(), is_json(headers, header::ACCEPT));
+    let model = access.model.clone();
+    let json = is_json(headers, header::ACCEPT);
     let page = match model.cached(&request)? {
         Some(page) => page,
         None => access.run_in(|turns| &turns.reading, move |model, _| model.read(&request)).await?,

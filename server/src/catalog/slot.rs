@@ -1,7 +1,6 @@
 //! Loading a folder's content when it is needed, and again after its store failed or was closed.
 
 use std::{
-    io,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -14,42 +13,14 @@ use pruw_core::api::Problem;
 
 use super::open::{Closable, OpenSet};
 use crate::{
+    content::{Condition, Content},
     folders::Folder,
-    node::Shared,
+    shared::Shared,
     store::{Store, StoreError, io_problem},
 };
 
 /// How long a failure to load is repeated to callers before the next try.
 const RETRY: Duration = Duration::from_millis(250);
-
-/// A model or an upload.
-pub(crate) trait Content: Sized + Send + Sync + 'static {
-    fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem>;
-    fn store(&self) -> &Store;
-
-    /// Makes sure, before a load, that the folder will hold this kind of content after a crash.
-    fn claim(_: &Folder) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn condition(&self) -> Condition {
-        Condition::default()
-    }
-
-    /// Whether it knows something that a load would not bring back, and that must not be lost.
-    fn must_stay_open(&self) -> bool {
-        false
-    }
-}
-
-/// What is known of a folder without opening it.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Condition {
-    /// It is damaged, or its disk has failed.
-    pub troubled: bool,
-    /// The updates in its open round.
-    pub staged: u32,
-}
 
 enum State<T> {
     /// Closed until it is asked for.
@@ -156,7 +127,7 @@ impl<T: Content> Slot<T> {
         }
         let loaded = T::claim(&self.folder)
             .map_err(StoreError::from)
-            .and_then(|()| Store::open(&self.folder.path, &self.shared))
+            .and_then(|()| Store::open(&self.folder.path, &self.shared.metrics.syncs))
             .map_err(Problem::from)
             .and_then(|store| T::load(&self.folder, Arc::new(store), &self.shared))
             .map(Arc::new);
@@ -175,9 +146,8 @@ impl<T: Content> Slot<T> {
     pub fn inspect(&self, read: impl FnOnce(&Store) -> Result<(), Problem>) -> Result<(), Problem> {
         let state = self.state.lock();
         match &*state {
-            State::Failed(..) => {
-                Store::open(&self.folder.path, &self.shared).map_or(Ok(()), |store| read(&store))
-            }
+            State::Failed(..) => Store::open(&self.folder.path, &self.shared.metrics.syncs)
+                .map_or(Ok(()), |store| read(&store)),
             _ => Ok(()),
         }
     }

@@ -50,7 +50,8 @@ impl Model {
     /// Up to `limit` closed rounds below `before`, newest first.
     pub fn rounds(&self, before: u64, limit: usize) -> Result<Vec<RoundRecord>, Problem> {
         let end = before.min(self.view.lock().current.point.version + 1);
-        let (mut records, mut updates) = (Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut updates = 0;
         for round in (1..end).rev().take(limit) {
             let record: RoundRecord = self.store.need(Key(Table::Rounds, round))?;
             let decision = &record.decision;

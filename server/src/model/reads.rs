@@ -149,7 +149,8 @@ impl Model {
     pub fn read(&self, request: &ReadRequest) -> Result<Arc<Page>, Problem> {
         let snapshot = self.snapshot_for(request)?;
         snapshot.pages.0.get_or_insert_with(&request.key(), || {
-            let (params, matrices) = (&self.spec.params, self.matrices());
+            let params = &self.spec.params;
+            let matrices = self.matrices();
             let mut selection = self.select(&snapshot, request.read, request.page)?;
             let mut symbols = transform::answer(
                 params,

@@ -198,7 +198,9 @@ impl Model {
         self.store.commit(batch.put(HEAD, &head).put(ROUND, &Round::default()))?;
 
         after.changes = head.changes.clone();
-        (state.head, state.round, state.staging) = (head, Round::default(), Staging::default());
+        state.head = head;
+        state.round = Round::default();
+        state.staging = Staging::default();
         state.spent = spent;
         self.desk.lock().tidy(record.round);
         self.publish(state, |view| (view.previous, view.current) = (Some(before), Arc::new(after)));

@@ -69,7 +69,8 @@ impl Snapshot {
     ) -> Result<Self, Problem> {
         let version = self.point.version + 1;
         let history = round::history(&self.point.history, version, included);
-        let (mut shares, mut counts) = (self.shares.to_vec(), self.counts.clone());
+        let mut shares = self.shares.to_vec();
+        let mut counts = self.counts.clone();
         transform::write(matrices.params, matrices, sum, &mut shares)?;
         counts.advance(self.top(matrices.params), sum);
         let is_rollback = round::rolls_back_to(included).is_some();

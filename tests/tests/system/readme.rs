@@ -1,6 +1,7 @@
 //! The README's walk-through, and the list of commands in docs/cli.md.
 
 use std::{
+    collections::BTreeSet,
     io::{BufRead, BufReader},
     path::Path,
     process::{Child, Stdio},
@@ -71,23 +72,40 @@ fn the_walk_through_works_as_it_is_written() {
     pruw_in(folder, "sample files").fails(&["model.safetensors exists"]);
 }
 
+/// The flags in a text, as whole words.
+fn flags(text: &str) -> BTreeSet<&str> {
+    let words = text.split(|c: char| !c.is_ascii_alphabetic() && c != '-');
+    words.filter(|word| word.starts_with("--") && word.ends_with(char::is_alphabetic)).collect()
+}
+
 #[test]
-fn the_manual_names_every_command_and_flag() {
+fn the_manual_has_every_command_with_its_flags_and_no_other_flag() {
     let manual = include_str!("../../../docs/cli.md");
+    let is_row = |line: &&str| line.starts_with("| `") && !line.starts_with("| `--");
+    // What no command's row has is said of several: a model's flags, and those of every client.
+    let shared: String = manual.lines().filter(|line| !is_row(line)).collect();
+    let mut unknown = flags(manual);
     let mut commands = vec![String::new()];
     while let Some(command) = commands.pop() {
         let help = pruw_in(Path::new("."), &format!("{command} --help")).ok().stdout;
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-        for name in listed.map_while(|line| line.split_whitespace().next()) {
-            let command = format!("{command} {name}").trim().to_owned();
-            if name != "help" {
-                assert!(manual.contains(&format!("`{command}")), "docs/cli.md lacks {command}");
-                commands.push(command);
-            }
+        let names: Vec<_> = listed.map_while(|line| line.split_whitespace().next()).collect();
+        let is_own =
+            |line: &&str| [' ', '`'].iter().any(|end| line.contains(&format!("`{command}{end}")));
+        assert!(!names.is_empty() || manual.lines().any(|line| is_own(&line)), "no {command}");
+        let own: String = manual.lines().filter(is_row).filter(is_own).collect();
+        let options = help.lines().filter(|line| line.trim_start().starts_with('-'));
+        for flag in
+            options.filter_map(|line| line.split_whitespace().find(|word| word.starts_with("--")))
+        {
+            let flag = flags(flag).pop_first().unwrap();
+            let is_named = flags(&own).contains(flag) || flags(&shared).contains(flag);
+            assert!(is_named, "docs/cli.md lacks {flag} of {command}");
+            unknown.remove(flag);
         }
-        let words = help.split(|c: char| !c.is_ascii_alphabetic() && c != '-');
-        for flag in words.filter(|word| word.starts_with("--")) {
-            assert!(manual.contains(flag), "docs/cli.md lacks {flag} of {command}");
-        }
+        let below = names.into_iter().filter(|&name| name != "help");
+        commands.extend(below.map(|name| format!("{command} {name}").trim().to_owned()));
     }
+    // These two are cargo's.
+    assert_eq!(unknown, ["--locked", "--path"].into());
 }

@@ -31,7 +31,8 @@ async fn a_damaged_page_of_any_table_is_never_served_and_is_repaired() {
         let db = sled_of(&lab, 2);
         let mut pages = db.scan_prefix([table]);
         // Only the last update is of the open round. The others are no longer read.
-        let (key, page) = if table == 3 { pages.next_back() } else { pages.next() }.unwrap().unwrap();
+        let (key, page) =
+            if table == 3 { pages.next_back() } else { pages.next() }.unwrap().unwrap();
         drop(pages);
         db.insert(key, [&[page[0] ^ 1], &page[1..]].concat()).unwrap();
         db.flush().unwrap();

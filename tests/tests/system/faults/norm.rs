@@ -172,8 +172,7 @@ fn the_command_line_plans_creates_clips_and_takes_the_bound_away() {
     vector(&[0.0; LEN]).save(lab.path("w.safetensors")).unwrap();
     spike(LEN, 3, 2.0).save(lab.path("d.safetensors")).unwrap();
     let flags = "--scheme direct --min-updates 1 --max-norm 0.5 --out keys";
-    lab.run(&format!("create m --cluster cluster.toml --weights w.safetensors {flags}"))
-        .ok();
+    lab.run(&format!("create m --cluster cluster.toml --weights w.safetensors {flags}")).ok();
     let push = "push --key keys/trainer.key --delta d.safetensors --json";
     let pushed = lab.run(push);
     assert!(pushed.stderr.contains("norm of 2 and was scaled down to the model's max-norm of 0.5"));

@@ -1,5 +1,21 @@
-//! Why a model cannot have the differential privacy that was asked for.
+//! What a model's settings have of a privacy budget. [`crate::privacy`] works with it.
 
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// What some rounds have taken from a budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Charge {
+    /// How many they are.
+    pub rounds: u32,
+    /// The sum of 1/z² over them, where z is a round's noise multiplier.
+    pub cost: f64,
+}
+
+/// Why a model cannot have the differential privacy that was asked for.
+///
 /// Each message has the reason and the remedy.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]

@@ -1,0 +1,98 @@
+//! Starting and stopping the service.
+
+use std::{sync::Arc, time::Duration};
+
+use pruw_client::{Conductor, Key, Options};
+use pruw_core::{api::Role, ids::Token, params::MAX_UPDATES};
+use pruw_http::{ListenError, ListenOptions, Listener};
+use tokio::{sync::watch, time::timeout};
+
+use crate::{Schedule, api, closer::Closer, metrics::Metrics, service::Service, survey::Survey};
+
+/// How long a close in progress gets at shutdown. The next close finishes one that is cut short.
+const LAST_CLOSE: Duration = Duration::from_secs(10);
+
+/// Why the service cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Error {
+    #[error(
+        "this needs the conductor key, and was given the {0} key, which can read the model and \
+         must not sit in this service"
+    )]
+    WrongKey(Role),
+    #[error(
+        "a round cannot close after {updates} updates: a round of this model takes {least} to \
+         {MAX_UPDATES}"
+    )]
+    #[non_exhaustive]
+    Schedule { updates: u32, least: u32 },
+    #[error(transparent)]
+    Client(#[from] pruw_client::Error),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+}
+
+/// The token that callers must show to a service with this key. It is good at no node.
+pub fn service_token(key: &Key) -> Result<&Token, Error> {
+    key.service_token().ok_or(Error::WrongKey(key.role()))
+}
+
+/// A service that holds its socket.
+pub struct Server {
+    service: Arc<Service>,
+    metrics: Arc<Metrics>,
+    listener: Listener,
+}
+
+impl Server {
+    /// Checks the arguments and binds the socket; the nodes need not be up. Call it inside a Tokio
+    /// runtime.
+    pub fn open(
+        key: &Key,
+        mut options: Options,
+        listen: &ListenOptions,
+        schedule: Schedule,
+    ) -> Result<Self, Error> {
+        let token_hash = service_token(key)?.hash();
+        let least = key.params().min_updates;
+        if let Some(updates) = schedule.updates.filter(|n| !(least..=MAX_UPDATES).contains(n)) {
+            return Err(Error::Schedule { updates, least });
+        }
+        options.heal = false;
+        let conductor = Conductor::with_options(key, options)?;
+        let metrics = Arc::new(Metrics::default());
+        let service = Service {
+            survey: Survey::new(conductor.clone(), metrics.clone()),
+            closer: Closer::new(conductor.clone(), metrics.clone()),
+            plan: key.plan(),
+            stopping: watch::Sender::new(false),
+            conductor,
+            token_hash,
+            schedule,
+        };
+        Ok(Self { service: Arc::new(service), metrics, listener: Listener::bind(listen)? })
+    }
+
+    /// The URL that the service listens at.
+    pub fn url(&self) -> String {
+        self.listener.url()
+    }
+
+    /// Serves until `shutdown` is ready, then lets requests and a close in progress finish.
+    pub async fn serve(self, shutdown: impl Future<Output = ()>) {
+        let Self { service, metrics, listener } = self;
+        let router = api::router(service.clone(), metrics.registry(&service.plan));
+        let until_stopped = async {
+            tokio::select! {
+                () = shutdown => {}
+                () = service.tend() => {}
+                () = service.heal() => {}
+            }
+            service.stopping.send_replace(true);
+        };
+        listener.serve(router, until_stopped).await;
+        let _ = timeout(LAST_CLOSE, service.closer.idle()).await;
+    }
+}
