@@ -4,53 +4,118 @@ import argparse
 import json
 import statistics
 import subprocess
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 from secagg import time_round
+from trainers import Federation, time_rounds
+
+import pruw
 
 SHARES = 7
-# Each scheme's nodes, and the parameters in one of its segments.
-SETUPS = {"case1": (7, 100), "direct": (3, None), "case2": (11, 200)}
+Figures = dict[str, float]
 
 
-def pruw_round(args: argparse.Namespace, scheme: str) -> dict[str, Any]:
-    nodes, per_segment = SETUPS[scheme]
-    command = [args.pruw, "bench", "--json", f"--scheme={scheme}", f"--nodes={nodes}"]
+@dataclass(frozen=True)
+class Setup:
+    """A cluster and a scheme."""
+
+    nodes: int
+    options: pruw.PlanOptions
+    per_segment: int | None = None
+    """The parameters in a segment."""
+
+    def sized(self, parameters: int) -> pruw.PlanOptions:
+        if self.per_segment is None:
+            return self.options
+        return {**self.options, "segments": max(1, parameters // self.per_segment)}
+
+
+SETUPS = {
+    "mixed": Setup(4, {"scheme": "direct", "mix": True}),
+    "direct": Setup(3, {"scheme": "direct"}),
+    "case1": Setup(7, {"scheme": "case1"}, per_segment=100),
+    "case2": Setup(11, {"scheme": "case2"}, per_segment=200),
+}
+TRAINERS = {
+    "durable": "Python, with state files",
+    "python": "Python, with no state file",
+    "sampled": "Python, a tenth taking part",
+    "bench": "pruw bench",
+}
+
+
+def flower(args: argparse.Namespace) -> Figures:
+    rounds = [time_round(args.parameters, args.clients, SHARES) for _ in range(3)]
+    return {key: statistics.median(one[key] for one in rounds) for key in rounds[0]}
+
+
+def own(args: argparse.Namespace, trainers: str, setup: Setup) -> Figures:
+    options = setup.sized(args.parameters)
+    if trainers != "bench":
+        everyone = args.clients * (10 if trainers == "sampled" else 1)
+        durable = trainers != "python"
+        federation = Federation(
+            args.parameters, everyone, args.clients, args.rounds, durable, args.tls
+        )
+        return time_rounds(federation, setup.nodes, options)
+    command = [args.pruw, "bench", "--json", f"--nodes={setup.nodes}"]
+    command += [f"--{name}={str(value).lower()}" for name, value in options.items()]
     command += [f"--parameters={args.parameters}", f"--clients={args.clients}"]
     command += [f"--rounds={args.rounds}"] + ["--tls"] * args.tls
-    if per_segment:
-        command.append(f"--segments={max(1, args.parameters // per_segment)}")
-    report: dict[str, Any] = json.loads(subprocess.check_output(command))
-    return report
+    figures: Figures = json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))
+    return figures
 
 
-def row(name: str, own: dict[str, Any], flower: dict[str, float]) -> str:
-    times = "".join(
-        f"{1e3 * own[key]:>12.1f} ms{flower[key] / own[key]:>7.1f}x"
-        for key in ("round_s", "per_client_s")
+def row(name: str, runs: list[Figures], flowers: list[Figures]) -> str:
+    """Medians over the runs. Each ratio is taken within one run."""
+    ratios = [other["round_s"] / run["round_s"] for run, other in zip(runs, flowers, strict=True)]
+
+    def median(key: str) -> float:
+        return statistics.median(run[key] for run in runs)
+
+    cells = [
+        name,
+        f"{1e3 * median('round_s'):,.0f} ms",
+        f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})",
+        f"{median('upload_bytes') / 1e3:,.0f} KB",
+        f"{median('download_bytes') / 1e3:,.0f} KB",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "bench/run", description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
-    sizes = "".join(f"{own[key] / 1e3:>10.1f} KB" for key in ("upload_bytes", "download_bytes"))
-    return f"{name:<18}{times}{sizes}"
+    add = parser.add_argument
+    add("--pruw", required=True, help="the pruw binary")
+    add("--parameters", type=int, default=1_000_000, help="in the model")
+    add("--clients", type=int, default=20, help="in each round")
+    add("--rounds", type=int, default=9, help="to take the median of")
+    add("--runs", type=int, default=1, help="how often to repeat it all")
+    add("--trainers", nargs="+", choices=TRAINERS, default=["durable", "bench"], help="to time")
+    add("--setups", nargs="+", choices=SETUPS, default=list(SETUPS), help="to time")
+    add("--tls", action="store_true", help="use TLS for pruw")
+    args = parser.parse_args()
+    if args.clients < SHARES or min(args.parameters, args.rounds, args.runs) < 1:
+        parser.error(f"this needs a parameter, a round, and {SHARES} clients for SecAgg+'s shares")
+    return args
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
-    parser.add_argument("--pruw", required=True, help="the pruw binary")
-    parser.add_argument("--parameters", type=int, default=1_000_000)
-    parser.add_argument("--clients", type=int, default=20)
-    parser.add_argument("--rounds", type=int, default=9, help="rounds to take the median of")
-    parser.add_argument("--tls", action="store_true", help="use TLS for pruw")
-    args = parser.parse_args()
-    if args.clients < SHARES or min(args.parameters, args.rounds) < 1:
-        parser.error(f"this needs a parameter, a round, and {SHARES} clients for SecAgg+'s shares")
-
-    rounds = [time_round(args.parameters, args.clients, SHARES) for _ in range(args.rounds)]
-    flower = {key: statistics.median(one[key] for one in rounds) for key in rounds[0]}
-    rows = [row("Flower SecAgg+", flower, flower)]
-    for scheme, (nodes, _) in SETUPS.items():
-        rows.append(row(f"{scheme}, {nodes} nodes", pruw_round(args, scheme), flower))
-    print(f"{'':<18}{'a round':>15}{'ratio':>8}{'a client':>15}{'ratio':>8}{'up':>13}{'down':>13}")
-    print("\n".join(rows))
+    args = arguments()
+    baseline = "Flower's SecAgg+"
+    timers: dict[str, Callable[[], Figures]] = {baseline: partial(flower, args)}
+    for trainers in args.trainers:
+        for name in args.setups:
+            label = f"{TRAINERS[trainers]}: {name}, {SETUPS[name].nodes} nodes"
+            timers[label] = partial(own, args, trainers, SETUPS[name])
+    runs = [{name: timer() for name, timer in timers.items()} for _ in range(args.runs)]
+    print("| | a round | times faster | up | down |\n| --- | --- | --- | --- | --- |")
+    for name in timers:
+        print(row(name, [run[name] for run in runs], [run[baseline] for run in runs]))
 
 
 if __name__ == "__main__":

@@ -15,9 +15,9 @@ BATCH = 32
 STEPS = 8
 
 
-def mlp(seed: int) -> Task:
+def mlp(seed: int, hidden: int = 128) -> Task:
     torch.manual_seed(seed)
-    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10))
+    model = nn.Sequential(nn.Flatten(), nn.Linear(784, hidden), nn.ReLU(), nn.Linear(hidden, 10))
     return _classifier(model, partial(torch.optim.SGD, lr=0.1), seed, trainers=8)
 
 

@@ -38,7 +38,7 @@ def _is_scored(task: Task, number: int) -> bool:
     return number % (task.rounds // POINTS) == 0
 
 
-def _turns(task: Task, seed: int, number: int) -> Iterator[tuple[int, float]]:
+def turns(task: Task, seed: int, number: int) -> Iterator[tuple[int, float]]:
     """Each trainer with its weight. Every run from a seed trains on the same batches."""
     for trainer, size in enumerate(task.sizes):
         torch.manual_seed(seed * 1_000_000 + number * 1_000 + trainer)
@@ -51,7 +51,7 @@ def dense(task: Task, seed: int) -> Run:
     model_bytes = 4 * sum(tensor.numel() for tensor in model.values())
     for number in range(1, task.rounds + 1):
         mean: Weights = {name: torch.zeros(tensor.shape) for name, tensor in model.items()}
-        for trainer, weight in _turns(task, seed, number):
+        for trainer, weight in turns(task, seed, number):
             for name, tensor in task.train(model, trainer).items():
                 mean[name] += weight * tensor
         model = mean
@@ -76,7 +76,7 @@ def private(task: Task, seed: int, nodes: int, options: pruw.PlanOptions, top: b
         examiner = pruw.Trainer(owner.key)
         for number in range(1, task.rounds + task.rounds // 4 + 1):
             heard.clear()
-            for at, weight in _turns(task, seed, number):
+            for at, weight in turns(task, seed, number):
                 trainer = trainers[at]
                 trainer.sync(top=top)
                 trainer.submit_trained(task.train(trainer.state_dict(), at), weight)

@@ -93,7 +93,7 @@ async fn rounds_that_are_given_up_as_lost_stay_spent() {
     assert_spent(&model, 3).await;
     round(&mut model).await;
     let key = model.owner.enroll("ada").await.unwrap();
-    assert_eq!(refusal(&key, 3).await.unwrap(), "budget_spent");
+    assert_eq!(refusal(&key, 5).await.unwrap(), "budget_spent");
 }
 
 #[tokio::test]

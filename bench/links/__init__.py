@@ -1,0 +1,1 @@
+"""Training over slow links, beside dense FedAvg on the same links."""
