@@ -66,7 +66,7 @@ def main() -> None:
     print(f"| none | {honest:.1%} | {train(None, is_attacked=True)[0]:.1%} |")
     for times in (1, 3, 10):
         accuracies = [train(times * typical, is_attacked)[0] for is_attacked in (False, True)]
-        print(f"| {times} × the median | {accuracies[0]:.1%} | {accuracies[1]:.1%} |", flush=True)
+        print(f"| {times} times the median | {accuracies[0]:.1%} | {accuracies[1]:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

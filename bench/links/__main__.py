@@ -58,7 +58,9 @@ def federation(
     nodes, options = SETUPS[setup]
     with pruw.LocalCluster(nodes) as cluster, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        pruw.Owner.create(cluster, "task", task.initial, folder, **{**options, "write_rate": "auto"})
+        pruw.Owner.create(
+            cluster, "task", task.initial, folder, **{**options, "write_rate": "auto"}
+        )
         trainers = [
             pruw.Trainer(over(link, folder / "trainer.key"), state=folder / f"{number}.state")
             for number, link in enumerate(links)

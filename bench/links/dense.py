@@ -14,7 +14,9 @@ from .link import Link
 
 
 def _flat(weights: Weights) -> np.ndarray:
-    values: np.ndarray = torch.cat([tensor.flatten().float() for tensor in weights.values()]).numpy()
+    values: np.ndarray = torch.cat(
+        [tensor.flatten().float() for tensor in weights.values()]
+    ).numpy()
     return values
 
 

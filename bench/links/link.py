@@ -52,7 +52,9 @@ class Link:
         return f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
 
 
-async def _carry(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, way: Direction) -> None:
+async def _carry(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, way: Direction
+) -> None:
     on_the_wire: asyncio.Queue[tuple[float, bytes] | None] = asyncio.Queue()
 
     async def send() -> None:

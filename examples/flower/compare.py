@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Literal
 
 import engine
-from flwr.app import ArrayRecord
 from mnist_app import task
 
 import pruw

@@ -19,7 +19,9 @@ _NODE = (
 def launcher() -> tuple[str, list[str]]:
     """The executable and the arguments that start the `pruw` command for a node."""
     if not _native.HAS_NODE:
-        raise ClusterError("this build of pruw is for trainers only, and has no node and no command")
+        raise ClusterError(
+            "this build of pruw is for trainers only, and has no node and no command"
+        )
     return sys.executable, ["-I", "-S", "-c", _NODE, os.path.dirname(_native.__file__)]
 
 

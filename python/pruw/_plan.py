@@ -101,7 +101,9 @@ def plan(parameters: int, nodes: int, **options: Unpack[PlanOptions]) -> list[Pl
     """
     if parameters < 0 or nodes < 0:
         raise InputError("parameters and nodes cannot be negative")
-    return [build_plan(data) for data in json.loads(_native.plan(parameters, nodes, encode(options)))]
+    return [
+        build_plan(data) for data in json.loads(_native.plan(parameters, nodes, encode(options)))
+    ]
 
 
 def encode(options: PlanOptions) -> str:

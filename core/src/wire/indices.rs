@@ -39,8 +39,8 @@ pub fn pack(indices: &[PermutedIndex], range: Range<u32>) -> Vec<u8> {
         filled += bits;
         if filled >= 32 {
             out.extend_from_slice(&(pending as u32).to_le_bytes());
-            pending = pending >> 32;
-            filled = filled - 32;
+            pending >>= 32;
+            filled -= 32;
         }
     }
     out.extend_from_slice(&pending.to_le_bytes()[..filled.div_ceil(8)]);

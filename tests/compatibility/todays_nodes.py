@@ -1,0 +1,7 @@
+"""A pytest plugin that has release 1's `LocalCluster` start today's binary as its nodes."""
+
+import os
+
+from pruw import _local
+
+_local.launcher = lambda: (os.environ["PRUW_BINARY"], [])
