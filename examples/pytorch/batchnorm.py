@@ -38,7 +38,7 @@ def train(shard: torch.Tensor) -> None:
 
 with pruw.LocalCluster(4) as cluster, tempfile.TemporaryDirectory() as keys:
     owner = pruw.Owner.create(
-        cluster, "cnn", model.state_dict(), keys, scheme="direct", write_rate="auto"
+        cluster, "cnn", model.state_dict(), keys, scheme="direct", mix=True, write_rate="auto"
     )
     trainers = [pruw.Trainer(owner.trainer_key) for _ in shards]
     conductor = pruw.Conductor(owner.conductor_key)
