@@ -120,7 +120,7 @@ impl Conductor {
         let mut healed = Healed::default();
         if is_wanted && self.nodes.options.heal {
             // The round's result stands whatever comes of this, and the next commit tries again.
-            healed = self.heal().await.unwrap_or_default();
+            healed = self.catch_up().await.unwrap_or_default();
         }
         let Closed { record, mut absent, skipped_rows, mut senders } =
             closed?.expect("closing ends in a decision or an error");
@@ -141,6 +141,11 @@ impl Conductor {
     /// it its shares, and the conductor learns nothing of them. A node that is empty or damaged
     /// needs the owner's repair.
     pub async fn heal(&self) -> Result<Healed> {
+        self.nodes.forgive_refusals();
+        self.catch_up().await
+    }
+
+    async fn catch_up(&self) -> Result<Healed> {
         let healing = self.nodes.heal().await?;
         let warning =
             |(node, error): (u32, Error)| Warning::StillBehind { node, why: error.to_string() };

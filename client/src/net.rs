@@ -83,6 +83,11 @@ impl Nodes {
         &self.links[node as usize - 1]
     }
 
+    /// Has the next question wait for nodes that were down, in case they are back.
+    pub fn forgive_refusals(&self) {
+        self.links.iter().for_each(|link| link.forgive_refusal());
+    }
+
     /// The bytes of bodies sent and received so far.
     pub fn traffic(&self) -> (u64, u64) {
         self.links

@@ -162,6 +162,7 @@ pub(crate) fn spent_rounds(reports: &[(u32, Report)]) -> Option<u32> {
 
 impl Nodes {
     pub async fn status(&self) -> Result<Status> {
+        self.forgive_refusals();
         let reports = self.reports_within(1, 1).await.require("get the model's status", 1)?;
         Ok(self.summarise_reports(reports))
     }

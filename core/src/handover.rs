@@ -188,10 +188,12 @@ impl Ticket {
         wire::expect_len(relayed, Self::message_len(shape, len))?;
         let (sum, sealed) = relayed.split_at(4 * len);
         let context = self.context();
+        // The seal is over this ticket, so a page that was made for another fails here.
         let mut label =
             pairs.unseal(self.group[0], &context, sealed).ok_or(HandoverError::Forged)?;
         let notes = label.split_off(LABEL_BYTES);
         let mut symbols = wire::symbols(sum, len)?;
+        // The pads between members have cancelled in the sum. Only this node's own are left.
         for &member in &self.group {
             let pad = pairs.pad(member, Purpose::ForTarget, &context, len);
             Gf::combine(&mut symbols, &[(Q - 1, &pad)]);
@@ -243,6 +245,7 @@ impl Audit {
             });
             terms.extend(factors.iter().map(|&factor| Gf::mul(factor, combination)));
         }
+        // The conductor needs only the sum of the terms, and must not see any one of them.
         add_cancelling_pads(pairs, &self.nodes, &context, &mut terms);
         Ok(Parity { terms })
     }

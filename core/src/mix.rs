@@ -103,12 +103,14 @@ impl Mix {
         if !increasing || !are_distinct(&plan.nodes, params.nodes) || rows > Q.into() {
             return Err(MixError::Malformed);
         }
+        // Opened indices hide an update only among the others of its mix.
         if plan.included.len() < params.min_updates as usize {
             return Err(MixError::TooFewUpdates { least: params.min_updates });
         }
         let least = cover::nodes_needed(params.subpacket_size, params.collusion);
         let groups = cover::groups(&plan.nodes, params.subpacket_size, params.collusion);
         let groups = groups.ok_or(MixError::TooFewNodes { least })?;
+        // Seeds and pads derive from the attempt, so it must hash all that fixes the rows.
         let nodes = wire::symbol_bytes(&[&[plan.nodes.len() as u32], &plan.nodes[..]].concat());
         let head = [&instance.0[..], &round.to_le_bytes(), &plan.nonce.0, &nodes];
         let ids = plan.included.iter().map(|id| &id.0[..]);
@@ -230,6 +232,7 @@ pub fn opened_rows(rows: usize, page: u32) -> std::ops::Range<usize> {
 pub fn open(params: &Params, shares: &[Share<'_>]) -> Result<Vec<u32>, CodeError> {
     let mut slots = params.update_code().reconcile(shares)?.data().into_iter();
     let mut indices = slots.next().expect("a subpacket has a slot");
+    // A trainer can share anything. Skipping its row costs the others nothing; failing would.
     for other in slots {
         let spoiled = indices.iter_mut().zip(other).filter(|&(_, symbol)| symbol != 0);
         spoiled.for_each(|(index, _)| *index = NO_INDEX);

@@ -130,6 +130,7 @@ impl Decision {
         if self.included.len() < params.min_updates as usize {
             return Err(Refusal::TooFewUpdates { least: params.min_updates });
         }
+        // Holding an id is not enough: a node that missed the seal may have been sent wrong shares.
         let checks: Option<Vec<CheckValues>> = self.included.iter().map(held).collect();
         let checks = checks.ok_or(Refusal::MissingUpdate)?;
         let matches = witness(checks.as_flattened()) == self.witnesses[node as usize - 1];
@@ -317,6 +318,7 @@ impl Round {
     pub fn seal(&mut self, ballot: Ballot) -> Result<(), Refusal> {
         let repeated = self.promised == Some(ballot);
         self.promise(ballot)?;
+        // This ballot may have reopened the round already, and nobody would reopen it again.
         self.sealed |= !repeated;
         Ok(())
     }
@@ -331,6 +333,7 @@ impl Round {
     /// Accepts a proposal whose decision passed [`Decision::check`].
     pub fn accept(&mut self, proposal: Proposal) -> Result<(), Refusal> {
         self.promise(proposal.ballot)?;
+        // The node may have missed the seal. No update that comes now can be in the round.
         self.sealed = true;
         self.accepted = Some(proposal);
         Ok(())
@@ -340,6 +343,7 @@ impl Round {
     /// an owner may ask it, who has paused and heard every node.
     pub fn restart(&mut self, ballot: Ballot, keep: Option<&Decision>) {
         let kept = self.accepted.take().filter(|vote| Some(&vote.decision) == keep);
+        // Under its old ballot, the vote would outrank every proposal that follows the restart.
         self.accepted = kept.map(|vote| Proposal { ballot, ..vote });
         self.sealed = self.accepted.is_some();
         self.promised = Some(ballot);

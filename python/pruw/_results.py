@@ -55,13 +55,14 @@ class Committed:
     """The ids of the updates that were added."""
     dropped: dict[str, DropReason]
     """Why the others were left out, by id. Empty once the round is 256 rounds old."""
-    caught_up: list[int] = field(default_factory=list)
+    # Later fields take no part in ==, so that a program can still compare with the first three.
+    caught_up: list[int] = field(default_factory=list, compare=False)
     """The nodes that were behind, and that this call brought up to date."""
     skipped_rows: int = 0
     """The rows without a valid index that this call found in a mixed round, and left out."""
-    keys: dict[str, str] = field(default_factory=dict)
+    keys: dict[str, str] = field(default_factory=dict, compare=False)
     """The name on the key that sent each update, by id. The shared key's is `trainer`."""
-    decided_at_ms: int = 0
+    decided_at_ms: int = field(default=0, compare=False)
     """When it was decided, in milliseconds since 1970."""
     rolled_back_to: int | None = None
     """If the round was the owner's rollback, the version that it went back to."""
@@ -135,7 +136,7 @@ class Status:
     available: bool
     """Whether enough nodes are current for submits, commits and reads."""
     nodes: list[NodeStatus]
-    unpaired: list[int] = field(default_factory=list)
+    unpaired: list[int] = field(default_factory=list, compare=False)
     """The nodes that lack the secrets for `Conductor.heal`, until the next `Owner.repair`."""
     privacy: Spending | None = None
     """None without differential privacy."""
@@ -196,7 +197,7 @@ class Repaired:
     repaired: list[Finding]
     remaining: list[Finding]
     """Nodes that are down or refuse, and need another repair when they are back."""
-    paired: list[int] = field(default_factory=list)
+    paired: list[int] = field(default_factory=list, compare=False)
     """The nodes that were in `Status.unpaired`, and have their secrets now."""
     lost: Lost | None = None
     """What `accept_loss` gave up, if anything."""

@@ -51,10 +51,10 @@ def test_a_mix_that_cannot_be_is_refused(create):
 
 
 def test_a_commit_counts_the_rows_that_it_skips(create):
-    model = create(ZEROS, mix=True, write_rate=0.05)
-    # A key that takes the model for far larger writes nearly all of its rows past the end.
+    model = create(ZEROS, mix=True, write_rate=0.25)
+    # A key that takes the model for twice as large writes half of its rows past the end.
     wrong = json.loads((model.keys / "trainer.key").read_text())
-    wrong["params"]["segment_size"] *= 1000
+    wrong["params"]["segment_size"] *= 2
     pruw.Trainer(pruw.Key.from_bytes(json.dumps(wrong).encode())).submit(ZEROS)
     model.trainer().submit(*spike(7))
     with pytest.warns(pruw.PruwWarning, match="were skipped") as caught:

@@ -203,6 +203,11 @@ impl Link {
         self.suspect.lock().is_some()
     }
 
+    /// Waits for it again, unless it hung. Finding that it is still down takes only a moment.
+    pub fn forgive_refusal(&self) {
+        self.suspect.lock().take_if(|cause| matches!(cause, Cause::Unreachable(_)));
+    }
+
     /// How long it is waited for once the others have answered.
     pub fn grace(&self, usual: Duration, linger: Duration) -> Duration {
         let usual = if self.is_suspect() { Duration::ZERO } else { usual };

@@ -83,6 +83,7 @@ impl Nodes {
             };
             self.every(MIX, group, turn).await?;
             let next = mix.groups.get(step as usize + 1).unwrap_or(everyone);
+            // A node that is in both groups has its share of the reordered rows already.
             let newcomers: Vec<u32> =
                 next.iter().copied().filter(|node| !group.contains(node)).collect();
             self.deliver(mix.delivery(step), group, &newcomers).await?;
@@ -93,6 +94,7 @@ impl Nodes {
         let kept = self.adopt(finished, everyone).await?;
         let first = kept.iter().filter(|(node, _)| mix.groups[0].contains(node));
         let drifts: Vec<_> = first.map(|(node, kept)| (*node, &kept.drift[..])).collect();
+        // The audit shows that the rows are codewords, but not that they are the round's.
         if !mix::kept_totals(self.params().update_code(), &drifts) {
             let text = "the mix changed the round's sum, so it does not count: commit again";
             return Err(Error::Inconsistent(text.into()));

@@ -8,16 +8,16 @@ use crate::{
 };
 
 macro_rules! error_codes {
-    ($($name:ident = $status:literal, $title:literal;)*) => {
+    ($($name:ident $(as $number:literal)? = $status:literal, $title:literal;)*) => {
         /// The cause of an error. Programs may rely on these; new ones may be added.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
         #[serde(rename_all = "snake_case")]
         #[non_exhaustive]
         pub enum ErrorCode {
-            $(#[doc = $title] $name,)*
+            $(#[doc = $title] $name $(= $number)?,)*
             /// A code from a later release.
             #[serde(other)]
-            Unknown,
+            Unknown = 31,
         }
 
         impl ErrorCode {
@@ -57,7 +57,6 @@ error_codes! {
     RoundSealed = 409, "The round is sealed";
     RoundFull = 409, "The round can hold no more updates";
     AlreadySubmitted = 409, "The key has already submitted in this round";
-    BudgetSpent = 409, "The privacy budget is spent";
     Outbid = 409, "A higher ballot was promised";
     TooFewUpdates = 409, "The round has too few updates";
     CannotApply = 409, "The node does not hold the round's updates";
@@ -73,6 +72,8 @@ error_codes! {
     StorageFailed = 503, "The node's disk failed";
     NodesUnavailable = 503, "Too few nodes answered";
     DiskFull = 507, "The node's disk is full";
+    // A program can cast a code to its number, so new ones go on after that of `Unknown`.
+    BudgetSpent as 32 = 409, "The privacy budget is spent";
 }
 
 impl ErrorCode {

@@ -198,6 +198,7 @@ impl Attempt {
         let is_alike = |(_, part): &(u32, &Part)| {
             part.terms == parts[0].1.terms && part.checks.iter().all(|&check| check < Q)
         };
+        // Shares that are no codeword would garble what they are added to, and nobody could see it.
         if !parts.iter().all(is_alike) || !code.is_codeword(&shares(parts)) {
             return Some(DropReason::Inconsistent);
         }
@@ -234,6 +235,7 @@ impl Attempt {
             }
         }
         let mut classes: Vec<_> = by_terms.into_values().collect();
+        // Taking the largest class means that one trainer with odd terms cannot displace the rest.
         classes.sort_by_key(Vec::len);
         let included = classes.pop().unwrap_or_default();
         let others = classes.into_iter().flatten();
