@@ -30,8 +30,9 @@ use crate::{
 const MAX_ROUNDS: u64 = 16;
 /// The same while another node is catching up, and will need the rounds that close meanwhile.
 const MAX_ROUNDS_WHILE_HELPING: u64 = 256;
-/// The rounds between two calls of [`Store::gather`].
-const GATHER_ROUNDS: u64 = 32;
+/// The rounds between two calls of [`Store::gather`]. sled tidies its log from the lowest offset
+/// up, so with rare calls it never reaches the end, and the file grows.
+const GATHER_ROUNDS: u64 = 4;
 
 #[derive(Clone, Copy)]
 pub(super) struct Journal<'a> {

@@ -9,8 +9,9 @@
 const CHANGES_MERGED: u8 = 10;
 /// So many of sled's largest pages fit the room that the store keeps free on the disk.
 const MOVES_PER_STEP: usize = 16;
-/// Enough moves of small pages to fill a segment.
-const MOST_STEPS: usize = 64;
+/// While half of its log is free, sled also keeps moving segments that are full, so there may be
+/// no end of pages to move.
+const MOST_STEPS: usize = 16;
 /// More than the changes of a step take in the log, at about 15 bytes each.
 const IDLE_BYTES: i64 = 24 * MOVES_PER_STEP as i64 * CHANGES_MERGED as i64;
 
@@ -26,7 +27,7 @@ pub(super) fn step(db: &sled::Db) -> sled::Result<i64> {
     Ok(log_end()? - before)
 }
 
-/// Takes steps until they move nothing.
+/// Takes steps until they move nothing, and at most [`MOST_STEPS`].
 ///
 /// sled does not say what it has moved, and the mark of a freed page is as small as a change. But
 /// steps that move nothing all log the same few bytes.

@@ -64,10 +64,7 @@ async fn stays_flat(scheme: Scheme, nodes: u32, write_rate: f64, rounds: u64) ->
     let (mut lab, mut options) = (Lab::new(nodes), scheme_options(scheme, 0));
     // The kept rounds must have reached their number before the first measurement.
     lab.set_limit("kept_rounds", 100.min(rounds as u32 / 16));
-    // Beside heavy rounds, matrices of a few MB would keep sled from tidying its log: see
-    // "Growth" in docs/faults.md. That would hide a leak of our own.
-    let segments = if write_rate < 1.0 { 400 } else { 10_000 };
-    options.plan.segments = options.plan.segments.map(|_| segments);
+    options.plan.segments = options.plan.segments.map(|_| 400);
     options.plan.settings.write_rate = write_rate;
     let mut model = lab.create("m", &random_weights(PARAMETERS, 1), options).await;
     let live = model.owner.key().params().node_bytes();
