@@ -65,8 +65,8 @@ def main() -> None:
     print("| bound | all honest | one attacker |\n| --- | --- | --- |")
     print(f"| none | {honest:.1%} | {train(None, is_attacked=True)[0]:.1%} |")
     for times in (1, 3, 10):
-        accuracies = [train(times * typical, is_attacked)[0] for is_attacked in (False, True)]
-        print(f"| {times} times the median | {accuracies[0]:.1%} | {accuracies[1]:.1%} |", flush=True)
+        honest, attacked = (train(times * typical, is_attacked)[0] for is_attacked in (False, True))
+        print(f"| {times} times the median | {honest:.1%} | {attacked:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

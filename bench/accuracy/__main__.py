@@ -41,6 +41,7 @@ def arguments() -> argparse.Namespace:
     add("--seeds", type=int, default=3, help="how many runs of each")
     add("--scheme", choices=["case1", "case2", "direct"], default="direct", help="of the model")
     add("--nodes", type=int, default=3, help="in the cluster")
+    add("--mix", action="store_true", help="mix each round")
     add("--top", type=float, metavar="RATE", help="train from top reads at this read rate")
     add("--keep", type=Path, metavar="FOLDER", help="save each run there, and skip those it has")
     add("--plot", type=Path, metavar="FILE", help="draw the scores against the bytes sent")
@@ -72,6 +73,8 @@ def compare(name: str, args: argparse.Namespace) -> report.Results:
         by_rate.setdefault(report.DENSE, []).append(run)
         for rate in dict.fromkeys(args.write_rates):
             options: pruw.PlanOptions = {"scheme": args.scheme, "write_rate": rate}
+            if args.mix:
+                options["mix"] = True
             if args.top is not None:
                 options["read_rate"] = args.top
             named = {"seed": seed, "nodes": args.nodes, **options}
