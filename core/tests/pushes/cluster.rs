@@ -233,21 +233,42 @@ impl Cluster {
         self.nodes.iter().any(|at| at.is_empty) && holders < system.givers()
     }
 
-    /// Numbers the ballots from 1 again, in the same order, or failed commits would never run out
-    /// of new states. Between commits no request is under way, so only the votes' order matters.
+    /// Numbers the ballots from 1 again, in the same order, or failed commits and repairs would
+    /// never run out of new states.
     pub fn renumber(&mut self) {
-        if self.commit.is_some() {
-            return;
+        if self.commit.is_none() {
+            // No request is under way, so only the votes' order matters.
+            for at in &mut self.nodes {
+                at.round.promised = at.round.accepted.as_ref().map(|vote| vote.ballot);
+            }
         }
-        let votes = self.nodes.iter().filter_map(|at| at.round.accepted.as_ref());
-        let mut ballots: Vec<_> = votes.map(|vote| vote.ballot).collect();
-        ballots.sort_unstable();
-        ballots.dedup();
+        let mut in_use: Vec<Ballot> = self.ballots().into_iter().map(|ballot| *ballot).collect();
+        in_use.sort_unstable();
+        in_use.dedup();
+        for ballot in self.ballots() {
+            ballot.number = in_use.partition_point(|other| other <= ballot) as u32;
+        }
+    }
+
+    /// Every ballot that a node or the commit in progress holds.
+    fn ballots(&mut self) -> Vec<&mut Ballot> {
+        let mut ballots = Vec::new();
+        let mut proposals = Vec::new();
         for at in &mut self.nodes {
-            at.round.promised = at.round.accepted.as_mut().map(|vote| {
-                vote.ballot.number = ballots.partition_point(|&other| other <= vote.ballot) as u32;
-                vote.ballot
-            });
+            ballots.extend(&mut at.round.promised);
+            proposals.extend(&mut at.round.accepted);
         }
+        if let Some(Commit { attempt, phase, .. }) = &mut self.commit {
+            ballots.push(&mut attempt.ballot);
+            match phase {
+                Phase::Sealed(answers) => {
+                    proposals.extend(answers.iter_mut().flat_map(|(_, held)| &mut held.accepted));
+                }
+                Phase::Stocked(proposal) => proposals.push(proposal),
+                Phase::Chosen(_) => {}
+            }
+        }
+        ballots.extend(proposals.into_iter().map(|proposal| &mut proposal.ballot));
+        ballots
     }
 }

@@ -25,6 +25,9 @@ const AGREEMENT: &str = "a round has one decision, which is what nodes apply";
 const ONE_A_KEY: &str = "a round includes one update of an enrolled key at most";
 const CLOSES: &str = "once faults stop, the round closes at every node";
 
+/// No state takes this many steps to reach, unless something in it grows without end.
+const DEEPEST: usize = 100;
+
 /// A step that a variant gets wrong.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Flaw {
@@ -293,6 +296,14 @@ impl Model for System {
         })
     }
 
+    /// A user can repeat a push for ever with a round that has closed, each time under a new id.
+    /// So the search allows one update for each push, one for each fault, and one such repeat.
+    fn within_boundary(&self, state: &State) -> bool {
+        let mut trainers = state.trainers.iter().zip(&self.pushes);
+        trainers
+            .all(|(trainer, pushes)| trainer.launches() <= usize::from(pushes + self.faults + 1))
+    }
+
     fn properties(&self) -> Vec<Property<Self>> {
         vec![
             Property::always(AT_MOST_ONCE, |_, state: &State| {
@@ -343,8 +354,9 @@ fn a_push_counts_once_and_its_round_can_always_close() {
         ("forgetful", forgetful()),
     ] {
         let checker = system.checker().finish_when(HasDiscoveries::AnyFailures);
-        let checked = checker.threads(2).spawn_bfs().join();
+        let checked = checker.target_max_depth(DEEPEST).threads(2).spawn_bfs().join();
         println!("{name}: {} states", checked.unique_state_count());
+        assert!(checked.max_depth() < DEEPEST, "{name}: the states may never run out");
         checked.assert_properties();
     }
 }

@@ -55,6 +55,11 @@ impl Trainer {
         step.is_some_and(|step| !matches!(step, Step::Launch { .. } | Step::Save))
     }
 
+    /// How many updates it has made, sent or not.
+    pub fn launches(&self) -> usize {
+        self.launched.len()
+    }
+
     pub fn is_unfinished(&self) -> bool {
         self.memory.ledger.unfinished.is_some()
     }
