@@ -99,21 +99,37 @@ static int begin(struct call *call) {
     return 1;
 }
 
+/* Records what the call's file now has at `offset`, as far as it reaches. */
+static void record_bytes(const struct call *call, uint64_t offset, size_t len) {
+    int file = open(proc(call->thread, "fd", call->arguments[0]), O_RDONLY);
+    off_t end = lseek(file, 0, SEEK_END);
+    need(end >= 0, "recorder: file");
+    size_t left = (uint64_t)end > offset ? end - offset : 0;
+    if (len > left) len = left;
+    void *data = malloc(len + 1);
+    ssize_t found = pread(file, data, len, offset);
+    need(found >= 0, "recorder: data");
+    if (found) record("write", call, offset, data, found);
+    close(file);
+    free(data);
+}
+
 /* Reads the bytes back from the file, which serves every form of write alike. */
 static void record_write(const struct call *call, size_t len) {
-    int fd = call->arguments[0];
     uint64_t offset = call->arguments[3];
     if (call->is.kind == WRITE) {
-        FILE *info = fopen(proc(call->thread, "fdinfo", fd), "r");
+        FILE *info = fopen(proc(call->thread, "fdinfo", call->arguments[0]), "r");
         need(info && fscanf(info, "pos: %lu", &offset) == 1 && !fclose(info), "recorder: offset");
         offset -= len;
     }
-    void *data = malloc(len);
-    int file = open(proc(call->thread, "fd", fd), O_RDONLY);
-    need(pread(file, data, len, offset) == (ssize_t)len, "recorder: data");
-    record("write", call, offset, data, len);
-    close(file);
-    free(data);
+    record_bytes(call, offset, len);
+}
+
+/* As sled starts, one thread blanks a free segment while another cuts it off. Their calls may be
+ * seen in either order, so after each the file itself says what lies past the cut. */
+static void record_resize(const struct call *call) {
+    record("resize", call, call->arguments[1], NULL, 0);
+    record_bytes(call, call->arguments[1], SIZE_MAX);
 }
 
 static void succeeded(const struct call *call, size_t result) {
@@ -125,7 +141,7 @@ static void succeeded(const struct call *call, size_t result) {
     case MKDIR: record("mkdir", call, 0, NULL, 0); break;
     case REMOVE: record("remove", call, 0, NULL, 0); break;
     case RENAME: record("rename", call, 0, NULL, 0); break;
-    case RESIZE: record("resize", call, call->arguments[1], NULL, 0); break;
+    case RESIZE: record_resize(call); break;
     case SYNC: record("synced", call, call->thread, NULL, 0); break;
     case WRITE: case WRITE_AT: record_write(call, result); break;
     }

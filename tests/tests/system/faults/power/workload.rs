@@ -196,7 +196,11 @@ impl Workload {
                     run(&recorder.around("sync"), &root, &format!("node-{node}")).unwrap();
                 }
                 Step::Start(node) => cluster.restart(node).unwrap(),
-                _ => command.iter().for_each(|line| run(&pruw, &root, line).unwrap()),
+                _ => {
+                    if let Some(Err(error)) = command.as_ref().map(|line| run(&pruw, &root, line)) {
+                        panic!("{error}\nended: {:?}\n{}", cluster.reap(), logs(&cluster));
+                    }
+                }
             }
             let mut after = known.after(step, &input);
             after.held = held_versions(&root, &after).await;
@@ -209,10 +213,8 @@ impl Workload {
             known = after;
         }
         cluster.stop();
-        for node in cluster.nodes() {
-            let log = fs::read_to_string(cluster.log_file(node)).unwrap();
-            assert!(!log.contains("recorder:"), "{log}");
-        }
+        let logged = logs(&cluster);
+        assert!(!logged.contains("recorder:"), "{logged}");
         Recording {
             first,
             last: read_tree(&root),
@@ -222,6 +224,11 @@ impl Workload {
             _folder: folder,
         }
     }
+}
+
+/// What all nodes and their recorders have logged.
+fn logs(cluster: &LocalCluster) -> String {
+    cluster.nodes().map(|node| fs::read_to_string(cluster.log_file(node)).unwrap()).collect()
 }
 
 /// The version at each node that runs and holds the model.
