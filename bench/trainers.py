@@ -86,4 +86,5 @@ def _read(trainer: pruw.Trainer) -> None:
 
 def _traffic(trainers: Sequence[pruw.Trainer]) -> np.ndarray:
     usages = [trainer.usage for trainer in trainers]
-    return np.array([(usage.sent_bytes, usage.received_bytes) for usage in usages]).sum(axis=0)
+    total: np.ndarray = np.sum([(use.sent_bytes, use.received_bytes) for use in usages], axis=0)
+    return total

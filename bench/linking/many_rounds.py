@@ -129,7 +129,8 @@ def scores(federation: Federation, seen: Seen, rounds: int) -> Array:
     paired = federation.paired(likeness(present, seen.counts[:rounds]))
     named = [name(present, weights[:rounds]) for weights in (seen.by_counts, seen.by_sums)]
     right = [paired, *(np.sum(groups == federation.groups) for groups in named)]
-    return np.array(right) / len(federation.groups)
+    shares: Array = np.array(right) / len(federation.groups)
+    return shares
 
 
 def main() -> None:

@@ -28,8 +28,8 @@ from .link import Link
 
 SEED = 1
 SETUPS: dict[str, tuple[int, pruw.PlanOptions]] = {
-    "direct": (3, {"scheme": "direct"}),
-    "mixed": (4, {"scheme": "direct", "mix": True}),
+    "direct": (3, {"scheme": "direct", "write_rate": "auto"}),
+    "mixed": (4, {"scheme": "direct", "mix": True, "write_rate": "auto"}),
 }
 
 
@@ -58,9 +58,7 @@ def federation(
     nodes, options = SETUPS[setup]
     with pruw.LocalCluster(nodes) as cluster, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        pruw.Owner.create(
-            cluster, "task", task.initial, folder, **{**options, "write_rate": "auto"}
-        )
+        pruw.Owner.create(cluster, "task", task.initial, folder, **options)
         trainers = [
             pruw.Trainer(over(link, folder / "trainer.key"), state=folder / f"{number}.state")
             for number, link in enumerate(links)

@@ -9,7 +9,6 @@ const TABLE_ROUNDS = 4;
 const UNFOLDED_KEYS = 6;
 const CHART_SLOTS = 20;
 const REPAIR = "pruw repair --key owner.key";
-const COMMIT = "pruw commit --key conductor.key";
 const TONES = { current: "good", behind: "warn" };
 
 /** @type {(tag: string, className: string, ...children: Child[]) => HTMLElement} */
@@ -106,16 +105,15 @@ function summary(model, status) {
   tile("leakage", "Index leakage", bits(plan.leakage_bits), plain);
 }
 
-/** @type {(node: object, status: Status) => [string, string]} */
-function remedy(node, status) {
+/** @type {(node: object) => [string, string]} */
+function remedy(node) {
   if (node.state === "down") return ["down. Its operator starts it with", "pruw serve FOLDER"];
   if (node.state === "refusing") {
     const check = "refusing: see the note below. After a rotation, restart with the new key";
     return [check, "pruw conduct --key conductor.key"];
   }
-  if (node.state === "behind" && node.version + 1 === status.version) {
-    const finish = `${COMMIT} --round ${status.version}`;
-    return ["one round behind. Finish that round, and if it stays behind, repair", `${finish}\n${REPAIR}`];
+  if (node.state === "behind") {
+    return ["behind. The conductor catches it up. If it stays behind, the owner runs", REPAIR];
   }
   return [`${node.state}. The owner rebuilds it from the others with`, REPAIR];
 }
@@ -124,7 +122,7 @@ function remedy(node, status) {
 function advice(status) {
   const groups = new Map();
   for (const node of status.nodes.filter((node) => node.state !== "current")) {
-    const [text, command] = remedy(node, status);
+    const [text, command] = remedy(node);
     if (!groups.has(text)) groups.set(text, { command, nodes: [] });
     groups.get(text).nodes.push(node.node);
   }

@@ -26,9 +26,14 @@ def test_the_noise_without_one_trainer_is_enough_and_at_most_15_percent_more(eps
     single = dp_accounting.get_sigma_gaussian(epsilon, delta)
     for rounds, trainers, norm in itertools.product([1, 60, 1000], [2, 7, 200], [0.002, 1, 300]):
         budget = {"dp_epsilon": epsilon, "dp_delta": delta, "dp_rounds": rounds}
-        (plan,) = pruw.plan(
-            10_000, 3, scheme="direct", write_rate=1, min_updates=trainers, max_norm=norm, **budget
-        )
+        options = {"scheme": "direct", "write_rate": 1, "min_updates": trainers, "max_norm": norm}
+        try:
+            (plan,) = pruw.plan(10_000, 3, **options, **budget)
+        except pruw.PlanError as error:
+            # Only noise of some 1,000 times the bound on every value may find no room.
+            assert single * math.sqrt(rounds / (trainers - 1)) > 900, (budget, trainers, norm)
+            assert "too long for a proof" in str(error)
+            continue
         left = plan.noise.trainer_std * math.sqrt(trainers - 1)
         assert 1 <= left / (single * math.sqrt(rounds) * norm) <= 1.15, (budget, trainers, norm)
 

@@ -1,9 +1,12 @@
 """Mixed rounds, terms, and nodes that catch up or have lost rounds."""
 
+import hashlib
 import json
 import shutil
+import struct
 import tarfile
 from pathlib import Path
+from urllib.request import Request, urlopen
 
 import numpy as np
 import pytest
@@ -50,17 +53,33 @@ def test_a_mix_that_cannot_be_is_refused(create):
         create(ZEROS, mix="yes")
 
 
+def send_rows(key, indices):
+    """Sends zeros at these indices to round 1 of a model that mixes, as docs/wire.md has it."""
+    q = 2**31 - 1
+    prefix = b"pruw/1/commitment" + bytes.fromhex(key["instance"]) + struct.pack("<Q", 1)
+    numbers = range(1, len(key["nodes"]) + 1)
+    shares = [[index * pow(a, -1, q) % q for index in indices] for a in numbers]
+    # The salt, the masks and the values are all zeros.
+    private = [bytes(48 + 4 * len(indices)) + np.array(own, "<u4").tobytes() for own in shares]
+    hashed = [prefix + struct.pack("<I", a) + own for a, own in zip(numbers, private, strict=True)]
+    public = b"PRU2" + b"".join(hashlib.sha256(own).digest() for own in hashed)
+    for node, own in zip(key["nodes"], private, strict=True):
+        url = f"{node['url']}/v1/models/{key['model']}/rounds/1/updates"
+        headers = {"Authorization": f"Bearer {node['token']}"}
+        headers["Content-Type"] = "application/octet-stream"
+        urlopen(Request(url, public + own, headers)).close()
+
+
 def test_a_commit_counts_the_rows_that_it_skips(create):
     model = create(ZEROS, mix=True, write_rate=0.25)
-    # A key that takes the model for twice as large writes half of its rows past the end.
-    wrong = json.loads((model.keys / "trainer.key").read_text())
-    wrong["params"]["segment_size"] *= 2
-    pruw.Trainer(pruw.Key.from_bytes(json.dumps(wrong).encode())).submit(ZEROS)
+    key = json.loads((model.keys / "trainer.key").read_text())
+    # The first three indices are past the end of the model.
+    send_rows(key, [400, 401, 402, *range(key["params"]["written"] - 3)])
     model.trainer().submit(*spike(7))
     with pytest.warns(pruw.PruwWarning, match="were skipped") as caught:
         committed = model.conductor.commit()
-    assert 0 < committed.skipped_rows <= wrong["params"]["written"]
-    assert str(caught[0].message).startswith(f"{committed.skipped_rows} row(s)")
+    assert committed.skipped_rows == 3
+    assert str(caught[0].message).startswith("3 row(s)")
     assert written(model) == {7: 1}
 
 

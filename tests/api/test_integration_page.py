@@ -31,7 +31,7 @@ def test_the_commands_take_a_model_through_a_round(lab):
     lab.cluster(4)
     lab.run("sample files")
     files = "--cluster nodes/cluster.toml --weights files/model.safetensors --out keys"
-    lab.run(f"create digits {files} --write-rate auto")
+    lab.run(f"create digits {files} --scheme direct --mix --write-rate auto")
     lab.start("conductor", serve.removeprefix("pruw "))
     script = "".join(text for kind, text in blocks if kind == "sh")
     environment = {"PATH": f"{PRUW.parent}:{os.environ['PATH']}"}

@@ -73,11 +73,9 @@ def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, 
         lab.commit()
     lab.push(WEIGHTS)
     expect(page.locator("#advice")).to_contain_text("Node 5 is down")
-    lab.serve(5)
-    expect(page.locator("#advice")).to_contain_text("pruw repair --key owner.key")
     expect(page.locator("#health")).to_have_text("Degraded")
     expect(page.locator("#open-round")).to_contain_text(f"Round {last + 1}1 staged")
-    expect(page.locator("#nodes tbody tr").last).to_contain_text(f"5behind{last - 2}")
+    expect(page.locator("#nodes tbody tr").last).to_contain_text("5down")
     expect(page.locator(".bar")).to_have_count(last)
     title = f"Round {last}: {counts[-1]} included, 1 dropped"
     expect(page.locator(".bar").last).to_have_attribute("title", title)
@@ -96,6 +94,14 @@ def test_the_status_page_follows_rounds_and_a_node_that_falls_behind(lab, page, 
 
     page.set_viewport_size({"width": 380, "height": 700})
     assert page.locator("html").evaluate("root => root.scrollWidth") == 380
+    # The conductor catches up a node that comes back. Only a lost disk needs the owner.
+    lab.serve(5)
+    expect(page.locator("#health")).to_have_text("Healthy")
+    expect(page.locator("#nodes tbody tr").last).to_contain_text(f"5current{last}")
+    lab.kill(5)
+    shutil.rmtree(lab.folder / "nodes/node-5/data")
+    lab.serve(5)
+    expect(page.locator("#advice")).to_contain_text("pruw repair --key owner.key")
     lab.run("repair --key keys/owner.key")
     page.reload()
     expect(page.locator("#health")).to_have_text("Healthy")

@@ -67,6 +67,9 @@ class Target:
             code = response.json()["code"] if response.content else "no body"
         if code != "ok" and case.method.lower() == case.operation.method.lower():
             assert f"`{code}`" in operation["responses"][str(response.status_code)]["description"]
+        # Only nodes can seal a page, so no generated one gets further than this.
+        if "was not made for this node" in response.text and code == "bad_request":
+            code = "forged"
         self.codes[code] += 1
 
     def assert_reached(self):
@@ -139,7 +142,8 @@ def mend_body(case, trained):
         case.body = bytes(2 * params["segments"] * params["segment_size"])
     if case.path.endswith("/handover/take"):
         ticket = example("post", "/handover/give") | {"group": [2, 3, 4], "target": 1}
-        case.body = frame(ticket, bytes(200))
+        # A share and a count for each of 200 subpackets, then the label and its seal.
+        case.body = frame(ticket, bytes(200 * 6 + 114))
 
 
 def mend_mix(case, mixed):
