@@ -192,7 +192,8 @@ def test_ctrl_c_ends_a_call_and_the_trainer_goes_on(model):
 @pytest.mark.parametrize("death", [signal.SIGINT, signal.SIGKILL])
 def test_nodes_end_with_their_program(tmp_path, death):
     program = """
-import pruw, time
+import pruw, signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
 with pruw.LocalCluster(2) as cluster:
     print(cluster.urls[0], flush=True)
     time.sleep(60)
@@ -203,7 +204,7 @@ with pruw.LocalCluster(2) as cluster:
         connection.sendall(b"GET /health HTTP/1.1\r\nHost: node\r\n\r\n")
         assert connection.recv(1000).startswith(b"HTTP/1.1 200")
         child.send_signal(death)
-        child.wait()
+        assert child.wait() == -death
         while connection.recv(1000):
             pass
     assert death == signal.SIGKILL or not list(tmp_path.iterdir())

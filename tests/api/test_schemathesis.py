@@ -68,7 +68,7 @@ class Target:
         if code != "ok" and case.method.lower() == case.operation.method.lower():
             assert f"`{code}`" in operation["responses"][str(response.status_code)]["description"]
         # Only nodes can seal a page, so no generated one gets further than this.
-        if "was not made for this node" in response.text and code == "bad_request":
+        if code == "bad_request" and "was not made for this node" in response.text:
             code = "forged"
         self.codes[code] += 1
 
