@@ -34,7 +34,9 @@ pub(super) fn recognise(weights: &Weights) -> HashSet<&str> {
         place(a.0).is_some() && place(b.0).is_some() && are_alike_vectors(a.1, b.1)
     };
     for siblings in by_path(weights) {
-        for window in siblings.windows(3).filter(|window| ends_with_counter(window)) {
+        // A file may order a layer's offset and scale before its counter, so names come first.
+        let is_named = siblings.iter().any(|(name, _)| found.contains(name));
+        for window in siblings.windows(3).filter(|window| !is_named && ends_with_counter(window)) {
             found.extend([window[0].0, window[1].0]);
         }
         found.extend(siblings.chunk_by(same_run).flat_map(in_run));
@@ -202,6 +204,14 @@ mod tests {
         };
         assert_eq!(marks(&layer("norm.steps")), "^^ ");
         assert_eq!(marks(&layer("other.steps")), "   ");
+    }
+
+    #[test]
+    fn a_counter_adds_no_guess_to_a_layer_with_named_statistics() {
+        let layer = [("running_var", 'p'), ("bias", 'm'), ("weight", 'p'), ("batches", 'c')];
+        let weights =
+            layer.into_iter().map(|(name, letter)| (format!("bn.{name}"), tensor(letter)));
+        assert_eq!(marks(&weights.collect()), "^   ");
     }
 
     #[test]
