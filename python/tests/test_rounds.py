@@ -108,7 +108,12 @@ def test_a_node_that_was_down_catches_up_in_a_commit_or_in_heal(create, mix):
         model = create(ZEROS, on=cluster, spare=1, write_rate=0.05, mix=mix)
         miss_two_rounds(cluster, model, 4)
         model.trainer().submit(*spike(3))
-        assert model.conductor.commit().caught_up == [4]
+        caught_up = model.conductor.commit().caught_up
+        # A commit need not wait for a spare. If it went on without this one, the next has it.
+        model.trainer().submit(ZEROS)
+        caught_up += model.conductor.commit().caught_up
+        assert set(caught_up) <= {4}
+        assert model.conductor.status().nodes[3].state == "current"
 
         miss_two_rounds(cluster, model, 1)
         model.trainer().submit(*spike(3))
