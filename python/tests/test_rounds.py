@@ -5,6 +5,7 @@ import json
 import shutil
 import struct
 import tarfile
+import time
 from pathlib import Path
 from urllib.request import Request, urlopen
 
@@ -98,6 +99,8 @@ def miss_two_rounds(cluster, model, node):
     cluster.kill(node)
     for place in (1, 2):
         model.round(spike(place))
+    # Refused requests are tried again for a moment, and would give the node its rounds after all.
+    time.sleep(1.5)
     cluster.restart(node)
     assert model.conductor.status().nodes[node - 1].state == "behind"
 
@@ -108,12 +111,7 @@ def test_a_node_that_was_down_catches_up_in_a_commit_or_in_heal(create, mix):
         model = create(ZEROS, on=cluster, spare=1, write_rate=0.05, mix=mix)
         miss_two_rounds(cluster, model, 4)
         model.trainer().submit(*spike(3))
-        caught_up = model.conductor.commit().caught_up
-        # A commit need not wait for a spare. If it went on without this one, the next has it.
-        model.trainer().submit(ZEROS)
-        caught_up += model.conductor.commit().caught_up
-        assert set(caught_up) <= {4}
-        assert model.conductor.status().nodes[3].state == "current"
+        assert model.conductor.commit().caught_up == [4]
 
         miss_two_rounds(cluster, model, 1)
         model.trainer().submit(*spike(3))
