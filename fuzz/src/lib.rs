@@ -2,6 +2,8 @@
 //! whole-system tests with their seeds, with `fuzz/found` and with seeded mutations.
 
 mod files;
+mod frames;
+mod mixed;
 mod wire;
 
 /// A trainer's key for a model that no node holds any more.
@@ -16,9 +18,13 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 6] = [
+pub const TARGETS: [Target; 10] = [
     Target { name: "update", run: wire::update, seeds: wire::update_seeds },
     Target { name: "update-json", run: wire::update_json, seeds: wire::update_json_seeds },
+    Target { name: "mixed-update", run: mixed::update, seeds: mixed::update_seeds },
+    Target { name: "proof", run: mixed::proof, seeds: mixed::proof_seeds },
+    Target { name: "handover", run: frames::handover, seeds: frames::handover_seeds },
+    Target { name: "opening", run: frames::opening, seeds: frames::opening_seeds },
     Target { name: "answer", run: wire::answer, seeds: wire::answer_seeds },
     Target { name: "params", run: wire::params, seeds: wire::params_seeds },
     Target { name: "key", run: files::key, seeds: files::key_seeds },

@@ -5,13 +5,15 @@ use pruw_core::{
     api::Part,
     field::Q,
     ids::{Digest, InstanceId, Salt},
-    wire::{self, Answer, AnswerHead, CHECKS, Destination, PermutedIndex, Selection, UpdateJson},
+    wire::{
+        self, Answer, AnswerHead, CHECKS, Destination, Form, PermutedIndex, Selection, UpdateJson,
+    },
 };
 
-const INSTANCE: InstanceId = InstanceId([7; 16]);
-const NODES: u32 = 4;
+pub const INSTANCE: InstanceId = InstanceId([7; 16]);
+pub const NODES: u32 = 4;
 /// The salt, and a share of each mask.
-const PRIVATE_HEAD: usize = 32 + 4 * CHECKS;
+pub const PRIVATE_HEAD: usize = 32 + 4 * CHECKS;
 const SHAPES: [[u8; 3]; 3] = [[0, 0, 0], [5, 200, 9], [130, 15, 127]];
 
 /// The model that the first three bytes of an input choose.
@@ -23,16 +25,23 @@ fn model([segments, size, rate]: [u8; 3]) -> Params {
     Params::new(Scheme::Case1, parameters, NODES, segments, &settings).unwrap()
 }
 
-/// Opens a message at node 1, after giving it the commitment that no mutation would find.
+/// Gives a message of the right length node 1's commitment, which no mutation would find. Returns
+/// the part that this commits to.
+pub fn mend_commitment(params: &Params, form: Form, message: &mut [u8]) -> Vec<u8> {
+    let private = message[message.len() - PRIVATE_HEAD - 4 * form.symbols(params)..].to_vec();
+    let parts = [&INSTANCE.0[..], &1u64.to_le_bytes(), &1u32.to_le_bytes(), &private];
+    message[4..36].copy_from_slice(&Digest::of("pruw/1/commitment", parts).0);
+    private
+}
+
+/// Opens a message at node 1.
 fn open(params: &Params, mut message: Vec<u8>) -> bool {
     let destination = Destination { params, instance: INSTANCE, round: 1 };
     if message.len() as u64 != wire::update_len(params) {
         assert!(destination.open(1, &message).is_err());
         return false;
     }
-    let private = message[message.len() - PRIVATE_HEAD - 4 * params.written as usize..].to_vec();
-    let parts = [&INSTANCE.0[..], &1u64.to_le_bytes(), &1u32.to_le_bytes(), &private];
-    message[4..36].copy_from_slice(&Digest::of("pruw/1/commitment", parts).0);
+    let private = mend_commitment(params, Form::Listed, &mut message);
     let Ok(update) = destination.open(1, &message) else { return false };
     assert!(update.symbols.iter().chain(&update.checks).all(|&symbol| symbol < Q));
     let commitments = message[4..].as_chunks().0.iter().take(NODES as usize);
