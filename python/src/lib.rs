@@ -10,6 +10,7 @@ mod errors;
 mod key;
 #[cfg(feature = "node")]
 mod local;
+mod lock;
 mod owner;
 mod tensors;
 mod trainer;
@@ -27,6 +28,7 @@ mod _native {
     use crate::{
         conductor::Conductor,
         key::Key,
+        lock::FileLock,
         owner::{Owner, plan},
         tensors::Tensors,
         trainer::Trainer,

@@ -12,8 +12,9 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from .._errors import ConflictError, FileError, InputError
+from .._errors import ConflictError, FileError
 from .._key import Key
+from .._native import FileLock
 from .._tensors import Tensors, Weights, save
 from .._trainer import Trainer
 
@@ -60,8 +61,10 @@ class Site:
             if time.monotonic() > deadline:
                 raise ConflictError("this node is still busy with an earlier message")
             time.sleep(_LOCK_POLL_SECONDS)
-        with lock:
+        try:
             yield
+        finally:
+            lock.release()
 
     def adopt(self, state: bytes) -> None:
         """Start from an exported state, unless there is a file already."""
@@ -118,14 +121,9 @@ class Site:
                 # The ClientApp's process ends with its reply, and so would a slow upload.
                 trainer.submit_trained(self._arrays, weight, terms=terms, linger=self._timeout)
 
-    def _try_lock(self) -> Trainer | None:
-        # A trainer locks its state file on every system, and this one never has a state to save.
-        try:
-            return Trainer(self.key, state=self._folder / "site")
-        except InputError as error:
-            if "is in use" not in str(error):
-                raise
-            return None
+    def _try_lock(self) -> FileLock | None:
+        with _file_errors():
+            return FileLock.try_acquire(self._folder / "site.lock")
 
     def _give_up_dropped(self, trainer: Trainer) -> None:
         """Keep dropped updates out of the residual: their round has taken its step without them.
