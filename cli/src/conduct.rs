@@ -1,14 +1,14 @@
 //! `pruw conduct`.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use pruw_conductor::{Schedule, Server, service_token};
-use pruw_http::{ListenOptions, TlsFiles};
+use pruw_http::ListenOptions;
 use serde_json::json;
 
 use crate::{
     output::{KeyArgs, parse_seconds},
-    serve::LogArgs,
+    service::{Hangups, LogArgs, TlsArgs},
 };
 
 #[derive(Debug, clap::Args)]
@@ -16,26 +16,19 @@ pub(crate) struct ConductArgs {
     #[command(flatten)]
     key: KeyArgs,
     /// The address to listen on; port 0 takes a free one
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7399")]
+    #[arg(long, value_name = "ADDR", env = "PRUW_LISTEN", default_value = "127.0.0.1:7399")]
     listen: SocketAddr,
     /// Print the token that callers must show, and exit
     #[arg(long)]
     print_token: bool,
     /// Close each round once it has this many updates
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", env = "PRUW_CLOSE_AFTER_UPDATES")]
     close_after_updates: Option<u32>,
     /// Close each round this long after its first update, if it has the model's minimum
-    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    #[arg(long, value_name = "SECONDS", env = "PRUW_CLOSE_AFTER_SECONDS", value_parser = parse_seconds)]
     close_after_seconds: Option<Duration>,
-    /// Serve TLS with this PEM certificate chain
-    #[arg(long, value_name = "FILE", requires = "tls_private_key")]
-    tls_certificate: Option<PathBuf>,
-    /// The certificate's PEM private key
-    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
-    tls_private_key: Option<PathBuf>,
-    /// Serve plain HTTP, also off loopback. Only for links that something else encrypts
-    #[arg(long, conflicts_with = "tls_certificate")]
-    plain_http: bool,
+    #[command(flatten)]
+    tls: TlsArgs,
     #[command(flatten)]
     log: LogArgs,
 }
@@ -48,16 +41,18 @@ pub(crate) async fn run(args: ConductArgs) -> anyhow::Result<()> {
     }
     args.log.install();
     let mut listen = ListenOptions::new(args.listen);
-    listen.allow_plain_http = args.plain_http;
-    listen.tls = (args.tls_certificate.zip(args.tls_private_key))
-        .map(|(certificate, private_key)| TlsFiles { certificate, private_key });
+    listen.allow_plain_http = args.tls.plain_http;
+    listen.tls = args.tls.files()?;
     let mut schedule = Schedule::default();
     schedule.updates = args.close_after_updates;
     schedule.deadline = args.close_after_seconds;
 
     let stop = pruw_http::shutdown_signal()?;
+    let hangups = Hangups::catch()?;
     let server = Server::open(&key, options, &listen, schedule)?;
     let url = server.url();
+    let reloader = server.reloader();
+    hangups.reload_with(move || reloader.reload(&listen));
     args.key.client.print(&json!({ "url": url }), format_args!("listening on {url}"))?;
     tracing::info!("the status page is at {url}/ and the API at {url}/docs/");
     server.serve(stop).await;

@@ -11,6 +11,7 @@ mod owner;
 pub mod plan;
 mod push;
 mod serve;
+mod service;
 mod simulation;
 mod train;
 
@@ -77,7 +78,7 @@ enum Command {
     /// Write the model's keys again, also for nodes that have moved
     Reissue(owner::ReissueArgs),
     /// Remove the model from every node
-    Delete(output::KeyArgs),
+    Delete(owner::DeleteArgs),
     /// Time whole rounds on real nodes
     Bench(bench::BenchArgs),
 }
@@ -101,6 +102,10 @@ fn run_line(args: Vec<OsString>, program: Program) -> u8 {
     let Err(error) = serve::block_on(dispatch(command, program)) else { return 0 };
     if error.is::<output::Interrupted>() {
         return 130;
+    }
+    if let Some(usage) = error.downcast_ref::<clap::Error>() {
+        let _ = usage.print();
+        return usage.exit_code() as u8;
     }
     output::note(format_args!("error: {error:#}"));
     1

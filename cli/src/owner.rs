@@ -1,10 +1,16 @@
 //! The owner's commands.
 
-use std::{fmt::Write, path::PathBuf};
+use std::{
+    fmt::Write,
+    fs::DirBuilder,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, bail, ensure};
 use pruw_client::{
-    Cluster, CreateOptions, Created, Finding, Key, Owner, Plan, PlanOptions, RotateOptions, Weights,
+    Cluster, CreateOptions, Created, ErrorKind, Finding, Key, Owner, Plan, PlanOptions,
+    RotateOptions, Weights,
 };
 use serde_json::json;
 
@@ -80,12 +86,7 @@ fn note_always(key: &Key) {
     }
 }
 
-fn announce(
-    client: &ClientArgs,
-    verb: &str,
-    created: &Created,
-    out: &std::path::Path,
-) -> anyhow::Result<()> {
+fn announce(client: &ClientArgs, verb: &str, created: &Created, out: &Path) -> anyhow::Result<()> {
     warn(&created.warnings);
     let Plan { rules, params, .. } = created.plan;
     if !rules.mix && params.written < params.subpackets() {
@@ -219,29 +220,62 @@ pub(crate) async fn repair(
 #[derive(Debug, clap::Args)]
 pub(crate) struct EnrollArgs {
     /// The trainer's name
-    name: String,
+    #[arg(required_unless_present = "names")]
+    name: Option<String>,
+    /// A file with one name on each line, to enroll many trainers at once
+    #[arg(long, value_name = "FILE", conflicts_with = "name", requires = "out")]
+    names: Option<PathBuf>,
     #[command(flatten)]
     key: KeyArgs,
-    /// The key file to write (default: NAME.key)
-    #[arg(long, value_name = "FILE")]
+    /// The key file to write (default: NAME.key); with --names, the folder for each NAME.key
+    #[arg(long, value_name = "PATH")]
     out: Option<PathBuf>,
 }
 
 pub(crate) async fn enroll(args: EnrollArgs) -> anyhow::Result<()> {
     let owner = args.key.open(Owner::with_options)?;
-    let out = args.out.unwrap_or_else(|| format!("{}.key", args.name).into());
-    let replaceable = |old: Key| {
-        old.model() == owner.key().model()
-            && old.holder().is_some_and(|name| name.as_str() == args.name)
-    };
-    if out.exists() && !Key::load(&out).is_ok_and(replaceable) {
-        bail!("{} exists and is not this trainer's key: choose another --out", out.display());
+    if let (Some(list), Some(folder)) = (&args.names, &args.out) {
+        let names = read_names(list)?;
+        let files = names.iter().map(|name| (name.as_str(), folder.join(format!("{name}.key"))));
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        made.with_context(|| format!("cannot make {}", folder.display()))?;
+        enroll_into(&owner, files.collect()).await?;
+        let text = format!("enrolled {} trainers: {}", names.len(), folder.display());
+        return args.key.client.print(&json!({ "names": names }), text);
     }
-    owner.enroll(&args.name).await?.save(&out)?;
-    args.key.client.print(
-        &json!({ "name": args.name }),
-        format_args!("enrolled {}: {}", args.name, out.display()),
-    )
+    let name = args.name.expect("clap asks for a name or a list");
+    let out = args.out.unwrap_or_else(|| format!("{name}.key").into());
+    enroll_into(&owner, vec![(&name, out.clone())]).await?;
+    let text = format!("enrolled {name}: {}", out.display());
+    args.key.client.print(&json!({ "name": name }), text)
+}
+
+fn read_names(list: &Path) -> anyhow::Result<Vec<String>> {
+    let unreadable = || format!("cannot read {}", list.display());
+    let bytes = std::fs::read(list).with_context(unreadable)?;
+    let text = pruw_core::text::decode(&bytes).with_context(unreadable)?;
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    let names: Vec<String> = lines.map(str::to_owned).collect();
+    ensure!(!names.is_empty(), "{} lists no name", list.display());
+    Ok(names)
+}
+
+/// Enrolls each name, and writes its key to its path.
+async fn enroll_into(owner: &Owner, files: Vec<(&str, PathBuf)>) -> anyhow::Result<()> {
+    for (name, path) in files.iter().filter(|(_, path)| path.exists()) {
+        let is_own = Key::load(path).is_ok_and(|old| {
+            old.model() == owner.key().model()
+                && old.holder().is_some_and(|holder| holder.as_str() == *name)
+        });
+        if !is_own {
+            bail!("{} exists and is not this trainer's key: choose another --out", path.display());
+        }
+    }
+    let (names, paths): (Vec<_>, Vec<_>) = files.into_iter().unzip();
+    for (key, path) in owner.enroll_all(&names).await?.zip(paths) {
+        key.save(path)?;
+    }
+    Ok(())
 }
 
 #[derive(Debug, clap::Args)]
@@ -295,9 +329,26 @@ pub(crate) async fn reissue(args: ReissueArgs) -> anyhow::Result<()> {
     args.key.client.print(&json!({ "reissued": model }), text)
 }
 
-pub(crate) async fn delete(args: KeyArgs) -> anyhow::Result<()> {
+#[derive(Debug, clap::Args)]
+pub(crate) struct DeleteArgs {
+    #[command(flatten)]
+    key: KeyArgs,
+    /// The number of a node that is gone for good, and is not asked. Repeatable
+    #[arg(long, value_name = "NODE", value_delimiter = ',')]
+    without: Vec<u32>,
+}
+
+pub(crate) async fn delete(DeleteArgs { key: args, without }: DeleteArgs) -> anyhow::Result<()> {
     let owner = args.open(Owner::with_options)?;
-    owner.delete().await?;
+    match owner.delete_without(&without).await {
+        Err(error) if error.kind() == ErrorKind::Unavailable && error.code().is_none() => {
+            bail!("{error}\nIf a node is gone for good, `--without NODE` finishes on the rest.")
+        }
+        outcome => outcome?,
+    }
+    for node in without {
+        note(format_args!("note: node {node} was not asked, so any disk of it keeps its shares"));
+    }
     args.client.print(
         &json!({ "deleted": owner.key().model() }),
         format_args!("deleted {}", owner.key().model()),

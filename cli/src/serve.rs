@@ -1,55 +1,77 @@
 //! `pruw serve`, and what any long-running command needs of its process.
 
-use std::{io, path::PathBuf, time::Duration};
+mod first_start;
 
-use pruw_server::Server;
+use std::{io, net::SocketAddr, path::PathBuf, time::Duration};
+
+use anyhow::Context;
+use pruw_core::ids::Digest;
+use pruw_server::{Overrides, Server};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::level_filters::LevelFilter;
 
-use crate::output;
+use crate::{
+    output,
+    service::{Hangups, LogArgs, TlsArgs},
+};
 
 /// Threads for field and disk work. Updates that wait on them together share one sync.
 const BLOCKING_THREADS: usize = 64;
 const OPEN_FILES: u64 = 1 << 16;
 
-/// How a service logs, to stderr.
-#[derive(Debug, clap::Args)]
-pub(crate) struct LogArgs {
-    /// The least level to log: error, warn, info (with a line for each request) or off
-    #[arg(long, value_name = "LEVEL", env = "PRUW_LOG", default_value = "info")]
-    log_level: LevelFilter,
-    /// Log one JSON object a line
-    #[arg(long)]
-    log_json: bool,
-}
-
-impl LogArgs {
-    pub fn install(&self) {
-        // Below `info`, libraries could log headers and bodies.
-        let level = self.log_level.min(LevelFilter::INFO);
-        let builder = tracing_subscriber::fmt()
-            .with_max_level(level)
-            .with_writer(io::stderr)
-            .with_target(false)
-            .log_internal_errors(false);
-        let _ = if self.log_json {
-            builder.json().flatten_event(true).with_span_list(false).try_init()
-        } else {
-            builder.try_init()
-        };
-    }
-}
-
 #[derive(Debug, clap::Args)]
 pub(crate) struct ServeArgs {
     /// The node's folder, which holds node.toml
     folder: PathBuf,
+    /// If the folder is empty, set up a node that others reach at this URL, and write entry.toml
+    #[arg(long, value_name = "URL", env = "PRUW_INIT_URL")]
+    init_url: Option<String>,
+    /// The address to listen on, in place of that in node.toml
+    #[arg(long, value_name = "ADDR", env = "PRUW_LISTEN")]
+    listen: Option<SocketAddr>,
+    /// The SHA-256 of the admin token, in place of that in node.toml
+    #[arg(long, value_name = "HASH", env = "PRUW_ADMIN_TOKEN_SHA256", hide_env_values = true)]
+    admin_token_sha256: Option<String>,
+    /// Limits in place of those in node.toml, such as kept_rounds=10,max_model_mib=8192
+    #[arg(long, value_name = "NAME=N", env = "PRUW_LIMITS")]
+    #[arg(value_delimiter = ',', value_parser = parse_limit)]
+    limits: Vec<(String, u32)>,
+    #[command(flatten)]
+    tls: TlsArgs,
     #[command(flatten)]
     log: LogArgs,
     /// Stop when stdin closes, so that a node never outlives the process that started it
     #[arg(long, hide = true)]
     supervised: bool,
+}
+
+/// Not left to clap, whose error would quote a token that was given in place of its hash.
+fn parse_hash(text: &str) -> anyhow::Result<Digest> {
+    // A secret that was made from a file ends in a newline.
+    let hash = text.trim().parse().ok();
+    hash.context("--admin-token-sha256 takes the 64 hexadecimal digits that sha256sum prints")
+}
+
+fn parse_limit(text: &str) -> Result<(String, u32), &'static str> {
+    let malformed = "give a limit's name and a whole number, such as kept_rounds=10";
+    let (name, value) = text.split_once('=').ok_or(malformed)?;
+    Ok((name.trim().to_owned(), value.trim().parse().or(Err(malformed))?))
+}
+
+impl ServeArgs {
+    fn overrides(&self) -> anyhow::Result<Overrides> {
+        // The nodes of a local cluster inherit one environment, which was not meant for them.
+        if self.supervised {
+            return Ok(Overrides::default());
+        }
+        Ok(Overrides {
+            listen: self.listen,
+            admin_token_sha256: self.admin_token_sha256.as_deref().map(parse_hash).transpose()?,
+            plain_http: self.tls.plain_http,
+            tls: self.tls.files()?,
+            limits: self.limits.clone(),
+        })
+    }
 }
 
 pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
@@ -61,7 +83,14 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
     // With a handler, a write past the file size limit fails instead of killing the node.
     let _file_size = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let stop = pruw_http::shutdown_signal()?;
-    let server = Server::open(&args.folder)?;
+    let hangups = Hangups::catch()?;
+    let overrides = args.overrides()?;
+    if let Some(url) = &args.init_url {
+        first_start::set_up(&args.folder, url, &overrides)?;
+    }
+    let server = Server::open_with(&args.folder, overrides)?;
+    let reloader = server.reloader();
+    hangups.reload_with(move || reloader.reload());
     output::print(false, &(), format_args!("listening on {}", server.url()))?;
     let (orphaned, orphan) = tokio::sync::oneshot::channel();
     if args.supervised {

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
-    Cluster, Committed, CreateOptions, Created, Healed, Key, Name, Options, Outcome, Pulled,
-    PutBack, Receipt, Repaired, Result, RolledBack, RotateOptions, RoundSummary, Status,
+    Cluster, Committed, CreateOptions, Created, EnrolledKeys, Healed, Key, Name, Options, Outcome,
+    Pulled, PutBack, Receipt, Repaired, Result, RolledBack, RotateOptions, RoundSummary, Status,
     SubmitOptions, Submitted, Synced, Verified, Weights,
 };
 
@@ -119,11 +119,13 @@ blocking!(Owner {
     fn rotate(; &self, out: impl AsRef<Path>, options: RotateOptions) -> Result<Created>;
     fn abort_rotation(; &self) -> Result<()>;
     fn enroll(; &self, name: &str) -> Result<Key>;
+    fn enroll_all(; &self, names: &[&str]) -> Result<EnrolledKeys>;
     fn revoke(; &self, name: &str) -> Result<()>;
     fn reissue(; &self, out: impl AsRef<Path>, cluster: Option<&Cluster>) -> Result<Key>;
     fn keys(; &self) -> Result<BTreeMap<Name, bool>>;
     fn rounds(; &self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>>;
     fn delete(; &self) -> Result<()>;
+    fn delete_without(; &self, gone: &[u32]) -> Result<()>;
     fn status(; &self) -> Result<Status>;
 });
 

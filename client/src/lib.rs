@@ -54,8 +54,8 @@ pub use key::Key;
 pub use layout::{TensorInfo, TensorOptions};
 pub use options::{Options, Progress};
 pub use owner::{
-    CreateOptions, Created, Finding, Lost, OutOfRange, Owner, Pulled, Repaired, RolledBack,
-    RotateOptions, Verified,
+    CreateOptions, Created, EnrolledKeys, Finding, Lost, OutOfRange, Owner, Pulled, Repaired,
+    RolledBack, RotateOptions, Verified,
 };
 pub use pruw_core::{
     Params, Rules, Scheme, Settings,

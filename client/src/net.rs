@@ -1,6 +1,7 @@
 //! Asking all of a model's nodes at once, without waiting for the spare ones.
 
 mod link;
+mod proxy;
 mod retry;
 mod silence;
 mod tls;

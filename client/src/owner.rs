@@ -14,11 +14,12 @@ mod verify;
 use std::fmt;
 
 use pruw_core::{
-    api::{ErrorCode, Role, RoundSummary},
+    api::{ErrorCode, NodeInfo, Role, RoundSummary},
     plan::{Plan, PlanOptions},
 };
 
 pub use self::{
+    access::EnrolledKeys,
     create::CreateOptions,
     past::{OutOfRange, Pulled, RolledBack},
     recover::Lost,
@@ -27,7 +28,7 @@ pub use self::{
     verify::{Finding, Verified},
 };
 use crate::{
-    Key, Options, Result, Status, Warning,
+    Error, Key, Options, Result, Status, Warning,
     key::shared_name,
     net::{Nodes, Request},
 };
@@ -95,9 +96,24 @@ impl Owner {
 
     /// Removes the model from every node. Nothing is removed unless all nodes answer.
     pub async fn delete(&self) -> Result<()> {
+        self.delete_without(&[]).await
+    }
+
+    /// The same without the nodes of these numbers, which are gone for good. They are not asked,
+    /// and any disk of theirs keeps its shares.
+    pub async fn delete_without(&self, gone: &[u32]) -> Result<()> {
         const ACTION: &str = "delete the model";
-        let all = self.nodes.all();
-        self.node_infos(ACTION).await?;
+        let mut all = self.nodes.all();
+        if let Some(node) = gone.iter().find(|node| !all.contains(node)) {
+            let count = all.len();
+            return Err(Error::Input(format!("there is no node {node}: they are 1 to {count}")));
+        }
+        all.retain(|node| !gone.contains(node));
+        if all.is_empty() {
+            return Err(Error::Input("that leaves no node to delete the model from".into()));
+        }
+        // This needs the admin token, so a node that would refuse the deletion refuses here.
+        self.nodes.every(ACTION, &all, |link| link.json::<NodeInfo>(Request::node_info())).await?;
         let mut statuses = self.nodes.each(&all, |link| link.status()).await;
         let absent = |code| code == Some(ErrorCode::ModelNotFound);
         if !statuses.failed.iter().all(|failure| absent(failure.code())) || !statuses.ok.is_empty()

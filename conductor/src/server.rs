@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use pruw_client::{Conductor, Key, Options};
 use pruw_core::{api::Role, ids::Token, params::MAX_UPDATES};
-use pruw_http::{ListenError, ListenOptions, Listener};
+use pruw_http::{ListenError, ListenOptions, Listener, Reloader};
 use tokio::{sync::watch, time::timeout};
 
 use crate::{Schedule, api, closer::Closer, metrics::Metrics, service::Service, survey::Survey};
@@ -78,6 +78,11 @@ impl Server {
     /// The URL that the service listens at.
     pub fn url(&self) -> String {
         self.listener.url()
+    }
+
+    #[doc(hidden)]
+    pub fn reloader(&self) -> Reloader {
+        self.listener.reloader()
     }
 
     /// Serves until `shutdown` is ready, then lets requests and a close in progress finish.

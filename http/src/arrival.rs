@@ -13,15 +13,16 @@ use axum::{
     Extension,
     body::HttpBody,
     extract::{Request, State},
-    http::{StatusCode, header},
+    http::header,
     middleware::Next,
     response::{IntoResponse, Response},
 };
+use pruw_core::api::ErrorCode;
 use serde::Serialize;
 use tokio::{sync::watch, time::timeout};
 use utoipa::ToSchema;
 
-use crate::{Json, Path, extract::Arrival};
+use crate::{Failure, Json, Path, extract::Arrival};
 
 /// The longest `X-Request-Id` under which a body can be asked about.
 const MAX_ID: usize = 64;
@@ -70,7 +71,11 @@ pub(crate) async fn follow(
     tokio::select! {
         biased;
         response = next.run(request) => response,
-        () = overdue => StatusCode::REQUEST_TIMEOUT.into_response(),
+        // A body that stalls is refused sooner, where it is read. So this delay is the service's.
+        () = overdue => {
+            let detail = format!("the service has not finished this request in {limit:?}");
+            Failure(ErrorCode::Busy.because(detail)).into_response()
+        }
     }
 }
 
@@ -112,8 +117,13 @@ mod tests {
     const LEN: usize = 20;
 
     /// Sends the first `sent` bytes of a body, in twice the short limit, and returns the status.
-    async fn trickle(request_limit: Duration, body_limit: Duration, sent: usize) -> String {
-        let read = async move |request| read_body_within(request, LEN, body_limit).await;
+    /// The handler takes the time `work` once it has the body.
+    async fn trickle(request_limit: Duration, sent: usize, work: Duration) -> String {
+        let read = async move |request| {
+            read_body_within(request, LEN, SHORT).await?;
+            sleep(work).await;
+            Ok::<_, Failure>(())
+        };
         let arrivals = Arrivals::default();
         let following = middleware::from_fn_with_state((arrivals.clone(), request_limit), follow);
         let router = Router::new().route("/", post(read)).layer(following);
@@ -136,12 +146,12 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn only_silence_ends_a_request() {
+    async fn only_silence_ends_a_request_and_the_status_says_whose_it_was() {
         let statuses = tokio::join!(
-            trickle(SHORT, SHORT, LEN),
-            trickle(SHORT, NEVER, LEN - 1),
-            trickle(NEVER, SHORT, LEN - 1),
+            trickle(SHORT, LEN, Duration::ZERO),
+            trickle(NEVER, LEN - 1, Duration::ZERO),
+            trickle(SHORT, LEN, NEVER),
         );
-        assert_eq!(<[String; 3]>::from(statuses), ["200", "408", "408"]);
+        assert_eq!(<[String; 3]>::from(statuses), ["200", "408", "503"]);
     }
 }

@@ -61,7 +61,6 @@ pub(crate) async fn explain(response: Response) -> Response {
         _ if response.extensions().get::<ErrorCode>().is_some() => return response,
         StatusCode::NOT_FOUND => (ErrorCode::NotFound, "no such route: see /docs/ for the API"),
         StatusCode::METHOD_NOT_ALLOWED => (ErrorCode::MethodNotAllowed, "see the Allow header"),
-        StatusCode::REQUEST_TIMEOUT => (ErrorCode::RequestTimeout, "the request took too long"),
         StatusCode::INTERNAL_SERVER_ERROR => (ErrorCode::Internal, "see the service's log"),
         _ => return response,
     };

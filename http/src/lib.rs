@@ -13,4 +13,4 @@ mod metrics;
 pub use api::{Allowed, Api, Health, Operation};
 pub use extract::{Json, Path, Query, bearer, is_json, parse_json, read_body};
 pub use failure::Failure;
-pub use listener::{ListenError, ListenOptions, Listener, TlsFiles, shutdown_signal};
+pub use listener::{ListenError, ListenOptions, Listener, Reloader, TlsFiles, shutdown_signal};

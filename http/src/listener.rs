@@ -14,7 +14,7 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream},
     signal::unix::{SignalKind, signal},
-    sync::{Semaphore, watch},
+    sync::watch,
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
@@ -82,23 +82,73 @@ pub enum ListenError {
     Bind { address: SocketAddr, cause: io::Error },
     #[error("cannot use {} for TLS: {cause}", path.display())]
     Tls { path: PathBuf, cause: String },
+    #[error("another address, or turning TLS on or off, takes a restart")]
+    NeedsRestart,
+}
+
+/// How new connections are taken.
+#[derive(Clone)]
+struct Admission {
+    tls: Option<TlsAcceptor>,
+    max_connections: usize,
+}
+
+impl Admission {
+    fn load(options: &ListenOptions) -> Result<Self, ListenError> {
+        let tls = options.tls.as_ref().map(acceptor).transpose()?;
+        Ok(Self { tls, max_connections: options.max_connections })
+    }
+}
+
+/// Changes the certificate and the connection limit of a listener while it serves.
+#[doc(hidden)]
+#[derive(Clone)]
+pub struct Reloader {
+    /// As it was asked for, so with port 0 if the system chose the port.
+    address: SocketAddr,
+    admission: watch::Sender<Admission>,
+}
+
+impl Reloader {
+    /// Reads the TLS files again. Open connections stay, and after an error nothing has changed.
+    pub fn reload(&self, options: &ListenOptions) -> Result<(), ListenError> {
+        if options.address != self.address || options.tls.is_some() != self.has_tls() {
+            return Err(ListenError::NeedsRestart);
+        }
+        self.admission.send_replace(Admission::load(options)?);
+        Ok(())
+    }
+
+    fn has_tls(&self) -> bool {
+        self.admission.borrow().tls.is_some()
+    }
+}
+
+/// Counts open connections against a limit that may change. Each holds a clone of the `Arc`.
+#[derive(Default)]
+struct Slots(Arc<()>);
+
+impl Slots {
+    fn take(&self, limit: usize) -> Option<Arc<()>> {
+        let taken = Arc::strong_count(&self.0) - 1;
+        (taken < limit).then(|| self.0.clone())
+    }
 }
 
 /// A bound socket that is not serving yet.
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    tls: Option<TlsAcceptor>,
-    max_connections: usize,
+    reloader: Reloader,
 }
 
 impl Listener {
     /// Checks the options and binds the socket. Call it inside a Tokio runtime.
     pub fn bind(options: &ListenOptions) -> Result<Self, ListenError> {
         let address = options.address;
-        let tls = options.tls.as_ref().map(acceptor).transpose()?;
-        if tls.is_none() && !address.ip().to_canonical().is_loopback() && !options.allow_plain_http
-        {
+        let admission = Admission::load(options)?;
+        let is_loopback = address.ip().to_canonical().is_loopback();
+        if admission.tls.is_none() && !is_loopback && !options.allow_plain_http {
             return Err(ListenError::PlainHttp(address));
         }
         let bind = || {
@@ -110,23 +160,23 @@ impl Listener {
             Ok((socket.local_addr()?, socket))
         };
         let (address, socket) = bind().map_err(|cause| ListenError::Bind { address, cause })?;
-        Ok(Self { socket, address, tls, max_connections: options.max_connections })
+        let admission = watch::Sender::new(admission);
+        Ok(Self { socket, address, reloader: Reloader { address: options.address, admission } })
+    }
+
+    #[doc(hidden)]
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// The URL of the socket, with its real port.
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+        format!("{}://{}", if self.reloader.has_tls() { "https" } else { "http" }, self.address)
     }
 
     /// Serves until `shutdown` is ready, then lets requests in progress finish.
     pub async fn serve(self, router: Router, shutdown: impl Future<Output = ()>) {
-        let limit = self.max_connections;
-        let refuser = Router::new().fallback(async move || {
-            let detail = format!("the limit of {limit} connections is reached: try again shortly");
-            ([(header::CONNECTION, "close")], Failure(ErrorCode::Busy.because(detail)))
-        });
-        let tiers = [(limit, router, IDLE), (REFUSALS, refuser, LINGER)]
-            .map(|(slots, router, idle)| (Arc::new(Semaphore::new(slots)), router, idle));
+        let (served, refused) = (Slots::default(), Slots::default());
         let (stop, _) = watch::channel(());
         let mut shutdown = pin!(shutdown);
         loop {
@@ -134,12 +184,14 @@ impl Listener {
                 () = &mut shutdown => break,
                 stream = self.accept() => stream,
             };
-            let Some((slot, router, idle)) = tiers.iter().find_map(|(slots, router, idle)| {
-                Some((slots.clone().try_acquire_owned().ok()?, router.clone(), *idle))
-            }) else {
+            let Admission { tls, max_connections } = self.reloader.admission.borrow().clone();
+            let (slot, router, idle) = if let Some(slot) = served.take(max_connections) {
+                (slot, router.clone(), IDLE)
+            } else if let Some(slot) = refused.take(REFUSALS) {
+                (slot, refuser(max_connections), LINGER)
+            } else {
                 continue;
             };
-            let tls = self.tls.clone();
             let stop = stop.subscribe();
             tokio::spawn(async move {
                 match tls {
@@ -172,6 +224,14 @@ impl Listener {
             }
         }
     }
+}
+
+/// Tells every request that there are too many connections.
+fn refuser(limit: usize) -> Router {
+    Router::new().fallback(async move || {
+        let detail = format!("the limit of {limit} connections is reached: try again shortly");
+        ([(header::CONNECTION, "close")], Failure(ErrorCode::Busy.because(detail)))
+    })
 }
 
 async fn converse(

@@ -102,6 +102,10 @@ class Owner:
         """A trainer's own key, good for one update a round. The same name gives the same key."""
         return Key(self._native.enroll(name))
 
+    def enroll_all(self, names: Iterable[str]) -> list[Key]:
+        """Enroll many trainers with one request to each node, and return their keys in order."""
+        return [Key(key) for key in self._native.enroll_all(_names(names))]
+
     def revoke(self, name: str) -> None:
         """End a key for good: an enrolled trainer's, or `trainer`, the shared one."""
         self._native.revoke(name)
@@ -186,9 +190,9 @@ class Owner:
         """Up to `limit` closed rounds below `before`, newest first, with who submitted."""
         return parse_rounds(self._native.rounds(before, limit))
 
-    def delete(self) -> None:
-        """Remove the model from every node."""
-        self._native.delete()
+    def delete(self, *, without: Iterable[int] = ()) -> None:
+        """Remove the model from every node, or from all but those that are gone for good."""
+        self._native.delete([whole_number("without", node) for node in without])
 
     def __repr__(self) -> str:
         return f"Owner({self.key})"

@@ -103,6 +103,11 @@ impl Owner {
         run(py, self.0.get()?.enroll(name)).map(Key)
     }
 
+    fn enroll_all(&self, py: Python<'_>, names: Vec<String>) -> PyResult<Vec<Key>> {
+        let names: Vec<&str> = names.iter().map(String::as_str).collect();
+        Ok(run(py, self.0.get()?.enroll_all(&names))?.map(Key).collect())
+    }
+
     fn revoke(&self, py: Python<'_>, name: &str) -> PyResult<()> {
         run(py, self.0.get()?.revoke(name))
     }
@@ -146,7 +151,7 @@ impl Owner {
         run(py, self.0.get()?.rounds(before, limit)).map(json)
     }
 
-    fn delete(&self, py: Python<'_>) -> PyResult<()> {
-        run(py, self.0.get()?.delete())
+    fn delete(&self, py: Python<'_>, without: Vec<u32>) -> PyResult<()> {
+        run(py, self.0.get()?.delete_without(&without))
     }
 }

@@ -14,6 +14,7 @@ use pruw_core::{
 use self::open::OpenSet;
 pub(crate) use self::slot::Slot;
 use crate::{
+    audit::{self, Action},
     content::Content,
     folders::Folder,
     model::Model,
@@ -42,11 +43,11 @@ impl Catalog {
     pub fn open(root: PathBuf, shared: Arc<Shared>) -> io::Result<Self> {
         let folders = Folder::list(&root)?;
         let next = folders.last().map_or(1, |folder| folder.generation + 1);
-        let open_limit = shared.limits.max_open_models as usize;
+        let open_limit = shared.limits().max_open_models as usize;
         let catalog = Self {
             root,
             shared,
-            open: OpenSet::new(open_limit),
+            open: Arc::default(),
             models: Slots::default(),
             uploads: Slots::default(),
             changing: Mutex::new(next),
@@ -131,7 +132,7 @@ impl Catalog {
 
     /// Starts an upload, or resumes the one for the same instance.
     pub fn begin(&self, name: &Name, manifest: Manifest) -> Result<Arc<Upload>, Problem> {
-        upload::check(&manifest, &self.shared.limits)?;
+        upload::check(&manifest, &self.shared.limits())?;
         let mut next = self.changing.lock();
         let replaced = self.replaced_by(name, &manifest)?;
         if let Ok(upload) = self.upload(name, Some(manifest.spec.instance))
@@ -192,8 +193,13 @@ impl Catalog {
             Some(replaced) => replaced.hand_over(&manifest, |legacy| switch(Some(legacy)))?,
             None => switch(None)?,
         };
+        let action = match manifest.purpose {
+            Purpose::Create => Action::Created,
+            Purpose::Repair => Action::Repaired(manifest.version),
+            Purpose::Rotate => Action::Rotated(manifest.version),
+        };
+        audit::record(name, action);
         old.map_or(Ok(()), |old| old.remove())?;
-        tracing::info!(model = %name, version = manifest.version, purpose = ?manifest.purpose, "activated");
         Ok(model)
     }
 
@@ -218,7 +224,11 @@ impl Catalog {
             .filter(stray)
             .try_for_each(|folder| folder.remove())
             .map_err(io_problem)?;
-        self.remove(&self.models, name)
+        self.remove(&self.models, name)?;
+        if live.is_some() {
+            audit::record(name, Action::Deleted);
+        }
+        Ok(())
     }
 
     fn remove<T: Content>(&self, slots: &Slots<T>, name: &Name) -> Result<(), Problem> {

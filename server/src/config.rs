@@ -7,7 +7,7 @@ use pruw_core::{
     text,
 };
 use pruw_http::{ListenOptions, TlsFiles};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
@@ -35,7 +35,7 @@ pub struct Config {
 }
 
 /// What a node takes on at most.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Limits {
@@ -69,6 +69,18 @@ impl Default for Limits {
     }
 }
 
+impl Limits {
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if self.max_connections == 0 {
+            return Err("max_connections must be at least 1".into());
+        }
+        if self.max_open_models == 0 {
+            return Err("max_open_models must be at least 1".into());
+        }
+        Ok(())
+    }
+}
+
 pub(crate) fn mib(count: u32) -> u64 {
     u64::from(count) << 20
 }
@@ -84,12 +96,7 @@ impl Config {
             ))
         })?;
         let mut config: Self = text::toml(&bytes).map_err(|error| invalid(error.to_string()))?;
-        if config.limits.max_connections == 0 {
-            return Err(invalid("max_connections must be at least 1".into()));
-        }
-        if config.limits.max_open_models == 0 {
-            return Err(invalid("max_open_models must be at least 1".into()));
-        }
+        config.limits.check().map_err(invalid)?;
         if let Some(TlsFiles { certificate, private_key }) = &mut config.tls {
             *certificate = folder.join(&certificate);
             *private_key = folder.join(&private_key);

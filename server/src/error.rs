@@ -25,4 +25,6 @@ pub enum Error {
     Listen(#[from] ListenError),
     #[error("this program is linked so that its database would not survive a power cut")]
     UnsafeSyncs,
+    #[error("cannot set a limit: {0}")]
+    Limit(String),
 }

@@ -5,6 +5,7 @@
 #![warn(missing_docs)]
 
 mod api;
+mod audit;
 mod catalog;
 mod config;
 mod content;
@@ -15,6 +16,7 @@ mod matrices;
 mod metrics;
 mod model;
 mod node;
+mod overrides;
 mod records;
 mod server;
 mod setup;
@@ -24,7 +26,9 @@ mod turns;
 mod upload;
 
 pub use api::openapi;
+pub use audit::AUDIT_TARGET;
 pub use config::{Config, Limits};
 pub use error::Error;
 pub use init::{Contact, InitOptions, init};
-pub use server::Server;
+pub use overrides::Overrides;
+pub use server::{Reloader, Server};

@@ -51,6 +51,10 @@ impl MatrixCache {
         ))
     }
 
+    pub fn resize(&self, bytes: u64) {
+        self.0.set_capacity(bytes);
+    }
+
     pub fn insert(&self, generation: u64, chunk: u32, symbols: Vec<u32>) {
         self.0.insert((generation, chunk), Arc::new(symbols));
     }

@@ -2,11 +2,21 @@
 
 use std::fs::File;
 
-use crate::{Config, catalog::Catalog};
+use parking_lot::RwLock;
+use pruw_core::ids::{Digest, NodeId};
+
+use crate::catalog::Catalog;
 
 pub(crate) struct Node {
-    pub config: Config,
+    pub id: NodeId,
+    pub admin_token_sha256: RwLock<Digest>,
     pub catalog: Catalog,
     /// Keeps a second process out of the folder.
     pub _lock: File,
+}
+
+impl Node {
+    pub fn is_admin(&self, token_hash: &Digest) -> bool {
+        token_hash.matches(&self.admin_token_sha256.read())
+    }
 }

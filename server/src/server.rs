@@ -2,31 +2,55 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
 use pruw_http::Listener;
 use pruw_migrations::{NODE_DATA, folder};
 
-use crate::{
-    Config, Error, api, catalog::Catalog, config::mib, matrices::MatrixCache, metrics::Metrics,
-    node::Node, shared::Shared, store,
-};
+use crate::{Error, Overrides, api, catalog::Catalog, node::Node, shared::Shared, store};
 
 /// A node that holds its folder's lock and its socket.
 pub struct Server {
     node: Arc<Node>,
     listener: Listener,
+    reloader: Reloader,
+}
+
+/// Gives a running node the settings that its folder has now.
+#[doc(hidden)]
+#[derive(Clone)]
+pub struct Reloader {
+    folder: PathBuf,
+    overrides: Overrides,
+    node: Arc<Node>,
+    listener: pruw_http::Reloader,
+}
+
+impl Reloader {
+    /// Takes up the certificate, the limits and the admin token: all of them, or none.
+    pub fn reload(&self) -> Result<(), Error> {
+        let config = self.overrides.load(&self.folder)?;
+        self.listener.reload(&config.listen_options())?;
+        *self.node.admin_token_sha256.write() = config.admin_token_sha256;
+        self.node.catalog.shared.set_limits(config.limits);
+        Ok(())
+    }
 }
 
 impl Server {
     /// Opens the node in `folder`. Call it inside a Tokio runtime.
     pub fn open(folder: &Path) -> Result<Self, Error> {
+        Self::open_with(folder, Overrides::default())
+    }
+
+    #[doc(hidden)]
+    pub fn open_with(folder: &Path, overrides: Overrides) -> Result<Self, Error> {
         if !store::syncs_are_real() {
             return Err(Error::UnsafeSyncs);
         }
-        let config = Config::load(folder)?;
+        let config = overrides.load(folder)?;
         let data = folder.join("data");
         let store = data.join("store");
         let failed = |cause| Error::Io { path: data.clone(), cause };
@@ -45,11 +69,21 @@ impl Server {
         for folder in [folder, &data, &store] {
             File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)?;
         }
-        let limits = config.limits;
-        let matrices = MatrixCache::new(mib(limits.matrix_cache_mib));
-        let shared = Arc::new(Shared { limits, matrices, metrics: Metrics::default() });
-        let catalog = Catalog::open(store, shared).map_err(failed)?;
-        Ok(Self { node: Arc::new(Node { config, catalog, _lock: lock }), listener })
+        let catalog = Catalog::open(store, Arc::new(Shared::new(config.limits))).map_err(failed)?;
+        let admin_token_sha256 = config.admin_token_sha256.into();
+        let node = Arc::new(Node { id: config.id, admin_token_sha256, catalog, _lock: lock });
+        let reloader = Reloader {
+            folder: folder.to_owned(),
+            overrides,
+            node: node.clone(),
+            listener: listener.reloader(),
+        };
+        Ok(Self { node, listener, reloader })
+    }
+
+    #[doc(hidden)]
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// The URL that the node listens at.

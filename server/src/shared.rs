@@ -1,9 +1,28 @@
 //! What all of a node's models share.
 
-use crate::{Limits, matrices::MatrixCache, metrics::Metrics};
+use parking_lot::RwLock;
+
+use crate::{Limits, config::mib, matrices::MatrixCache, metrics::Metrics};
 
 pub(crate) struct Shared {
-    pub limits: Limits,
+    limits: RwLock<Limits>,
     pub matrices: MatrixCache,
     pub metrics: Metrics,
+}
+
+impl Shared {
+    pub fn new(limits: Limits) -> Self {
+        let matrices = MatrixCache::new(mib(limits.matrix_cache_mib));
+        Self { limits: RwLock::new(limits), matrices, metrics: Metrics::default() }
+    }
+
+    /// The limits of this moment. A reload may change them.
+    pub fn limits(&self) -> Limits {
+        *self.limits.read()
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        *self.limits.write() = limits;
+        self.matrices.resize(mib(limits.matrix_cache_mib));
+    }
 }

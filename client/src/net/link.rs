@@ -29,6 +29,7 @@ use tokio::{sync::Semaphore, time::timeout};
 use zeroize::Zeroizing;
 
 use super::{
+    proxy,
     retry::{Again, Gateway, Miss, Retries, retry_after},
     silence::{self, Arrival, Watch},
     tls::{self, Trust},
@@ -146,8 +147,11 @@ impl Link {
     pub fn new(key: &KeyFile, node: u32, timeout: Duration) -> Result<Self, String> {
         let endpoint = &key.nodes[node as usize - 1];
         let url = endpoint.parsed_url()?;
+        // A proxy that carried all the links in the clear would learn everything.
+        let is_direct = url.scheme() == "http" || is_loopback(&url);
         let trust = match endpoint.pinned()? {
-            Some(certificate) => Trust::Pinned(certificate),
+            Some(certificate) if is_direct => Trust::Pinned(certificate, None),
+            Some(certificate) => Trust::Pinned(certificate, proxy::tls_name(&url)),
             None if url.scheme() == "https" => Trust::System,
             None => Trust::Nobody,
         };
@@ -162,8 +166,7 @@ impl Link {
         {
             builder = builder.tcp_user_timeout(None);
         }
-        // A proxy that carried all the links in the clear would learn everything.
-        if url.scheme() == "http" || is_loopback(&url) {
+        if is_direct {
             builder = builder.no_proxy();
         }
         // Plain HTTP to this name is allowed, so no resolver may send it elsewhere.

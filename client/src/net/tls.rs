@@ -8,9 +8,11 @@ use rustls::{
     crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature},
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
+use rustls_platform_verifier::Verifier;
 
 pub(super) enum Trust {
-    Pinned(CertificateDer<'static>),
+    /// The node's certificate, and the name of a proxy before it, for which the roots decide.
+    Pinned(CertificateDer<'static>, Option<ServerName<'static>>),
     System,
     /// For plain HTTP, which should work on a machine with no roots.
     Nobody,
@@ -22,13 +24,17 @@ pub(super) fn config(trust: Trust) -> Result<ClientConfig, Error> {
         reason = "the other provider adds post-quantum key exchange, and a large C build"
     )]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let pin = |certificate| {
-        Arc::new(Pin { certificate, algorithms: provider.signature_verification_algorithms })
-    };
+    let algorithms = provider.signature_verification_algorithms;
     let verifier: Arc<dyn ServerCertVerifier> = match trust {
-        Trust::Pinned(certificate) => pin(Some(certificate)),
-        Trust::Nobody => pin(None),
-        Trust::System => Arc::new(rustls_platform_verifier::Verifier::new(provider.clone())?),
+        Trust::Pinned(certificate, proxy) => {
+            let proxy = match proxy {
+                Some(name) => Some((name, Verifier::new(provider.clone())?)),
+                None => None,
+            };
+            Arc::new(Pin { certificate: Some(certificate), proxy, algorithms })
+        }
+        Trust::Nobody => Arc::new(Pin { certificate: None, proxy: None, algorithms }),
+        Trust::System => Arc::new(Verifier::new(provider.clone())?),
     };
     let builder =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
@@ -40,6 +46,7 @@ pub(super) fn config(trust: Trust) -> Result<ClientConfig, Error> {
 #[derive(Debug)]
 struct Pin {
     certificate: Option<CertificateDer<'static>>,
+    proxy: Option<(ServerName<'static>, Verifier)>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -47,11 +54,18 @@ impl ServerCertVerifier for Pin {
     fn verify_server_cert(
         &self,
         presented: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if let Some((proxy, roots)) = &self.proxy
+            && proxy == name
+        {
+            return roots.verify_server_cert(presented, chain, name, ocsp, now).map_err(|error| {
+                Error::General(format!("the proxy's certificate is not trusted ({error})"))
+            });
+        }
         if self.certificate.as_ref() == Some(presented) {
             return Ok(ServerCertVerified::assertion());
         }

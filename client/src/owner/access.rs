@@ -21,6 +21,22 @@ pub(super) fn parse_name(name: &str) -> Result<Name> {
 /// For each credential, whether any node has it as revoked.
 pub(super) type Roster = BTreeMap<Name, bool>;
 
+/// The keys of [`Owner::enroll_all`]. Each is made when it is asked for, since each holds a copy of
+/// the model's untrained tensors.
+#[derive(Debug)]
+pub struct EnrolledKeys {
+    owner_key: Key,
+    names: std::vec::IntoIter<Name>,
+}
+
+impl Iterator for EnrolledKeys {
+    type Item = Key;
+
+    fn next(&mut self) -> Option<Key> {
+        self.names.next().map(|name| self.owner_key.derive(&name))
+    }
+}
+
 impl Owner {
     /// The credentials that `nodes` know; at least `needed` of them must answer.
     pub(super) async fn roster(
@@ -63,21 +79,36 @@ impl Owner {
 
     /// A trainer's own key, good for one update a round. The same name gives the same key again.
     pub async fn enroll(&self, name: &str) -> Result<Key> {
+        let mut keys = self.enroll_all(&[name]).await?;
+        Ok(keys.next().expect("there is a key for each name"))
+    }
+
+    /// Enrolls many trainers with one request to each node, and gives their keys in the same order.
+    /// If one name cannot be used, nobody is enrolled.
+    pub async fn enroll_all(&self, names: &[&str]) -> Result<EnrolledKeys> {
         const ACTION: &str = "enroll the trainer";
-        let name = parse_name(name)?;
-        let all = self.nodes.all();
-        if [Role::Owner, Role::Trainer, Role::Conductor].map(shared_name).contains(&name) {
-            return Err(Error::Input(format!(
-                "{name} is the name of a key that every model has: choose another"
-            )));
+        let names = names.iter().map(|name| parse_name(name)).collect::<Result<Vec<_>>>()?;
+        let shared = [Role::Owner, Role::Trainer, Role::Conductor].map(shared_name);
+        let mut added = Roster::new();
+        for name in &names {
+            if shared.contains(name) {
+                return Err(Error::Input(format!(
+                    "{name} is the name of a key that every model has: choose another"
+                )));
+            }
+            if added.insert(name.clone(), false).is_some() {
+                return Err(Error::Input(format!("{name} is listed twice")));
+            }
         }
-        if self.roster(ACTION, &all, all.len()).await?.get(&name) == Some(&true) {
+        let all = self.nodes.all();
+        let roster = self.roster(ACTION, &all, all.len()).await?;
+        if let Some(name) = names.iter().find(|&name| roster.get(name) == Some(&true)) {
             return Err(Error::Conflict(format!(
                 "the key of {name} was revoked for good: enroll another name"
             )));
         }
-        self.send_grants(&all, &[(name.clone(), false)].into()).await.require(ACTION, all.len())?;
-        Ok(self.key().derive(&name))
+        self.send_grants(&all, &added).await.require(ACTION, all.len())?;
+        Ok(EnrolledKeys { owner_key: self.key().clone(), names: names.into_iter() })
     }
 
     /// Writes the model's three keys into the folder `out` again, and returns the owner's.

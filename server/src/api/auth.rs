@@ -43,7 +43,7 @@ fn instance(parts: &Parts) -> Result<Option<InstanceId>, Problem> {
 }
 
 fn is_admin(parts: &Parts, node: &Node) -> Result<bool, Failure> {
-    Ok(bearer(&parts.headers)?.matches(&node.config.admin_token_sha256))
+    Ok(node.is_admin(&bearer(&parts.headers)?))
 }
 
 fn permit(parts: &Parts, role: Role) -> Result<(), Problem> {
@@ -112,7 +112,7 @@ impl FromRequestParts<Arc<Node>> for Authorized {
             Some(model) => model,
             None => blocking(move || slot.get()).await?,
         };
-        let caller = if token_hash.matches(&node.config.admin_token_sha256) {
+        let caller = if node.is_admin(&token_hash) {
             Caller { role: Role::Owner, personal: None }
         } else {
             model.authenticate(&token_hash)?

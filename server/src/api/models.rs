@@ -47,9 +47,9 @@ pub(super) async fn get_node(
 ) -> Result<Json<NodeInfo>, Failure> {
     blocking(move || {
         Ok(Json(NodeInfo {
-            id: node.config.id,
+            id: node.id,
             release: Health::default().release,
-            max_model_bytes: mib(node.config.limits.max_model_mib),
+            max_model_bytes: mib(node.catalog.shared.limits().max_model_mib),
             free_bytes: free_bytes(&node.catalog.root).map_err(io_problem)?,
             models: node.catalog.models().iter().map(|slot| slot.folder.name.clone()).collect(),
         }))

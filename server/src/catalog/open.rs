@@ -16,17 +16,13 @@ pub(super) trait Closable: Send + Sync {
 }
 
 /// The open databases of a node, models and uploads alike.
+#[derive(Default)]
 pub(super) struct OpenSet {
-    limit: usize,
     uses: AtomicU64,
     members: Mutex<Vec<Weak<dyn Closable>>>,
 }
 
 impl OpenSet {
-    pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit, uses: AtomicU64::new(0), members: Mutex::default() })
-    }
-
     /// A number above all that it gave before.
     pub fn now(&self) -> u64 {
         self.uses.fetch_add(1, Relaxed)
@@ -34,14 +30,14 @@ impl OpenSet {
 
     /// Counts a database that was just opened, and closes those unused for longest if there are
     /// too many. Ones in use stay, so no request ever waits for another model's to end.
-    pub fn admit(&self, opened: Weak<dyn Closable>) {
+    pub fn admit(&self, opened: Weak<dyn Closable>, limit: u32) {
         let mut members = self.members.lock();
         members.retain(|member| member.strong_count() > 0 && !member.ptr_eq(&opened));
         let mut oldest_first: Vec<_> = members.iter().filter_map(Weak::upgrade).collect();
         oldest_first.sort_by_cached_key(|member| member.last_used());
         members.push(opened);
         for member in oldest_first {
-            if members.len() <= self.limit {
+            if members.len() <= limit as usize {
                 break;
             }
             if member.try_close() {

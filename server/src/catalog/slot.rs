@@ -66,7 +66,7 @@ impl<T: Content> Slot<T> {
     /// Gives a new slot content that is loaded already.
     pub(super) fn holding(self: Arc<Self>, content: Arc<T>) -> Arc<Self> {
         *self.state.lock() = State::Loaded(content);
-        self.open.admit(Arc::<Self>::downgrade(&self));
+        self.open.admit(Arc::<Self>::downgrade(&self), self.shared.limits().max_open_models);
         self
     }
 
@@ -139,7 +139,8 @@ impl<T: Content> Slot<T> {
             }
         };
         self.note_condition(state);
-        loaded.inspect(|_| self.open.admit(Arc::<Self>::downgrade(self)))
+        let limit = self.shared.limits().max_open_models;
+        loaded.inspect(|_| self.open.admit(Arc::<Self>::downgrade(self), limit))
     }
 
     /// Calls `read` with the store of content that cannot be loaded, if that much opens.

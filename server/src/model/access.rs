@@ -9,6 +9,7 @@ use pruw_core::{
 
 use super::Model;
 use crate::{
+    audit::{self, Action},
     records::{ALL, Identity, grant_key, prefix},
     store::{Batch, Key, Store, Table},
 };
@@ -119,7 +120,15 @@ impl Model {
         let put = |batch: Batch, grant: &Grant| batch.put(grant_key(&grant.name), grant);
         self.store.commit(grants.iter().fold(Batch::default(), put))?;
         let mut access = self.access.write();
+        let news = grants.iter().filter(|&grant| access.grants.get(&grant.name) != Some(grant));
+        let news: Vec<_> = news.cloned().collect();
         grants.into_iter().for_each(|grant| access.insert(grant));
+        // Thousands of lines take a while, and every request needs this lock.
+        drop(access);
+        for Grant { name, revoked, .. } in &news {
+            let action = if *revoked { Action::Revoked(name) } else { Action::Enrolled(name) };
+            audit::record(&self.name, action);
+        }
         Ok(())
     }
 }

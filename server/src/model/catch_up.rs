@@ -19,6 +19,7 @@ use super::{
     snapshot::Snapshot,
 };
 use crate::{
+    audit::{self, Action},
     records::{ALL, HEAD, Head, Point, ROUND, items_of, sum_key, versioned},
     store::{Batch, Key, Table},
 };
@@ -148,7 +149,11 @@ impl Model {
         }
         *self.desk.lock() = Desk::default();
         // The lost rounds may have been read, so they stay spent.
-        self.switch(&mut state, head, round, batch, snapshot, 0)
+        self.switch(&mut state, head, round, batch, snapshot, 0)?;
+        if version < current.version {
+            audit::record(&self.name, Action::Rewound(version));
+        }
+        Ok(())
     }
 
     /// The shares of an earlier `point`, with counts of zero. The journal may not reach that far.

@@ -23,7 +23,7 @@ const ENTRY_BYTES: u64 = 10;
 impl Model {
     /// The oldest version that this node means to stay able to go back to from `version`.
     fn horizon(&self, version: u64) -> Result<u64, Problem> {
-        let limits = &self.shared.limits;
+        let limits = self.shared.limits();
         let oldest = version.saturating_sub(limits.kept_rounds.into());
         let mut room = mib(limits.max_kept_mib) / ENTRY_BYTES;
         if (version - oldest) * u64::from(self.spec.params.subpackets()) <= room {

@@ -19,6 +19,7 @@ use super::{
     staging::{Staged, Staging, sum_of},
 };
 use crate::{
+    audit::{self, Action},
     records::{HEAD, ROUND},
     store::Batch,
 };
@@ -205,6 +206,9 @@ impl Model {
         self.desk.lock().tidy(record.round);
         self.publish(state, |view| (view.previous, view.current) = (Some(before), Arc::new(after)));
         self.shared.metrics.count_round(included, dropped_count.into());
+        if let Some(version) = record.decision.rolls_back_to() {
+            audit::record(&self.name, Action::RolledBack(version));
+        }
         Ok(())
     }
 }

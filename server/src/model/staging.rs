@@ -160,7 +160,7 @@ impl Staging {
 
 impl Model {
     pub(super) fn capacity(&self) -> usize {
-        round_capacity(&self.spec.params, &self.shared.limits)
+        round_capacity(&self.spec.params, &self.shared.limits())
     }
 
     /// Checks an update and writes it. The same bytes again change nothing. It may be acknowledged

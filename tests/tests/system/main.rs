@@ -9,6 +9,7 @@ mod mix_costs;
 mod models;
 mod node;
 mod openapi;
+mod operating;
 mod oracle;
 mod portable;
 mod privacy;

@@ -1,0 +1,41 @@
+//! What a node logs of the owner's actions.
+
+use pruw_tests::Lab;
+use serde_json::{Value, json};
+
+use super::{Service, create};
+
+#[test]
+fn each_action_of_the_owner_is_logged_once_with_its_names() {
+    let mut lab = Lab::new(3);
+    lab.kill(1);
+    let node = Service::start(lab.dir(), &[("PRUW_LOG", "error")], "serve node-1");
+    create(&lab);
+    for line in [
+        "enroll ada --key keys/owner.key",
+        "enroll ada --key keys/owner.key",
+        "push --key ada.key --delta w.safetensors",
+        "push --key keys/trainer.key --delta w.safetensors",
+        "commit --key keys/conductor.key",
+        "rollback --to 0 --key keys/owner.key",
+        "revoke ada --key keys/owner.key",
+        "revoke ada --key keys/owner.key",
+        "rotate --out keys --key keys/owner.key",
+        "delete --key keys/owner.key",
+    ] {
+        lab.run(line).ok();
+    }
+    let trail = node.logged("audit");
+    assert_eq!(trail.len(), node.log().lines().count(), "the level holds for all other lines");
+    assert!(trail.iter().all(|line| line["model"] == "m" && line["by"] == "owner"));
+    let actions = trail.iter().map(|line| json!([line["action"], line["key"], line["version"]]));
+    let expected = json!([
+        ["created", null, null],
+        ["enrolled", "ada", null],
+        ["rolled_back", null, 0],
+        ["revoked", "ada", null],
+        ["rotated", null, 2],
+        ["deleted", null, null],
+    ]);
+    assert_eq!(actions.collect::<Value>(), expected);
+}
