@@ -50,6 +50,7 @@ pub(crate) async fn run(args: ConductArgs) -> anyhow::Result<()> {
     let stop = pruw_http::shutdown_signal()?;
     let hangups = Hangups::catch()?;
     let server = Server::open(&key, options, &listen, schedule)?;
+    server.check_schedule().await?;
     let url = server.url();
     let reloader = server.reloader();
     hangups.reload_with(move || reloader.reload(&listen));

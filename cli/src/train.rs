@@ -119,6 +119,12 @@ pub(crate) async fn status(args: KeyArgs) -> anyhow::Result<()> {
         key.params().scheme,
         version + 1
     );
+    if let Some(capacity) = status.capacity {
+        write!(text, ", of at most {capacity}")?;
+    }
+    if let Some(open_round) = &status.open_round {
+        write!(text, "\n{open_round}")?;
+    }
     if let Some(spending) = status.privacy {
         write!(text, "\nprivacy budget: {spending}")?;
     }

@@ -5,11 +5,14 @@ use std::{collections::BTreeMap, sync::Arc};
 use pruw_core::{
     api::{ErrorCode, Role, RoundRecord},
     ids::{Digest, Name, UpdateId},
-    round::{Dropped, Goal},
+    round::Dropped,
 };
 
 use crate::{
-    Cause, Error, Key, NodeFailure, Options, Result, Status, Warning, net::Nodes, rounds::Closed,
+    Cause, Error, Key, NodeFailure, Options, Result, Status, Warning,
+    net::Nodes,
+    rounds::{Closed, Closer, Healer, History},
+    summaries::Listing,
 };
 
 /// A closed round.
@@ -111,9 +114,9 @@ impl Conductor {
     }
 
     async fn close(&self, round: Option<u64>) -> Result<Committed> {
-        let closed = self.nodes.close(Goal::Close, round).await;
+        let closed = Closer::commit(&self.nodes, round).await;
         let is_wanted = match &closed {
-            Ok(closed) => closed.iter().flat_map(|closed| &closed.absent).any(may_be_behind),
+            Ok(closed) => closed.absent.iter().any(may_be_behind),
             // A node that has come back should not have to wait for the next full round.
             Err(error) => matches!(error, Error::TooFewUpdates { .. }),
         };
@@ -122,18 +125,17 @@ impl Conductor {
             // The round's result stands whatever comes of this, and the next commit tries again.
             healed = self.catch_up().await.unwrap_or_default();
         }
-        let Closed { record, mut absent, skipped_rows, mut senders } =
-            closed?.expect("closing ends in a decision or an error");
+        let Closed { record, mut absent, skipped_rows, mut senders, small_nodes } = closed?;
         absent.retain(|failure| !healed.caught_up.contains(&failure.node));
         if !record.decision.updates().iter().all(|id| senders.contains_key(id)) {
             let mut present = self.nodes.all();
             present.retain(|&node| absent.iter().all(|failure| failure.node != node));
-            senders = self.nodes.senders(&present, record.round + 1, 1).await;
+            senders = Listing::new(&self.nodes).senders(&present, record.round + 1, 1).await;
         }
         let skipped = Warning::of_skipped(skipped_rows);
         let warnings =
             absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);
-        let warnings = warnings.collect();
+        let warnings = warnings.chain(small_nodes).collect();
         Ok(Committed { warnings, caught_up: healed.caught_up, ..Committed::new(record, &senders) })
     }
 
@@ -146,7 +148,7 @@ impl Conductor {
     }
 
     async fn catch_up(&self) -> Result<Healed> {
-        let healing = self.nodes.heal().await?;
+        let healing = Healer::new(&self.nodes).heal().await?;
         let warning =
             |(node, error): (u32, Error)| Warning::StillBehind { node, why: error.to_string() };
         let warnings = healing.failed.into_iter().map(warning).collect();
@@ -165,9 +167,10 @@ impl Conductor {
 
     /// Up to `limit` closed rounds below `before`, newest first. A page of large rounds is shorter.
     pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<Committed>> {
-        let (before, holders) = self.nodes.holders_before(before).await?;
-        let records = self.nodes.rounds(&holders, before, limit).await?;
-        let senders = self.nodes.senders(&holders, before, records.len()).await;
+        let listing = Listing::new(&self.nodes);
+        let (before, holders) = listing.holders_before(before).await?;
+        let records = History::new(&self.nodes).rounds(&holders, before, limit).await?;
+        let senders = listing.senders(&holders, before, records.len()).await;
         Ok(records.into_iter().map(|record| Committed::new(record, &senders)).collect())
     }
 }

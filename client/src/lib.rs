@@ -59,13 +59,13 @@ pub use owner::{
 };
 pub use pruw_core::{
     Params, Rules, Scheme, Settings,
-    api::{ErrorCode, Grant, Outcome, Pause, Role, RoundRecord, RoundSummary, Submission},
+    api::{ErrorCode, Grant, Outcome, Pause, Phase, Role, RoundRecord, RoundSummary, Submission},
     ids::{Digest, Name, UpdateId},
     plan::{self, Plan, PlanOptions, WriteRate},
     privacy::{self, Spending},
     round::{DropReason, Dropped},
 };
-pub use status::{NodeState, NodeStatus, Status};
+pub use status::{NodeState, NodeStatus, OpenRound, Status, Wait, WaitReason};
 pub use summaries::list_rounds;
 pub use tensor::{DType, Tensor, Weights};
 pub use trainer::{Base, PutBack, Receipt, SubmitOptions, Submitted, Synced, Trainer, Whereabouts};

@@ -1,7 +1,9 @@
 //! Asking all of a model's nodes at once, without waiting for the spare ones.
 
 mod link;
+mod liveness;
 mod proxy;
+mod request;
 mod retry;
 mod silence;
 mod tls;
@@ -15,7 +17,10 @@ use pruw_core::{
 };
 use tokio::time::{Instant, sleep, timeout};
 
-pub(crate) use self::link::{Link, Request};
+pub(crate) use self::{
+    link::{Link, printable},
+    request::Request,
+};
 use crate::{Cause, Error, Key, NodeFailure, NodesError, Options, Result, Warning};
 
 /// How soon it is noticed that a node which is being waited for has become a suspect.
@@ -240,15 +245,10 @@ impl Nodes {
 
     /// Every node's status, once `needed` sound ones are at the latest version or one before it.
     pub async fn statuses(&self, needed: usize) -> Answers<ModelStatus> {
-        self.statuses_within(1, needed).await
+        self.reports_within(1, needed).await.map(|report| report.status)
     }
 
-    /// Every node's status, once `needed` sound ones are at most `lag` versions behind the latest.
-    pub async fn statuses_within(&self, lag: u64, needed: usize) -> Answers<ModelStatus> {
-        self.reports_within(lag, needed).await.map(|report| report.status)
-    }
-
-    /// The same, with what each node can do for others.
+    /// Every node's report, once `needed` sound ones are at most `lag` versions behind the latest.
     pub async fn reports_within(&self, lag: u64, needed: usize) -> Answers<Report> {
         let enough = |reports: &[(u32, Report)]| {
             let all = || reports.iter().map(|(_, report)| report);

@@ -18,7 +18,8 @@ pub struct Progress {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
-    /// How long a node may be silent before a request to it fails. 30 s by default.
+    /// How long a node may be silent before a request to it fails. During a long step, a node
+    /// that answers probes is not silent. 30 s by default.
     pub timeout: Duration,
     /// How long the other nodes get once enough have answered; never less than those took. A node
     /// that misses it is not waited for again until it answers. 1 s by default.

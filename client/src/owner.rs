@@ -5,6 +5,7 @@ mod budget;
 mod create;
 mod keyring;
 mod past;
+mod rebuild;
 mod recover;
 mod repair;
 mod rotate;
@@ -31,6 +32,7 @@ use crate::{
     Error, Key, Options, Result, Status, Warning,
     key::shared_name,
     net::{Nodes, Request},
+    summaries::Listing,
 };
 
 /// A model that was just created or rotated.
@@ -91,7 +93,7 @@ impl Owner {
 
     /// Up to `limit` closed rounds below `before`, newest first, with the keys that submitted.
     pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>> {
-        self.nodes.list_rounds(before, limit).await
+        Listing::new(&self.nodes).rounds(before, limit).await
     }
 
     /// Removes the model from every node. Nothing is removed unless all nodes answer.

@@ -1,7 +1,10 @@
 //! Driving rounds over the network. The decisions are `pruw_core`'s.
 //!
-//! Each module uses only those after it: `close`, `heal`, `level`, `mix`, `past`, `handover`, `history`.
+//! Each part of the protocol is a type that borrows the [`Nodes`](crate::net::Nodes). A module uses
+//! only those after it: `close`, `prepare`, `seal`, `heal`, `level`, `apply`, `mix`, `past`,
+//! `handover`, `history`.
 
+mod apply;
 mod close;
 mod handover;
 mod heal;
@@ -9,5 +12,16 @@ mod history;
 mod level;
 mod mix;
 mod past;
+mod prepare;
+mod seal;
 
-pub(crate) use self::{close::Closed, past::Past};
+pub(crate) use self::{
+    apply::kind_of,
+    close::{Closed, Closer},
+    heal::Healer,
+    history::History,
+    level::Level,
+    mix::Mixer,
+    past::Past,
+    seal::Sealer,
+};

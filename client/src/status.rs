@@ -1,17 +1,21 @@
 //! The state of a model across its nodes.
 
+mod open_round;
+
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause, Report},
     ids::Name,
     privacy::Spending,
+    round::capacity,
     standing::{Lead, Obstacle, Standing},
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub use self::open_round::{OpenRound, Wait, WaitReason};
 use crate::{
     Cause, Key, NodeFailure, Options, Result,
-    net::{Answers, Nodes},
+    net::{Answers, Nodes, printable},
 };
 
 /// How one node stands.
@@ -55,6 +59,9 @@ pub struct NodeStatus {
     pub staged: Option<u32>,
     /// What is wrong, and what to run.
     pub detail: Option<String>,
+    /// The most updates that it takes in one round, if it told.
+    #[serde(default)]
+    pub capacity: Option<u32>,
 }
 
 /// The state of a model.
@@ -82,6 +89,12 @@ pub struct Status {
     /// What is spent of the privacy budget, if the model has one and any node told.
     #[serde(default)]
     pub privacy: Option<Spending>,
+    /// The most updates that a round can include, if enough nodes told their `max_staged_mib`.
+    #[serde(default)]
+    pub capacity: Option<u32>,
+    /// How far the open round is and what it waits for, if any node told.
+    #[serde(default)]
+    pub open_round: Option<OpenRound>,
 }
 
 impl Status {
@@ -136,6 +149,20 @@ impl Cause {
 }
 
 impl NodeStatus {
+    /// Adds what a node tells besides its version. `most` is the largest capacity of any node.
+    fn add_report(&mut self, report: &Report, most: Option<u32>) {
+        self.capacity = report.capacity;
+        if let Some(trouble) = report.trouble.as_ref().filter(|_| !report.damaged) {
+            self.state = NodeState::Refusing;
+            self.detail = Some(printable(&trouble.detail));
+        }
+        if let Some(capacity) = report.capacity.filter(|_| report.capacity < most) {
+            self.detail.get_or_insert(format!(
+                "it has room for only {capacity} updates in a round: raise its max_staged_mib"
+            ));
+        }
+    }
+
     pub(crate) fn of_failure(failure: &NodeFailure) -> Self {
         let (state, remedy) = match failure.code() {
             Some(ErrorCode::Damaged) => (NodeState::Damaged, ""),
@@ -150,6 +177,7 @@ impl NodeStatus {
             state,
             version: None,
             staged: None,
+            capacity: None,
             detail,
         }
     }
@@ -176,12 +204,26 @@ impl Nodes {
         let unpaired: Vec<u32> = unpaired.map(|&(node, _)| node).collect();
         let spent = self.key.rules().privacy.zip(spent_rounds(&reports.ok));
         let privacy = spent.map(|(privacy, rounds)| privacy.spending(rounds));
-        let mut status = self.summarise(&reports.map(|report| report.status));
+        let statuses = reports.ok.iter().map(|(node, report)| (*node, report.status.clone()));
+        let mut status =
+            self.summarise(&Answers { ok: statuses.collect(), failed: reports.failed.clone() });
         if !unpaired.is_empty() {
             let behind = status.nodes.iter_mut().filter(|node| node.state == NodeState::Behind);
             behind.for_each(|node| node.detail = Some(BEHIND_UNPAIRED.into()));
         }
-        Status { unpaired, privacy, ..status }
+        let most = reports.ok.iter().filter_map(|(_, report)| report.capacity).max();
+        for (node, report) in &reports.ok {
+            status.nodes[*node as usize - 1].add_report(report, most);
+        }
+        let quorum = self.key.rules().closing_quorum(self.params()) as usize;
+        let current = status.nodes.iter().filter(|node| node.state == NodeState::Current);
+        status.available = current.count() >= quorum;
+        status.capacity =
+            capacity::of_quorum(status.nodes.iter().filter_map(|node| node.capacity), quorum);
+        status.unpaired = unpaired;
+        status.privacy = privacy;
+        status.open_round = OpenRound::of(&status, &reports, self.params().min_updates);
+        status
     }
 
     pub fn summarise(&self, answers: &Answers<ModelStatus>) -> Status {
@@ -200,6 +242,7 @@ impl Nodes {
                 state,
                 version: Some(status.version),
                 staged: Some(status.staged),
+                capacity: None,
                 detail,
             }
         };
@@ -227,6 +270,8 @@ impl Nodes {
             nodes,
             unpaired: Vec::new(),
             privacy: None,
+            capacity: None,
+            open_round: None,
         }
     }
 }

@@ -22,7 +22,7 @@ pub async fn list_rounds(
     before: Option<u64>,
     limit: u32,
 ) -> Result<Vec<RoundSummary>> {
-    Nodes::new(key, options)?.list_rounds(before, limit).await
+    Listing::new(&Nodes::new(key, options)?).rounds(before, limit).await
 }
 
 fn updates_of(rounds: &[RoundSummary]) -> impl Iterator<Item = &Submission> {
@@ -33,27 +33,32 @@ fn names_in(rounds: &[RoundSummary]) -> impl Iterator<Item = (UpdateId, Name)> {
     updates_of(rounds).filter_map(|update| Some((update.id, update.key.clone()?)))
 }
 
-impl Nodes {
+/// Lists closed rounds.
+pub(crate) struct Listing<'a> {
+    nodes: &'a Nodes,
+}
+
+impl<'a> Listing<'a> {
+    pub fn new(nodes: &'a Nodes) -> Self {
+        Self { nodes }
+    }
+
     /// `before`, or the open round if that is lower, and the nodes that hold the rounds below it.
-    pub(crate) async fn holders_before(&self, before: Option<u64>) -> Result<(u64, Vec<u32>)> {
-        let statuses = self.statuses(1).await.require(ACTION, 1)?.ok;
+    pub async fn holders_before(&self, before: Option<u64>) -> Result<(u64, Vec<u32>)> {
+        let statuses = self.nodes.statuses(1).await.require(ACTION, 1)?.ok;
         let before = before.unwrap_or(u64::MAX).min(latest(&statuses) + 1);
         let holders = statuses.iter().filter(|(_, status)| status.version + 1 >= before);
         Ok((before, holders.map(|&(node, _)| node).collect()))
     }
 
-    pub(crate) async fn list_rounds(
-        &self,
-        before: Option<u64>,
-        limit: u32,
-    ) -> Result<Vec<RoundSummary>> {
+    pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>> {
         let (before, holders) = self.holders_before(before).await?;
         Ok(self.summaries(&holders, before, limit).await?)
     }
 
     /// The names behind the updates of the `count` rounds below `before`. They are an extra to a
     /// result that stands without them, so what the nodes do not tell is left out.
-    pub(crate) async fn senders(
+    pub async fn senders(
         &self,
         holders: &[u32],
         before: u64,
@@ -89,12 +94,12 @@ impl Nodes {
     ) -> Result<Vec<RoundSummary>, NodesError> {
         let request = Request::get(format!("/summaries?before={before}&limit={limit}"));
         let ask = |link: Arc<Link>| link.json::<Summaries>(request.clone());
-        let mut rounds = self.any(ACTION, holders, ask).await?.rounds;
+        let mut rounds = self.nodes.any(ACTION, holders, ask).await?.rounds;
         if updates_of(&rounds).all(|update| update.key.is_some()) {
             return Ok(rounds);
         }
         // A node knows only of the updates that it held, and a dropped one may have reached few.
-        let answers = self.gather(holders, 1, ask).await.ok;
+        let answers = self.nodes.gather(holders, 1, ask).await.ok;
         let names: BTreeMap<_, _> =
             answers.iter().flat_map(|(_, page)| names_in(&page.rounds)).collect();
         for update in rounds.iter_mut().flat_map(|round| round.updates.iter_mut().flatten()) {

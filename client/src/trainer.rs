@@ -35,6 +35,7 @@ pub use self::{
 use crate::{
     Error, Key, Options, Result, Status, Weights,
     net::Nodes,
+    summaries::Listing,
     usage::{Stopwatch, Usage},
 };
 
@@ -186,7 +187,7 @@ impl Trainer {
 
     /// The time and counts of up to `limit` closed rounds below `before`, newest first.
     pub async fn rounds(&self, before: Option<u64>, limit: u32) -> Result<Vec<RoundSummary>> {
-        self.nodes.list_rounds(before, limit).await
+        Listing::new(&self.nodes).rounds(before, limit).await
     }
 
     /// What this trainer has sent, received and computed so far.

@@ -37,6 +37,9 @@ pub enum Warning {
     /// A commit could not bring a node up to date.
     #[non_exhaustive]
     StillBehind { node: u32, why: String },
+    /// A node has room for fewer updates than a round had.
+    #[non_exhaustive]
+    SmallNode { node: u32, capacity: u32 },
     /// Rows of a mixed round had no valid index, and were left out of the model.
     #[non_exhaustive]
     SkippedRows { count: u64 },
@@ -152,6 +155,11 @@ impl fmt::Display for Warning {
             }
             Self::Absent(failure) => write!(f, "going on without {failure}"),
             Self::StillBehind { node, why } => write!(f, "node {node} is still behind: {why}"),
+            Self::SmallNode { node, capacity } => write!(
+                f,
+                "node {node} has room for only {capacity} updates in a round: its operator can \
+                 raise max_staged_mib. Until then, a mixed round that needs this node drops the rest"
+            ),
             Self::SkippedRows { count } => write!(
                 f,
                 "{count} row(s) had an index that is out of range or malformed, and were skipped. \

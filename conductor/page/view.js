@@ -9,6 +9,7 @@ const TABLE_ROUNDS = 4;
 const UNFOLDED_KEYS = 6;
 const CHART_SLOTS = 20;
 const REPAIR = "pruw repair --key owner.key";
+const WAITS = { updates: "updates", conductor: "a conductor", owner: "the owner" };
 const TONES = { current: "good", behind: "warn" };
 
 /** @type {(tag: string, className: string, ...children: Child[]) => HTMLElement} */
@@ -105,11 +106,31 @@ function summary(model, status) {
   tile("leakage", "Index leakage", bits(plan.leakage_bits), plain);
 }
 
+/** @type {(ms: number) => string} */
+function duration(ms) {
+  const seconds = Math.floor(ms / 1000);
+  if (seconds < 120) return `${seconds} s`;
+  return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${number(Math.floor(seconds / 3600))} h`;
+}
+
+/** @type {(status: Status) => void} */
+function phase({ version, open_round: round }) {
+  document.getElementById("phase").hidden = !round;
+  if (!round) return;
+  const began = round.closing_ms === null ? "" : `; its close began ${duration(round.closing_ms)} ago`;
+  const heading = `Round ${number(version + 1)}: ${round.phase} for ${duration(round.phase_ms)}${began}`;
+  const waits = round.waits_for.map(({ node, reason, detail }) => {
+    const whom = node === null ? WAITS[reason] : `node ${node}`;
+    return element("p", "", `Waits for ${whom}: `, ...prose(detail));
+  });
+  fill("phase", element("h2", "", heading), ...waits);
+}
+
 /** @type {(node: object) => [string, string]} */
 function remedy(node) {
   if (node.state === "down") return ["down. Its operator starts it with", "pruw serve FOLDER"];
   if (node.state === "refusing") {
-    const check = "refusing: see the note below. After a rotation, restart with the new key";
+    const check = "refusing: see the note below, which may ask for room on its disk. After a rotation, restart with the new key";
     return [check, "pruw conduct --key conductor.key"];
   }
   if (node.state === "behind") {
@@ -220,7 +241,7 @@ function mixing({ params, mix_groups: groups }) {
 }
 
 /** @type {(model: Model, status: Status) => void} */
-function scheme({ plan }, { privacy }) {
+function scheme({ plan }, { privacy, capacity }) {
   const { params } = plan;
   const error = plan.leakage_error_bits ? ` ± ${rounded(plan.leakage_error_bits)}` : "";
   const facts = {
@@ -233,6 +254,7 @@ function scheme({ plan }, { privacy }) {
     "Storage per node": bytes(plan.node_bytes),
     "One update": `${count(params.written, "subpacket")}, ${bytes(plan.upload_bytes)}`,
     "One top read": `${count(params.read, "subpacket")}, ${bytes(plan.download_bytes)}`,
+    "Most updates in a round": capacity === null ? "unknown" : number(capacity),
     "May be down": count(plan.spare, "node"),
     "Can be rebuilt": count(plan.rebuildable, "lost node"),
   };
@@ -247,6 +269,7 @@ function scheme({ plan }, { privacy }) {
 /** @type {(model: Model, status: Status, rounds: Round[]) => void} */
 export function render(model, status, rounds) {
   summary(model, status);
+  phase(status);
   advice(status);
   nodes(status);
   history(rounds);

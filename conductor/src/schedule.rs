@@ -16,7 +16,7 @@ const RETRY: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Schedule {
-    /// Once this many updates are staged.
+    /// Once this many updates are staged, or as many as the nodes have room for.
     pub updates: Option<u32>,
     /// This long after the round's first update was seen, or as soon after as it has the model's
     /// `min_updates`.
@@ -71,7 +71,9 @@ impl Timer {
             let round = if half_applied { status.version } else { status.version + 1 };
             return (now >= since + ABANDONED).then_some(round);
         }
-        let full = self.schedule.updates.is_some_and(|updates| status.staged >= updates);
+        // An operator may lower a node's limit at any time, and no more updates can come then.
+        let room = status.capacity.unwrap_or(u32::MAX);
+        let full = self.schedule.updates.is_some_and(|updates| status.staged >= updates.min(room));
         let late = (self.first_update.zip(self.schedule.deadline))
             .is_some_and(|(first, deadline)| now - first >= deadline);
         let closable = status.available && status.staged >= self.min_updates;
@@ -121,6 +123,16 @@ mod tests {
             (204, 1, 5, Some(2)),
         ] {
             assert_eq!(timer.due(&status(version, staged), at(second)), due, "at {second} s");
+        }
+    }
+
+    #[test]
+    fn a_round_that_the_nodes_have_no_more_room_for_is_due() {
+        let (mut timer, at) = timer(Some(9), None);
+        for (staged, due) in [(3, None), (4, Some(1))] {
+            let mut status = status(0, staged);
+            status.capacity = Some(4);
+            assert_eq!(timer.due(&status, at(0)), due);
         }
     }
 

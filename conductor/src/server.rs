@@ -28,6 +28,12 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Schedule { updates: u32, least: u32 },
+    #[error(
+        "a round cannot close after {updates} updates: the nodes have room for {capacity}. Close \
+         after fewer, or have their operators raise max_staged_mib"
+    )]
+    #[non_exhaustive]
+    Capacity { updates: u32, capacity: u32 },
     #[error(transparent)]
     Client(#[from] pruw_client::Error),
     #[error(transparent)]
@@ -73,6 +79,19 @@ impl Server {
             schedule,
         };
         Ok(Self { service: Arc::new(service), metrics, listener: Listener::bind(listen)? })
+    }
+
+    /// Asks the nodes, and refuses a schedule that waits for more updates than they have room for.
+    /// If too few answer it passes, and the service closes each round once it is full.
+    pub async fn check_schedule(&self) -> Result<(), Error> {
+        // A deadline closes the round anyway.
+        let Schedule { updates: Some(updates), deadline: None } = self.service.schedule else {
+            return Ok(());
+        };
+        match self.service.survey.fresh().await.capacity {
+            Some(capacity) if capacity < updates => Err(Error::Capacity { updates, capacity }),
+            _ => Ok(()),
+        }
     }
 
     /// The URL that the service listens at.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod history;
+mod phase;
 mod problem;
 mod rounds;
 
@@ -13,6 +14,7 @@ pub use self::{
         Grant, Grants, Manifest, Missing, NodeInfo, Part, Pause, Purpose, Scrubbed, UploadStatus,
     },
     history::{KeptSums, RoundSummary, Submission, Summaries},
+    phase::{NodePhase, Phase},
     problem::{ErrorCode, Problem},
     rounds::{Envelopes, Kept, Report, Rewind, Setup, Turn},
 };

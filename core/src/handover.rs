@@ -16,7 +16,7 @@ use crate::{
     field::{self, Gf, Q},
     ids::{Digest, Salt},
     kernel,
-    pairs::{Pairs, Purpose, SEAL_BYTES},
+    pairs::{KeyUse, Pairs, SEAL_BYTES},
     params::CHUNK_SYMBOLS,
     wire::{self, WireError},
 };
@@ -37,7 +37,7 @@ pub enum HandoverError {
     NotInvolved,
     #[error("the subject has no such page")]
     NoSuchPage,
-    #[error("the page was not made for this node by the group that the ticket names")]
+    #[error("the page was not made for this node by the group that the transfer names")]
     Forged,
     #[error(transparent)]
     Wire(#[from] WireError),
@@ -61,10 +61,11 @@ impl Delivery {
     }
 }
 
-/// Names one page of a delivery. Members and target must all be shown the same ticket.
+/// Names one page of a delivery. Members and target must all be shown the same transfer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Ticket {
+#[schema(as = Ticket)]
+pub struct Transfer {
     /// What is handed over.
     pub delivery: Delivery,
     /// As many nodes as determine the codewords. The first also sends the notes.
@@ -74,6 +75,9 @@ pub struct Ticket {
     /// Page p has the symbols from p * 2^18.
     pub page: u32,
 }
+
+/// The name that release 2 gave it. Elsewhere a ticket names a trainer's update.
+pub use self::Transfer as Ticket;
 
 /// A node's shares of a subject, with what is the same at all nodes and secret from the conductor.
 #[derive(Clone, Copy)]
@@ -107,13 +111,13 @@ pub(crate) fn are_distinct(nodes: &[u32], count: u32) -> bool {
 fn add_cancelling_pads(pairs: &Pairs, nodes: &[u32], context: &Digest, term: &mut [u32]) {
     for &other in nodes.iter().filter(|&&other| other != pairs.node()) {
         let sign = if pairs.node() < other { 1 } else { Q - 1 };
-        let pad = pairs.pad(other, Purpose::Cancelling, context, term.len());
+        let pad = pairs.pad(other, KeyUse::Cancelling, context, term.len());
         Gf::combine(term, &[(sign, &pad)]);
     }
 }
 
-impl Ticket {
-    /// The symbols that this page covers, if the ticket is a valid one.
+impl Transfer {
+    /// The symbols that this page covers, if the transfer is a valid one.
     pub fn range(&self, shape: &Shape) -> Result<std::ops::Range<usize>, HandoverError> {
         let size = shape.code.dimension();
         let everyone = [&self.group[..], &[self.target]].concat();
@@ -147,7 +151,7 @@ impl Ticket {
         }
         let context = self.context();
         // Without this pad the conductor would collect the target's shares.
-        let mut term = pairs.pad(self.target, Purpose::ForTarget, &context, range.len());
+        let mut term = pairs.pad(self.target, KeyUse::ForTarget, &context, range.len());
         let factor = shape.code.factor(pairs.node(), self.target, &self.group);
         Gf::combine(&mut term, &[(factor, &held.symbols[range.clone()])]);
         // Without these, the target and the conductor together would see every member's share.
@@ -188,14 +192,14 @@ impl Ticket {
         wire::expect_len(relayed, Self::message_len(shape, len))?;
         let (sum, sealed) = relayed.split_at(4 * len);
         let context = self.context();
-        // The seal is over this ticket, so a page that was made for another fails here.
+        // The seal is over this transfer, so a page that was made for another fails here.
         let mut label =
             pairs.unseal(self.group[0], &context, sealed).ok_or(HandoverError::Forged)?;
         let notes = label.split_off(LABEL_BYTES);
         let mut symbols = wire::symbols(sum, len)?;
         // The pads between members have cancelled in the sum. Only this node's own are left.
         for &member in &self.group {
-            let pad = pairs.pad(member, Purpose::ForTarget, &context, len);
+            let pad = pairs.pad(member, KeyUse::ForTarget, &context, len);
             Gf::combine(&mut symbols, &[(Q - 1, &pad)]);
         }
         Ok(Received { symbols, label, notes })

@@ -22,7 +22,7 @@ use crate::{
     field::{self, Gf, Q},
     handover::{Delivery, Subject, are_distinct},
     ids::{Digest, InstanceId, Salt, Secret, UpdateId},
-    pairs::{Pairs, Purpose},
+    pairs::{KeyUse, Pairs},
     params::{CHUNK_SYMBOLS, Params},
     permutation, wire,
 };
@@ -141,7 +141,7 @@ impl Mix {
 
     /// It comes from the one secret that this node shares with no other.
     fn own_seed(&self, pairs: &Pairs, step: u32) -> Secret {
-        pairs.key(pairs.node(), Purpose::Seed, &self.context(step))
+        pairs.key(pairs.node(), KeyUse::Seed, &self.context(step))
     }
 
     /// The seeds of the groups in which this node is first, sealed for their other members.

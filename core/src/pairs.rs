@@ -1,6 +1,6 @@
 //! The secrets that pairs of nodes share, with which they talk past the conductor.
 //!
-//! Every key comes from a pair's secret, a purpose and a context. The context must hash all that
+//! Every key comes from a pair's secret, its use and a context. The context must hash all that
 //! fixes the value which the key will cover: a pad that covered two values would show their
 //! difference.
 
@@ -20,7 +20,7 @@ pub const SEAL_BYTES: usize = 16;
 
 /// What a key is for. The numbers are part of the protocol.
 #[derive(Clone, Copy)]
-pub(crate) enum Purpose {
+pub(crate) enum KeyUse {
     /// A pad that two members of a group add with opposite signs.
     Cancelling = 1,
     /// A pad that a member adds and the target takes off.
@@ -70,24 +70,24 @@ impl Pairs {
         self.node
     }
 
-    pub(crate) fn key(&self, other: u32, purpose: Purpose, context: &Digest) -> Secret {
-        mac(&self.secrets[other as usize - 1], &[&[purpose as u8], &context.0])
+    pub(crate) fn key(&self, other: u32, key_use: KeyUse, context: &Digest) -> Secret {
+        mac(&self.secrets[other as usize - 1], &[&[key_use as u8], &context.0])
     }
 
     pub(crate) fn pad(
         &self,
         other: u32,
-        purpose: Purpose,
+        key_use: KeyUse,
         context: &Digest,
         len: usize,
     ) -> Vec<u32> {
-        let key = self.key(other, purpose, context);
+        let key = self.key(other, key_use, context);
         field::uniform(len, &mut ChaCha20Rng::from_seed(*key.expose()))
     }
 
     /// A context names one message, so its key is used once and the nonce can be fixed.
     fn cipher(&self, other: u32, context: &Digest) -> ChaCha20Poly1305 {
-        ChaCha20Poly1305::new(self.key(other, Purpose::Sealing, context).expose().into())
+        ChaCha20Poly1305::new(self.key(other, KeyUse::Sealing, context).expose().into())
     }
 
     pub(crate) fn seal(&self, to: u32, context: &Digest, content: &[u8]) -> Vec<u8> {

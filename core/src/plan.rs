@@ -17,6 +17,7 @@ use crate::{
     norm::norm_text,
     params::{Params, Scheme, Settings},
     privacy::Noise,
+    round::capacity,
     rules::Rules,
     wire::{self, Form},
 };
@@ -93,6 +94,10 @@ pub struct Plan {
     /// The noise, if the model has differential privacy. Its budget is in `rules`.
     #[serde(default)]
     pub noise: Option<Noise>,
+    /// The most updates in one round. It follows from the nodes' `max_staged_mib`, which only
+    /// `create` and `rotate` ask for; any other plan assumes the default.
+    #[serde(default)]
+    pub round_capacity: u32,
 }
 
 /// What [`Plan::mix_bytes`] counts, for the groups of a model whose nodes are all up.
@@ -118,7 +123,7 @@ impl Plan {
         let form = rules.form(&params);
         let everyone = Vec::from_iter(1..=params.nodes);
         let groups = cover::groups(&everyone, params.subpacket_size, params.collusion);
-        let groups = groups.filter(|_| form == Form::Hidden);
+        let groups = groups.filter(|_| rules.mixes(&params));
         let (leakage, bound) = (Leakage::of(&params), leakage::bound_bits(&params));
         let nodes = f64::from(params.nodes);
         let parameters = parameters.max(1) as f64;
@@ -150,6 +155,7 @@ impl Plan {
             mix_groups: groups.as_ref().map_or(0, |groups| groups.len() as u32),
             mix_bytes: groups.map_or(0, |groups| mix_bytes(&params, &groups, &everyone)),
             noise: Noise::of(rules.privacy, rules.norm, &params),
+            round_capacity: capacity::at_node(&params, capacity::DEFAULT_STAGED_MIB),
         }
     }
 
@@ -195,6 +201,7 @@ impl fmt::Display for Plan {
             params.nodes,
         )?;
         writeln!(f, "  one client, one round: {up} up, {down} down")?;
+        writeln!(f, "  a round holds up to {} updates (max_staged_mib)", self.round_capacity)?;
         if self.mix_groups > 0 {
             writeln!(
                 f,

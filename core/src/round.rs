@@ -1,9 +1,12 @@
 //! Deciding a round once: single-decree Paxos over the set of updates.
 //!
 //! These are plain state machines with no I/O, so the node, the conductor and the model checker
-//! all run the same code. [`Round`] is a node's side and [`Attempt`] the conductor's.
+//! all run the same code. [`Round`] is a node's side and a [`Proposer`] the conductor's.
 
-mod attempt;
+#[doc(hidden)]
+pub mod capacity;
+mod kind;
+mod proposer;
 mod rollback;
 
 use std::collections::BTreeMap;
@@ -11,8 +14,12 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+/// The name that releases 1 and 2 gave it. Elsewhere an attempt is one run of a mix.
+pub use self::proposer::Proposer as Attempt;
+#[doc(hidden)]
+pub use self::{kind::Kind, proposer::Proposer};
 pub use self::{
-    attempt::{Attempt, Goal, Next, Shortfall},
+    proposer::{Goal, Next, Shortfall},
     rollback::rolls_back_to,
 };
 use crate::{
@@ -21,7 +28,7 @@ use crate::{
     wire::{CheckValues, symbol_bytes},
 };
 
-/// Orders the conductors' attempts at one round: by number, then by proposer.
+/// Orders the conductors' tries at one round: by number, then by proposer.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
 )]
@@ -29,7 +36,7 @@ use crate::{
 pub struct Ballot {
     /// Higher than any that the conductor saw promised.
     pub number: u32,
-    /// A random number, drawn anew for each attempt, so that no two attempts share a ballot.
+    /// A random number, drawn anew for each try, so that no two tries share a ballot.
     pub proposer: u64,
 }
 
@@ -104,13 +111,15 @@ pub struct Decision {
     pub dropped: Vec<Dropped>,
     /// For each node, the hash of the check values that it must hold for the included updates.
     /// With it, a node that missed the seal can still tell that its shares are the right ones.
-    /// In a mixed round, each is the id of the attempt whose rows the node must hold.
+    /// In a mixed round, each is the id of the attempt whose rows the node must hold, and in a
+    /// rollback the owner's warrant.
     pub witnesses: Vec<Digest>,
     /// When it was first proposed, in milliseconds since 1970 by the conductor's clock.
     pub decided_at_ms: u64,
 }
 
-fn witness<'a>(checks: impl IntoIterator<Item = &'a u32>) -> Digest {
+/// What a node's check values for a round's updates must hash to.
+fn check_digest<'a>(checks: impl IntoIterator<Item = &'a u32>) -> Digest {
     let checks: Vec<u32> = checks.into_iter().copied().collect();
     Digest::of("pruw/1/witness", [&symbol_bytes(&checks)[..]])
 }
@@ -133,7 +142,7 @@ impl Decision {
         // Holding an id is not enough: a node that missed the seal may have been sent wrong shares.
         let checks: Option<Vec<CheckValues>> = self.included.iter().map(held).collect();
         let checks = checks.ok_or(Refusal::MissingUpdate)?;
-        let matches = witness(checks.as_flattened()) == self.witnesses[node as usize - 1];
+        let matches = check_digest(checks.as_flattened()) == self.witnesses[node as usize - 1];
         if matches { Ok(()) } else { Err(Refusal::WrongShares) }
     }
 
@@ -174,17 +183,17 @@ pub fn history(before: &Digest, round: u64, included: &[UpdateId]) -> Digest {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Proposal {
-    /// The attempt that proposes it.
+    /// The try that proposes it.
     pub ballot: Ballot,
     /// What is proposed.
     pub decision: Decision,
 }
 
-/// Ends an attempt that proposes nothing.
+/// Ends a try that proposes nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reopening {
-    /// The attempt.
+    /// The try.
     pub ballot: Ballot,
     /// Updates that can never be included. A node discards those that stand in the way of new
     /// ones: all of them if the round is full, and otherwise those sent with a personal key.

@@ -67,7 +67,7 @@ impl Rules {
 
     /// Whether rounds have a mix. Updates that write everything have no positions to hide.
     pub fn mixes(&self, params: &Params) -> bool {
-        self.form(params) == Form::Hidden
+        self.form(params).is_mixed()
     }
 
     /// Whether the round with this decision has a mix. A rollback has nobody's rows to hide.

@@ -48,7 +48,7 @@ pub struct Push {
 
 /// Why an update's outcome is asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Purpose {
+enum Inquiry {
     /// To know it.
     Learn,
     /// To send a pending update to the nodes that lack it.
@@ -62,7 +62,7 @@ enum Purpose {
 enum Task {
     FindRound,
     Collect(Ticket, Vec<u32>),
-    Ask(Ticket, Purpose),
+    Ask(Ticket, Inquiry),
     Resend {
         ticket: Ticket,
         nodes: Vec<u32>,
@@ -98,12 +98,12 @@ impl Call {
 
     /// Learns an update's outcome.
     pub fn outcome(sender: Sender, ticket: Ticket) -> Self {
-        Self::new(sender, [Task::Ask(ticket, Purpose::Learn)])
+        Self::new(sender, [Task::Ask(ticket, Inquiry::Learn)])
     }
 
     /// Learns these updates' outcomes, and sends each pending one to the nodes that lack it.
     pub fn put_back(sender: Sender, tickets: impl IntoIterator<Item = Ticket>) -> Self {
-        Self::new(sender, tickets.into_iter().map(|ticket| Task::Ask(ticket, Purpose::PutBack)))
+        Self::new(sender, tickets.into_iter().map(|ticket| Task::Ask(ticket, Inquiry::PutBack)))
     }
 
     /// Learns the outcomes of the updates in rounds up to `version`, which `holders` have, and of
@@ -128,11 +128,11 @@ impl Call {
                 // Only inclusion takes an update out of flight and leaves its ticket there.
                 None => call.finish(ledger),
                 Some(flight) if flight.instance != sender.instance => {
-                    call.plan([Task::Ask(ticket, Purpose::Recover)]);
+                    call.plan([Task::Ask(ticket, Inquiry::Recover)]);
                 }
                 Some(_) => {
                     let others = ledger.flights.iter().filter(|flight| flight.ticket != ticket);
-                    let looks = others.map(|flight| Task::Ask(flight.ticket, Purpose::PutBack));
+                    let looks = others.map(|flight| Task::Ask(flight.ticket, Inquiry::PutBack));
                     // The save before the first sending may be the very step that failed.
                     call.plan(looks.chain([Task::Save, Task::Stage(ticket)]));
                 }
@@ -165,9 +165,11 @@ impl Call {
         match task {
             Task::FindRound | Task::Reconsider(_) => Step::Survey,
             Task::Collect(ticket, nodes) => Step::Collect { ticket, nodes },
-            Task::Ask(ticket, purpose) => {
-                Step::Ask { ticket, holding: purpose == Purpose::PutBack, needed: self.witnesses() }
-            }
+            Task::Ask(ticket, inquiry) => Step::Ask {
+                ticket,
+                holding: inquiry == Inquiry::PutBack,
+                needed: self.enough_to_ask(),
+            },
             Task::Resend { ticket, nodes, needed } => Step::Send { ticket, nodes, needed },
             Task::Launch(round) => Step::Launch { round, with_delta: !self.has_taken(ledger) },
             Task::Save | Task::Finish(_) => Step::Save,
@@ -189,10 +191,10 @@ impl Call {
         match (self.agenda.pop_front().expect("the call is over"), event) {
             (Task::FindRound, Event::Statuses(statuses)) => self.find_round(ledger, &statuses),
             (Task::Collect(ticket, _), Event::Outcomes(answers)) => {
-                return self.learn(ledger, ticket, Purpose::Learn, &answers, 1);
+                return self.learn(ledger, ticket, Inquiry::Learn, &answers, 1);
             }
-            (Task::Ask(ticket, purpose), Event::Outcomes(answers)) => {
-                return self.learn(ledger, ticket, purpose, &answers, self.witnesses());
+            (Task::Ask(ticket, inquiry), Event::Outcomes(answers)) => {
+                return self.learn(ledger, ticket, inquiry, &answers, self.enough_to_ask());
             }
             // If this failed too, the next look tries again, or the round drops the update.
             (Task::Resend { .. }, Event::Sent { took, .. }) => {
@@ -214,7 +216,7 @@ impl Call {
                 if took.len() >= self.quorum() {
                     self.finish(ledger);
                 } else if refusals.iter().any(|code| CLOSING.contains(code)) {
-                    self.plan([Task::Ask(ticket, Purpose::Recover)]);
+                    self.plan([Task::Ask(ticket, Inquiry::Recover)]);
                 } else {
                     self.fail(Failure::NotStaged);
                 }
@@ -248,7 +250,7 @@ impl Call {
     }
 
     /// Any closed round is known to one of this many nodes.
-    fn witnesses(&self) -> usize {
+    fn enough_to_ask(&self) -> usize {
         self.sender.params.spare() as usize + 1
     }
 
@@ -299,7 +301,7 @@ impl Call {
         }
         // Earlier updates go back even if this submit cannot go on: the round may need just them.
         if statuses.iter().any(|(_, status)| lead.standing(status) == Standing::Current) {
-            tasks.extend(in_round().map(|flight| Task::Ask(flight.ticket, Purpose::PutBack)));
+            tasks.extend(in_round().map(|flight| Task::Ask(flight.ticket, Inquiry::PutBack)));
         }
         self.plan(tasks.into_iter().chain(last));
     }
@@ -313,7 +315,7 @@ impl Call {
         &mut self,
         ledger: &mut Ledger<U>,
         ticket: Ticket,
-        purpose: Purpose,
+        inquiry: Inquiry,
         answers: &[(u32, Followed)],
         needed: usize,
     ) -> Option<Landed<U>> {
@@ -336,12 +338,12 @@ impl Call {
         self.sightings.push(Sighting { ticket, outcome, holders, put_back: Vec::new() });
         if outcome != Outcome::Pending {
             let landed = ledger.land(ticket, outcome);
-            match purpose {
-                Purpose::Recover if outcome == Outcome::Included => self.finish(ledger),
-                Purpose::Recover if is_rotated => self.plan([Task::FindRound]),
-                Purpose::Recover => self.plan([Task::Sleep(Failure::NotStaged), Task::FindRound]),
+            match inquiry {
+                Inquiry::Recover if outcome == Outcome::Included => self.finish(ledger),
+                Inquiry::Recover if is_rotated => self.plan([Task::FindRound]),
+                Inquiry::Recover => self.plan([Task::Sleep(Failure::NotStaged), Task::FindRound]),
                 // The round that the survey showed as open has closed since.
-                Purpose::PutBack if self.push.is_some() && !self.is_repeat() => {
+                Inquiry::PutBack if self.push.is_some() && !self.is_repeat() => {
                     self.plan([Task::FindRound]);
                 }
                 _ => {}
@@ -350,10 +352,10 @@ impl Call {
             return landed;
         }
         // A submit's look at its earlier updates is a favour, and its own steps will tell of faults.
-        let is_favour = purpose == Purpose::PutBack && self.push.is_some();
+        let is_favour = inquiry == Inquiry::PutBack && self.push.is_some();
         if !is_heard && !is_favour {
             self.fail(Failure::NoOutcome);
-        } else if purpose == Purpose::Recover {
+        } else if inquiry == Inquiry::Recover {
             self.plan([Task::Reconsider(ticket)]);
         }
         // An update that was given up is still the key's only one under its terms.
@@ -363,7 +365,7 @@ impl Call {
             .iter()
             .filter(|(_, answer)| answer.holding.is_none_or(|told| told == Holding::Missing));
         let nodes: Vec<u32> = lacking.map(|&(node, _)| node).collect();
-        if purpose == Purpose::PutBack && is_wanted && !is_rotated && !nodes.is_empty() {
+        if inquiry == Inquiry::PutBack && is_wanted && !is_rotated && !nodes.is_empty() {
             let needed = short_of_quorum.min(nodes.len());
             self.agenda.push_front(Task::Resend { ticket, nodes, needed });
             // An unfinished submit may have failed at its save. If its update left all the same, a
@@ -385,7 +387,7 @@ fn settling<U>(sender: Sender, ledger: &Ledger<U>, version: u64, holders: &[u32]
         if flight.ticket.round <= version {
             return Some(Task::Collect(flight.ticket, holders.to_vec()));
         }
-        (flight.instance != sender.instance).then_some(Task::Ask(flight.ticket, Purpose::Learn))
+        (flight.instance != sender.instance).then_some(Task::Ask(flight.ticket, Inquiry::Learn))
     };
     ledger.flights.iter().filter_map(task).collect()
 }

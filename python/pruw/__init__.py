@@ -30,6 +30,7 @@ from ._results import (
     Finding,
     Lost,
     NodeStatus,
+    OpenRound,
     Outcome,
     OutOfRange,
     Receipt,
@@ -42,6 +43,7 @@ from ._results import (
     TensorInfo,
     Usage,
     Verified,
+    Wait,
 )
 from ._tensors import Weights, delta, load, save
 from ._trainer import Trainer
@@ -63,6 +65,7 @@ __all__ = [
     "LocalCluster",
     "Lost",
     "NodeStatus",
+    "OpenRound",
     "Noise",
     "OutOfRange",
     "Outcome",
@@ -86,6 +89,7 @@ __all__ = [
     "UnavailableError",
     "Usage",
     "Verified",
+    "Wait",
     "Weights",
     "delta",
     "load",

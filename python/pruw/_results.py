@@ -106,6 +106,31 @@ class NodeStatus:
     staged: int | None
     detail: str | None
     """What is wrong, and what to run."""
+    capacity: int | None = field(default=None, compare=False)
+    """The most updates that it takes in one round."""
+
+
+@dataclass(frozen=True)
+class Wait:
+    """Something that the open round waits for."""
+
+    node: int | None
+    reason: str
+    """One of the reasons in docs/operations.md, such as `silent` or `disk_full`."""
+    detail: str
+
+
+@dataclass(frozen=True)
+class OpenRound:
+    """How far the open round is."""
+
+    phase: str
+    """`collecting`, `sealed`, `mixing`, `deciding`, `opening` or `applying`."""
+    phase_ms: int
+    """How long it has been in that phase."""
+    closing_ms: int | None
+    """How long conductors have been trying to close it, if they have begun."""
+    waits_for: list[Wait]
 
 
 @dataclass(frozen=True)
@@ -140,6 +165,10 @@ class Status:
     """The nodes that lack the secrets for `Conductor.heal`, until the next `Owner.repair`."""
     privacy: Spending | None = None
     """None without differential privacy."""
+    capacity: int | None = field(default=None, compare=False)
+    """The most updates that a round can include."""
+    open_round: OpenRound | None = field(default=None, compare=False)
+    """Its phase, and what it waits for."""
 
 
 @dataclass(frozen=True)
@@ -232,7 +261,12 @@ def build_all(cls: type[T], items: list[Mapping[str, Any]]) -> list[T]:
 def parse_status(text: str) -> Status:
     data = json.loads(text)
     privacy = data["privacy"] and build(Spending, data["privacy"])
-    return build(Status, data, nodes=build_all(NodeStatus, data["nodes"]), privacy=privacy)
+    nodes = build_all(NodeStatus, data["nodes"])
+    open_round = data["open_round"]
+    if open_round:
+        waits = build_all(Wait, open_round["waits_for"])
+        open_round = build(OpenRound, open_round, waits_for=waits)
+    return build(Status, data, nodes=nodes, privacy=privacy, open_round=open_round)
 
 
 def parse_rounds(text: str) -> list[RoundSummary]:

@@ -4,6 +4,7 @@ use std::{fs, net::SocketAddr, path::Path};
 
 use pruw_core::{
     ids::{Digest, NodeId},
+    round::capacity::DEFAULT_STAGED_MIB,
     text,
 };
 use pruw_http::{ListenOptions, TlsFiles};
@@ -60,7 +61,7 @@ impl Default for Limits {
         Self {
             matrix_cache_mib: 1024,
             max_model_mib: 4096,
-            max_staged_mib: 1024,
+            max_staged_mib: DEFAULT_STAGED_MIB,
             max_connections: ListenOptions::MAX_CONNECTIONS as u32,
             max_open_models: 128,
             kept_rounds: 100,

@@ -17,6 +17,7 @@ mod metrics;
 mod model;
 mod node;
 mod overrides;
+mod phase;
 mod records;
 mod server;
 mod setup;

@@ -47,6 +47,7 @@ use crate::{
     content::{Condition, Content},
     folders::Folder,
     matrices::StoredMatrices,
+    phase::PhaseClock,
     records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND, SPENT},
     setup,
     shared::Shared,
@@ -58,6 +59,7 @@ pub(crate) struct Model {
     pub name: Name,
     pub spec: Spec,
     pub turns: Turns,
+    pub phase: Arc<PhaseClock>,
     pub rules: Rules,
     /// `None` until the owner has dealt them, in a model from release 1.
     pairs: RwLock<Option<Arc<Pairs>>>,
@@ -156,6 +158,7 @@ impl Content for Model {
             name: folder.name.clone(),
             spec,
             turns: Turns::default(),
+            phase: Arc::default(),
             rules,
             pairs: RwLock::new(setup.map(|setup| Arc::new(Pairs::new(spec.node, setup.pairs)))),
             desk: Mutex::default(),
@@ -211,6 +214,8 @@ impl Model {
         let oldest = self.view.lock().oldest;
         let mut report = Report::new(self.status(), self.pairs.read().is_some(), oldest);
         report.spent_rounds = self.rules.privacy.map(|_| self.view.lock().spent);
+        report.capacity = Some(self.capacity() as u32);
+        report.phase = Some(self.phase.read());
         report
     }
 
@@ -229,6 +234,7 @@ impl Model {
         view.oldest = state.head.image.version;
         view.spent = state.spent;
         change(&mut view);
+        self.phase.follow(state.head.current.version + 1, state.round.sealed);
     }
 
     fn matrices(&self) -> StoredMatrices<'_> {

@@ -44,7 +44,7 @@ impl View {
         ensure!(updates.len() == count, "node {NODE} got {} of {count} updates", updates.len());
         let written = round.params.written as usize;
         let mut rows = Vec::new();
-        if form == Form::Hidden {
+        if form.is_mixed() {
             let last = |step| posts(step).next_back().context("node 1 missed the opening");
             let shares = wire::symbols(last("open")?.sent(), count * written)?;
             let (_, opened) = wire::unframe::<Opening>(last("indices")?.received())?;

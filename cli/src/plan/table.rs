@@ -9,7 +9,7 @@ use pruw_core::{
 
 type Cell = fn(&Plan) -> String;
 
-const ROWS: [(&str, Cell); 22] = [
+const ROWS: [(&str, Cell); 23] = [
     ("scheme", |plan| plan.scheme.to_string()),
     ("with --mix", |plan| if plan.rules.mix { "yes" } else { "no" }.to_owned()),
     ("subpacket size", |plan| plan.subpacket_size.to_string()),
@@ -23,6 +23,7 @@ const ROWS: [(&str, Cell); 22] = [
     ("write cost", |plan| cost_text(plan.write_cost)),
     ("download, one client and round", |plan| ByteSize(plan.download_bytes).to_string()),
     ("upload, one client and round", |plan| ByteSize(plan.upload_bytes).to_string()),
+    ("most updates in a round", |plan| plan.round_capacity.to_string()),
     ("groups that mix a round", |plan| plan.mix_groups.to_string()),
     ("  conductor's traffic, one update", |plan| ByteSize(plan.mix_bytes).to_string()),
     ("stored on each node", |plan| ByteSize(plan.node_bytes).to_string()),

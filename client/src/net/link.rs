@@ -13,32 +13,31 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 use pruw_core::{
-    api::{
-        ErrorCode, INSTANCE_HEADER, MAX_JSON_BYTES, MAX_VERSION, ModelStatus, Problem, Report, Spec,
-    },
+    api::{ErrorCode, INSTANCE_HEADER, MAX_VERSION, ModelStatus, Problem, Report, Spec},
     text::redact,
-    wire::BINARY,
 };
 use reqwest::{
-    Client, Method, RequestBuilder, Response,
+    Client, RequestBuilder, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
     redirect,
 };
-use serde::{Serialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
 use tokio::{sync::Semaphore, time::timeout};
 use zeroize::Zeroizing;
 
 use super::{
+    liveness::{self, Probe},
     proxy,
+    request::{Request, Scope},
     retry::{Again, Gateway, Miss, Retries, retry_after},
-    silence::{self, Arrival, Watch},
+    silence::{self, UploadCount, Watch},
     tls::{self, Trust},
 };
 use crate::{Cause, NodeFailure, cluster::is_loopback, key::KeyFile};
 
 /// Below the 30 s after which a node closes an idle connection.
 const IDLE: Duration = Duration::from_secs(20);
-/// For steps in which a node reads or copies a whole model.
+/// The longest that a node which is alive may take over a step that reads or copies a whole model.
 const SLOW: Duration = Duration::from_secs(900);
 /// The most requests left hanging at a suspect node.
 const HANGING: usize = 16;
@@ -49,80 +48,6 @@ const LOCALHOST: [SocketAddr; 2] = [
     SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0),
     SocketAddr::new(IpAddr::V6(Ipv6Addr::LOCALHOST), 0),
 ];
-
-/// What a request's path is under, and whether it is only for the key's instance.
-#[derive(Clone, Copy, PartialEq)]
-enum Scope {
-    Instance,
-    Name,
-    Node,
-}
-
-/// A request for a path under that of the key's model.
-#[derive(Clone)]
-pub(crate) struct Request {
-    method: Method,
-    path: String,
-    body: Option<(&'static str, Bytes)>,
-    /// The most bytes in a good answer.
-    limit: usize,
-    slow: bool,
-    scope: Scope,
-}
-
-impl Request {
-    pub fn new(method: Method, path: impl Into<String>) -> Self {
-        Self {
-            method,
-            path: path.into(),
-            body: None,
-            limit: MAX_JSON_BYTES,
-            slow: false,
-            scope: Scope::Instance,
-        }
-    }
-
-    pub fn get(path: impl Into<String>) -> Self {
-        Self::new(Method::GET, path)
-    }
-
-    pub fn post(path: impl Into<String>) -> Self {
-        Self::new(Method::POST, path)
-    }
-
-    pub fn put(path: impl Into<String>) -> Self {
-        Self::new(Method::PUT, path)
-    }
-
-    pub fn delete(path: impl Into<String>) -> Self {
-        Self::new(Method::DELETE, path)
-    }
-
-    pub fn json(self, body: &impl Serialize) -> Self {
-        let bytes = serde_json::to_vec(body).expect("messages are plain data");
-        Self { body: Some(("application/json", bytes.into())), ..self }
-    }
-
-    pub fn binary(self, body: impl Into<Bytes>) -> Self {
-        Self { body: Some((BINARY, body.into())), ..self }
-    }
-
-    pub fn limit(self, limit: usize) -> Self {
-        Self { limit, ..self }
-    }
-
-    pub fn node_info() -> Self {
-        Self { scope: Scope::Node, ..Self::get("/v1/node") }
-    }
-
-    pub fn any_instance(self) -> Self {
-        Self { scope: Scope::Name, ..self }
-    }
-
-    pub fn slow(self) -> Self {
-        Self { slow: true, ..self }
-    }
-}
 
 pub(crate) struct Link {
     /// The node's number, and what it must hold.
@@ -234,7 +159,7 @@ impl Link {
         let mut retries = Retries::new(&self.gateway);
         loop {
             self.gateway.admit().await?;
-            let answer = self.attempt(&request).await;
+            let answer = self.try_once(&request).await;
             let silent = (answer.as_ref().err().map(|miss| &miss.cause))
                 .filter(|cause| matches!(cause, Cause::Unreachable(_) | Cause::TimedOut));
             // So the others do not wait for a spare while its tries go on.
@@ -281,7 +206,7 @@ impl Link {
         Ok(report)
     }
 
-    async fn attempt(&self, request: &Request) -> Result<Bytes, Miss> {
+    async fn try_once(&self, request: &Request) -> Result<Bytes, Miss> {
         let response = self.send(request).await?;
         let status = response.status();
         if status.is_redirection() {
@@ -296,6 +221,17 @@ impl Link {
 
     /// Sends a request, and waits for the head of its answer.
     async fn send(&self, request: &Request) -> Result<Response, Cause> {
+        if !request.slow {
+            return self.send_within(request, self.timeout).await;
+        }
+        tokio::select! {
+            biased;
+            response = self.send_within(request, self.timeout.max(SLOW)) => response,
+            cause = liveness::until_lost(self.timeout, || self.probe()) => Err(cause),
+        }
+    }
+
+    async fn send_within(&self, request: &Request, allowed: Duration) -> Result<Response, Cause> {
         let base = if request.scope == Scope::Node { &self.url } else { &self.model_url };
         let url = format!("{base}{}", request.path);
         let mut builder = (self.client.request(request.method.clone(), url))
@@ -303,7 +239,6 @@ impl Link {
         if request.scope == Scope::Instance {
             builder = builder.header(INSTANCE_HEADER, self.instance.clone());
         }
-        let allowed = if request.slow { self.timeout.max(SLOW) } else { self.timeout };
         if let Some((media, body)) = &request.body {
             self.sent.fetch_add(body.len() as u64, Relaxed);
             builder = builder.header(CONTENT_TYPE, *media);
@@ -328,19 +263,34 @@ impl Link {
             response = builder.header("x-request-id", &id).body(body).send() => {
                 response.map_err(unreachable)
             }
-            () = watch.silence(allowed, || self.arrival(&id)) => Err(Cause::TimedOut),
+            () = watch.silence(allowed, || self.count_upload(&id)) => Err(Cause::TimedOut),
+        }
+    }
+
+    /// Asks whether the node is alive. Every release has this route, and it needs no token.
+    async fn probe(&self) -> Probe {
+        let Ok(response) = self.client.get(format!("{}/health", self.url)).send().await else {
+            return Probe::Unanswered;
+        };
+        if !response.status().is_server_error() {
+            return Probe::Alive;
+        }
+        match self.refusal(response).await.cause {
+            Cause::Refused(problem) if problem.code == ErrorCode::Busy => Probe::Alive,
+            Cause::Refused(problem) => Probe::Failing(problem),
+            _ => Probe::Unanswered,
         }
     }
 
     /// Asks how much of the request `id` has reached the node.
-    async fn arrival(&self, id: &str) -> Arrival {
+    async fn count_upload(&self, id: &str) -> UploadCount {
         let question = self.client.get(format!("{}/v1/arrivals/{id}", self.url));
         let Ok(response) = question.timeout(self.timeout).send().await else {
-            return Arrival::Unanswered;
+            return UploadCount::Unanswered;
         };
         let body = self.read(response, MAX_ERROR_BYTES).await.unwrap_or_default();
         let answer: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-        answer["bytes"].as_u64().map_or(Arrival::Unseen, Arrival::Counted)
+        answer["bytes"].as_u64().map_or(UploadCount::Unseen, UploadCount::Counted)
     }
 
     /// What an error answer means, be it the node's or a proxy's.
@@ -383,15 +333,16 @@ impl Link {
 }
 
 /// A node's words, made safe for a terminal.
-fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     text.chars().filter(|c| !c.is_control()).take(MAX_DETAIL).collect()
 }
 
 fn unreachable(error: reqwest::Error) -> Cause {
-    let root = std::iter::successors(error.source(), |&cause| cause.source()).last();
-    let text = root.map_or_else(|| error.to_string(), ToString::to_string);
-    if text.contains("ApplicationVerificationFailure") {
+    let causes = || std::iter::successors(error.source(), |&cause| cause.source());
+    if causes().any(tls::is_wrong_certificate) {
         return Cause::Unreachable("its certificate is not the pinned one".into());
     }
+    let root = causes().last();
+    let text = root.map_or_else(|| error.to_string(), ToString::to_string);
     Cause::Unreachable(printable(&text))
 }

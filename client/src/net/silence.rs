@@ -25,7 +25,7 @@ const BUFFERED: u64 = 8 << 20;
 const UNSEEN_BYTES_PER_SECOND: u64 = 4_000;
 
 /// What came of asking a node about an upload.
-pub(super) enum Arrival {
+pub(super) enum UploadCount {
     /// It has this many bytes.
     Counted(u64),
     /// Something answered, but knows no count: a node of release 1, or one behind a proxy that
@@ -101,7 +101,7 @@ impl Watch {
     }
 
     /// Returns once nothing has moved for `allowed`.
-    pub async fn silence<F: Future<Output = Arrival>>(
+    pub async fn silence<F: Future<Output = UploadCount>>(
         &self,
         allowed: Duration,
         ask: impl Fn() -> F,
@@ -117,7 +117,7 @@ impl Watch {
         }
     }
 
-    async fn keep_asking<F: Future<Output = Arrival>>(
+    async fn keep_asking<F: Future<Output = UploadCount>>(
         &self,
         interval: Duration,
         ask: impl Fn() -> F,
@@ -130,11 +130,11 @@ impl Watch {
                 continue;
             }
             match ask().await {
-                Arrival::Counted(bytes) if bytes > counted => {
+                UploadCount::Counted(bytes) if bytes > counted => {
                     counted = bytes;
                     self.arrived.renew();
                 }
-                Arrival::Unseen if self.taken.age() < unseen => self.arrived.renew(),
+                UploadCount::Unseen if self.taken.age() < unseen => self.arrived.renew(),
                 _ => {}
             }
         }

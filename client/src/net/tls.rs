@@ -1,6 +1,6 @@
 //! Whom a TLS connection trusts: one pinned certificate, or the system's roots.
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme,
@@ -39,6 +39,16 @@ pub(super) fn config(trust: Trust) -> Result<ClientConfig, Error> {
     let builder =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
+}
+
+/// Whether a connection failed because the server showed another certificate than the pinned one.
+pub(super) fn is_wrong_certificate(error: &(dyn std::error::Error + 'static)) -> bool {
+    // An `io::Error` leaves the error that it wraps out of the chain of sources.
+    if let Some(wrapped) = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        return is_wrong_certificate(wrapped);
+    }
+    let refusal = Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure);
+    error.downcast_ref() == Some(&refusal)
 }
 
 /// Accepts exactly one certificate, whatever its names and dates, from a server that proves it

@@ -133,7 +133,14 @@ impl Owner {
             return Err(error);
         }
         owner.activate("finish creating the model (run the command again)", &all).await?;
+        let plan = owner.with_capacity(plan).await;
         Ok(Created { owner, plan, warnings })
+    }
+
+    /// `plan`, with the room for updates that this model's nodes really have.
+    pub(super) async fn with_capacity(&self, mut plan: Plan) -> Plan {
+        plan.round_capacity = self.nodes.survey().await.capacity.unwrap_or(plan.round_capacity);
+        plan
     }
 
     /// Refuses a name that `taken` nodes hold, unless it is left from a create that was

@@ -13,7 +13,7 @@ use crate::{
     Cause, Error, Result, Warning, Weights,
     net::{Link, Request},
     read::{Page, Reader, Reading},
-    rounds::{Closed, Past},
+    rounds::{Closed, Closer, Healer, History, Level, Past},
     usage::Stopwatch,
 };
 
@@ -76,7 +76,7 @@ impl Owner {
         let Reading { content: mut values, point, holders, mut warnings } = self.read().await?;
         let version = at.unwrap_or(point.version);
         if version != point.version {
-            let past = self.nodes.past(&holders).await?;
+            let past = Past::at(&self.nodes, &holders).await?;
             past.expect_reachable(version, point.version)?;
             let rounds = (point.version - version) as usize;
             for (done, round) in (1..).zip((version + 1..=point.version).rev()) {
@@ -117,23 +117,24 @@ impl Owner {
 
     /// `None` if the open round had another decision already.
     async fn try_rollback(&self, to: u64, quorum: usize) -> Result<Option<RolledBack>> {
-        let mut level = self.nodes.level(quorum).await?;
+        let mut level = Level::reach(&self.nodes, quorum).await?;
         if !level.behind().is_empty() {
-            self.nodes.heal().await?;
-            level = self.nodes.level(quorum).await?;
+            Healer::new(&self.nodes).heal().await?;
+            level = Level::reach(&self.nodes, quorum).await?;
         }
         let version = level.version;
         let current = level.current.require(ROLL_BACK, quorum)?;
         let nodes = current.nodes();
         let is_repeat = version > 0
-            && self.nodes.record(&nodes, version).await?.decision.rolls_back_to() == Some(to);
+            && History::new(&self.nodes).record(&nodes, version).await?.decision.rolls_back_to()
+                == Some(to);
         // A sealed round may have a decision, which would move the model on at the next commit.
         let is_settled = current.ok.iter().all(|(_, status)| !status.sealed);
         if is_settled && (to == version || is_repeat) {
             return Ok(Some(RolledBack { version, warnings: current.absent().collect() }));
         }
-        self.nodes.past(&nodes).await?.expect_reachable(to, version)?;
-        let Closed { record, absent, .. } = self.nodes.close_with_rollback(version + 1, to).await?;
+        Past::at(&self.nodes, &nodes).await?.expect_reachable(to, version)?;
+        let Closed { record, absent, .. } = Closer::roll_back(&self.nodes, version + 1, to).await?;
         let warnings = absent.into_iter().map(Warning::Absent).collect();
         let is_ours = record.decision.rolls_back_to() == Some(to);
         Ok(is_ours.then_some(RolledBack { version: record.round, warnings }))
@@ -146,7 +147,7 @@ impl Owner {
         if unfit.is_empty() {
             return Ok(Vec::new());
         }
-        let past = self.nodes.past(&holders).await?;
+        let past = Past::at(&self.nodes, &holders).await?;
         let oldest = past.oldest(point.version);
         let mut found = Vec::new();
         for round in (oldest + 1..=point.version).rev() {

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Report, Rewind},
     ids::Digest,
-    round::{Ballot, Decision, Inventory},
+    round::{Ballot, Decision, Inventory, Kind},
     standing::{Lead, Standing},
 };
 use serde::Serialize;
@@ -14,6 +14,7 @@ use super::Owner;
 use crate::{
     Cause, Error, NodeFailure, Result,
     net::{Link, Request},
+    rounds::{Closer, History, Level, Mixer, Past, Sealer, kind_of},
 };
 
 const ACTION: &str = "tell what is lost (every node must answer, if need be with an empty disk)";
@@ -102,7 +103,7 @@ impl Owner {
     async fn reports_with_past(&self) -> Result<Vec<(u32, Report)>> {
         let mut reports = self.all_reports().await?;
         let nodes: Vec<u32> = reports.iter().map(|&(node, _)| node).collect();
-        let Ok(past) = self.nodes.past(&nodes).await else { return Ok(reports) };
+        let Ok(past) = Past::at(&self.nodes, &nodes).await else { return Ok(reports) };
         for (node, report) in &mut reports {
             let is_lacking = |&round: &u64| !past.keepers(round).contains(node);
             let undoable = |oldest| (1..=oldest).rev().find(is_lacking).unwrap_or(0);
@@ -118,7 +119,8 @@ impl Owner {
         current.retain(|(_, status)| lead.standing(status) == Standing::Current);
         let own =
             |status: &ModelStatus| status.promised.unwrap_or(Ballot { number: 0, proposer: 0 });
-        let sealed = self.nodes.seal(lead.version + 1, own, &current, current.len()).await;
+        let sealed =
+            Sealer::new(&self.nodes, lead.version + 1).seal(own, &current, current.len()).await;
         Ok(sealed.require(ACTION, current.len())?.ok)
     }
 
@@ -179,7 +181,7 @@ impl Owner {
         self.all_reports().await?;
         self.while_paused(&self.nodes.all(), async {
             // A node that could still follow, but did not answer just now, must not count as lost.
-            let mut level = self.nodes.level(self.nodes.all().len()).await?.current;
+            let mut level = Level::reach(&self.nodes, self.nodes.all().len()).await?.current;
             level
                 .failed
                 .retain(|failure| !is_gone(failure) && !matches!(failure.cause, Cause::Behind(_)));
@@ -222,7 +224,7 @@ impl Owner {
     pub(super) async fn skip_rounds(&self, lost: &Lost) -> Result<u64> {
         let rounds = lost.round..lost.round + lost.applied_rounds.max(1);
         for round in rounds.clone() {
-            self.nodes.close_with_rollback(round, round - 1).await?;
+            Closer::roll_back(&self.nodes, round, round - 1).await?;
         }
         Ok(rounds.end - 1)
     }
@@ -250,7 +252,9 @@ impl Owner {
         if version < latest {
             let holders = super::verify::holders_of_latest(&statuses);
             let mut wanted = version + 1..=latest;
-            while let Some(page) = self.nodes.next_rounds(&holders, &mut wanted).await? {
+            while let Some(page) =
+                History::new(&self.nodes).next_rounds(&holders, &mut wanted).await?
+            {
                 lost.updates += page
                     .rounds
                     .iter()
@@ -276,24 +280,24 @@ impl Owner {
         decision: &Decision,
         sealed: &[(u32, Inventory)],
     ) -> Result<bool> {
-        let params = self.key().params();
-        let needed = params.update_code().dimension();
+        let needed = self.key().params().update_code().dimension();
         let nodes: Vec<u32> = sealed.iter().map(|&(node, _)| node).collect();
-        if let Some(to) = decision.rolls_back_to() {
-            return Ok(
-                nodes.len() >= needed && self.nodes.past(&nodes).await?.oldest(round - 1) <= to
-            );
+        match kind_of(&self.nodes, decision)? {
+            Kind::Staged(updates) => {
+                let holders = |id| sealed.iter().filter(|(_, held)| held.holds(id)).count();
+                Ok(updates.iter().all(|id| holders(id) >= needed))
+            }
+            Kind::Mixed { attempt } => {
+                let mut keepers = Mixer::new(&self.nodes).keepers(round, &attempt, &nodes).await;
+                // Only a node that says so lacks the rows. Any other may yet turn out to have them.
+                keepers.failed.retain(|failure| failure.code() != Some(ErrorCode::CannotApply));
+                if keepers.ok.len() < needed && !keepers.failed.is_empty() {
+                    return Err(keepers.error(ACTION, nodes.len()).into());
+                }
+                Ok(keepers.ok.len() >= needed)
+            }
+            Kind::Rollback { to } => Ok(nodes.len() >= needed
+                && Past::at(&self.nodes, &nodes).await?.oldest(round - 1) <= to),
         }
-        let Some(attempt) = decision.attempt().ok().filter(|_| self.key().rules().mixes(params))
-        else {
-            let holders = |id| sealed.iter().filter(|(_, held)| held.holds(id)).count();
-            return Ok(decision.included.iter().all(|id| holders(id) >= needed));
-        };
-        let mut keepers = self.nodes.keepers(round, &attempt, &nodes).await;
-        keepers.failed.retain(|failure| failure.code() != Some(ErrorCode::CannotApply));
-        if keepers.ok.len() < needed && !keepers.failed.is_empty() {
-            return Err(keepers.error(ACTION, nodes.len()).into());
-        }
-        Ok(keepers.ok.len() >= needed)
     }
 }

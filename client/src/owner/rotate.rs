@@ -10,7 +10,6 @@ use pruw_core::{
     api::{ErrorCode, Pause, Purpose, Role},
     ids::{InstanceId, Secret},
     plan::{self, PlanOptions},
-    round::Goal,
 };
 
 use super::{
@@ -24,6 +23,7 @@ use crate::{
     key::{Authority, Choices, KeyFile},
     net::{Link, Request},
     read::Reader,
+    rounds::{Closer, Healer, Level},
     usage::Stopwatch,
 };
 
@@ -107,6 +107,7 @@ impl Owner {
         warnings.extend(redundancy(&plan));
         warnings.extend(successor.key().layout().always_written(&plan.params).err());
         warnings.extend(successor.key().layout().loosely_bounded(plan.rules));
+        let plan = successor.with_capacity(plan).await;
         Ok(Created { owner: successor, plan, warnings })
     }
 
@@ -126,7 +127,8 @@ impl Owner {
             return Ok(None);
         }
         owner.activate(SWITCH, &all).await?;
-        Ok(Some(Created { owner, plan: key.plan(), warnings: Vec::new() }))
+        let plan = owner.with_capacity(key.plan()).await;
+        Ok(Some(Created { owner, plan, warnings: Vec::new() }))
     }
 
     /// Pauses the model, and leaves `successor`'s instance ready at every node.
@@ -142,12 +144,12 @@ impl Owner {
         // Every node has answered, so with no seal there is no vote. Settling seals for a moment,
         // and an interruption then would leave the round sealed.
         if paused.iter().any(|(_, status)| status.sealed) {
-            self.nodes.close(Goal::Settle, None).await?;
+            Closer::settle(&self.nodes).await?;
         }
-        let mut level = self.nodes.level(all.len()).await?;
+        let mut level = Level::reach(&self.nodes, all.len()).await?;
         if !level.behind().is_empty() {
-            self.nodes.heal().await?;
-            level = self.nodes.level(all.len()).await?;
+            Healer::new(&self.nodes).heal().await?;
+            level = Level::reach(&self.nodes, all.len()).await?;
         }
         let statuses = level.current.require(ACTION, all.len())?.ok;
         let staged = statuses.iter().map(|(_, status)| status.staged).max().unwrap_or(0);

@@ -16,6 +16,7 @@ use crate::{
     Cause, Error, Result,
     net::{Nodes, Request},
     read::Point,
+    rounds::History,
 };
 
 const ACTION: &str = "upload the model";
@@ -276,7 +277,7 @@ impl Owner {
                 break;
             };
             let mut wanted = first..=version;
-            while let Some(rounds) = source.next_rounds(holders, &mut wanted).await? {
+            while let Some(rounds) = History::new(source).next_rounds(holders, &mut wanted).await? {
                 let request = Request::post("/upload/rounds").json(&rounds);
                 self.nodes.every(ACTION, &waiting, |link| link.bytes(request.clone())).await?;
             }

@@ -17,6 +17,7 @@ use super::{OutOfRange, Owner, rotate::pause_request};
 use crate::{
     Cause, Error, NodeFailure, NodeState, Result,
     net::{Answers, Request},
+    rounds::Level,
 };
 
 const ACTION: &str = "verify the model";
@@ -243,7 +244,7 @@ impl Owner {
 
     /// The statuses of the nodes that have the model loaded, once the last round is finished.
     pub(super) async fn settled_statuses(&self, nodes: &[u32]) -> Result<Answers<ModelStatus>> {
-        self.nodes.level(1).await?;
+        Level::reach(&self.nodes, 1).await?;
         Ok(self.nodes.each(nodes, |link| link.status()).await.require(ACTION, 1)?)
     }
 

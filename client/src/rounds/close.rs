@@ -1,4 +1,4 @@
-//! Closing a round: seal, make sure that enough nodes hold its updates, accept, apply.
+//! Closing a round: level the nodes, seal, prepare a decision, have it accepted, and apply it.
 
 use std::{
     collections::BTreeMap,
@@ -7,21 +7,24 @@ use std::{
 };
 
 use pruw_core::{
-    api::{ErrorCode, MAX_JSON_BYTES, ModelStatus, Pause, RoundRecord},
+    api::{ErrorCode, ModelStatus, Pause, RoundRecord},
     field::fresh_rng,
     ids::{Name, UpdateId},
     mix::{Mix, Skipped, Vote},
-    params::MAX_UPDATES,
-    round::{Attempt, Ballot, Decision, Goal, Inventory, Next, Proposal, Reopening, Shortfall},
+    round::{Ballot, Decision, Goal, Inventory, Kind, Next, Proposal, Proposer, Shortfall},
 };
 use rand::Rng;
 
 use super::{
-    level::{ACTION, Level, paced},
-    mix::{Decided, attempt_of},
+    apply::{Applier, Decided, kind_of, paced, step},
+    heal::Healer,
+    history::History,
+    level::{ACTION, Level},
+    prepare::Preparer,
+    seal::Sealer,
 };
 use crate::{
-    Cause, Error, NodeFailure, Result,
+    Cause, Error, NodeFailure, Result, Warning,
     net::{Answers, Backoff, Link, Nodes, Request},
 };
 
@@ -40,377 +43,394 @@ pub(crate) struct Closed {
     pub skipped_rows: Skipped,
     /// The names behind the updates, as far as this call has seen them.
     pub senders: BTreeMap<UpdateId, Name>,
+    /// The nodes that had no room for all the updates.
+    pub small_nodes: Vec<Warning>,
+}
+
+/// What to propose, if no earlier conductor's decision has to be finished.
+#[derive(Clone, Copy, PartialEq)]
+enum Aim {
+    /// The staged updates.
+    Commit,
+    /// Nothing.
+    Settle,
+    /// Going back to this version.
+    RollBack(u64),
 }
 
 /// One call's tries at closing a round.
-struct Closing<'a> {
+pub(crate) struct Closer<'a> {
     nodes: &'a Nodes,
-    goal: Goal,
+    aim: Aim,
     /// The round, once it is known. Later tries must not close the one after it.
     round: Option<u64>,
     /// Whether the last try's failure is likely to pass by itself.
-    passing: bool,
-    /// A finished mix. Conductors that each mixed again after being outbid might never finish.
+    is_passing: bool,
+    /// The mix that an earlier try has finished.
     mixed: Option<Mix>,
-    /// The version to go back to, in place of adding the round's updates.
-    rollback: Option<u64>,
+    /// The nodes that answer, but whose disks have failed an earlier try.
+    failing: Vec<NodeFailure>,
     senders: BTreeMap<UpdateId, Name>,
+    small_nodes: Vec<Warning>,
 }
 
-fn step(round: u64, name: &str) -> Request {
-    Request::post(format!("/rounds/{round}/{name}"))
-}
+impl<'a> Closer<'a> {
+    /// Closes `round`, or the open one.
+    pub async fn commit(nodes: &'a Nodes, round: Option<u64>) -> Result<Closed> {
+        Self::new(nodes, Aim::Commit, round).close().await
+    }
 
-fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
-}
-
-impl Nodes {
-    /// Closes `round`, or the open one. With [`Goal::Settle`], `None` means that it stays open.
-    pub async fn close(&self, goal: Goal, round: Option<u64>) -> Result<Option<Closed>> {
-        self.close_as(goal, round, None).await
+    /// Finishes the open round if it may have a decision. `None` means that it stays open.
+    pub async fn settle(nodes: &'a Nodes) -> Result<Option<Closed>> {
+        Self::new(nodes, Aim::Settle, None).keep_trying().await
     }
 
     /// Closes `round` by going back to version `to`, unless it has another decision already.
-    pub async fn close_with_rollback(&self, round: u64, to: u64) -> Result<Closed> {
-        let closed = self.close_as(Goal::Close, Some(round), Some(to)).await?;
-        Ok(closed.expect("closing ends in a decision or an error"))
+    pub async fn roll_back(nodes: &'a Nodes, round: u64, to: u64) -> Result<Closed> {
+        Self::new(nodes, Aim::RollBack(to), Some(round)).close().await
     }
 
-    async fn close_as(
-        &self,
-        goal: Goal,
-        round: Option<u64>,
-        rollback: Option<u64>,
-    ) -> Result<Option<Closed>> {
-        let mut closing = Closing {
-            nodes: self,
-            goal,
+    fn new(nodes: &'a Nodes, aim: Aim, round: Option<u64>) -> Self {
+        Self {
+            nodes,
+            aim,
             round,
-            passing: false,
+            is_passing: false,
             mixed: None,
-            rollback,
+            failing: Vec::new(),
             senders: BTreeMap::new(),
-        };
-        let mut backoff = Backoff::new(self.options.patience);
-        let mut is_first = true;
+            small_nodes: Vec::new(),
+        }
+    }
+
+    async fn close(self) -> Result<Closed> {
+        Ok(self.keep_trying().await?.expect("only settling leaves a round open"))
+    }
+
+    async fn keep_trying(mut self) -> Result<Option<Closed>> {
+        let mut backoff = Backoff::new(self.nodes.options.patience);
+        // Each node that hangs uses up all the patience, and is not waited for again. So there is
+        // one more try for each spare, however long they take.
+        let mut owed_tries = self.nodes.params().spare().max(1);
         loop {
-            let result = closing.try_once().await;
-            let contended = |error: &Error| {
-                error.nodes().is_some_and(|nodes| {
-                    closing.passing || nodes.any(&[ErrorCode::Outbid, ErrorCode::RoundClosed])
-                })
-            };
-            // One node that hangs in a mix can use up all the patience, and is not waited for again.
-            if !result.as_ref().is_err_and(contended) || !(backoff.wait().await || is_first) {
+            let result = self.try_once().await;
+            let is_worth_it = result.as_ref().is_err_and(|error| self.may_pass(error));
+            if !is_worth_it || !backoff.wait().await && owed_tries == 0 {
                 return result;
             }
-            is_first = false;
+            owed_tries = owed_tries.saturating_sub(1);
         }
     }
 
-    /// Seals `round` at the nodes of `statuses`, which climb to a ballot that is too far to leap.
-    pub async fn seal(
-        &self,
-        round: u64,
-        ballot: impl Fn(&ModelStatus) -> Ballot,
-        statuses: &[(u32, ModelStatus)],
-        needed: usize,
-    ) -> Answers<Inventory> {
-        // As JSON, an id with its key's name takes up to 140 bytes, and a symbol of evidence 11.
-        let each = 140 + 11 * self.key.rules().evidence_len();
-        let limit = MAX_JSON_BYTES + MAX_UPDATES as usize * each;
-        let seal = |link: Arc<Link>| {
-            let (_, status) =
-                statuses.iter().find(|(node, _)| *node == link.node()).expect("it was listed");
-            let ballot = ballot(status);
-            let mut promised = status.promised;
-            async move {
-                while Ballot::ceiling(promised) < ballot.number {
-                    let rung = Ballot { number: Ballot::ceiling(promised), ..ballot };
-                    link.clone().bytes(step(round, "seal").json(&rung)).await?;
-                    promised = Some(rung);
-                }
-                link.json(step(round, "seal").json(&ballot).limit(limit)).await
-            }
-        };
-        let nodes: Vec<u32> = statuses.iter().map(|&(node, _)| node).collect();
-        self.gather(&nodes, needed, seal).await
+    fn may_pass(&self, error: &Error) -> bool {
+        let rivals = [ErrorCode::Outbid, ErrorCode::RoundClosed];
+        error.nodes().is_some_and(|nodes| self.is_passing || nodes.any(&rivals))
     }
-}
 
-impl Closing<'_> {
     /// The nodes that must be current. A mix may take more than a decision does.
-    fn quorum(&self, attempt: &Attempt) -> usize {
-        match self.goal {
-            Goal::Close => self.nodes.key.rules().closing_quorum(&attempt.params) as usize,
-            Goal::Settle => attempt.quorum(),
-        }
+    fn quorum(&self) -> usize {
+        let params = self.nodes.params();
+        let quorum = match self.aim {
+            Aim::Commit | Aim::RollBack(_) => self.nodes.key.rules().closing_quorum(params),
+            Aim::Settle => params.repair_quorum(),
+        };
+        quorum as usize
     }
 
-    /// Levels the nodes, and heals those that are behind if the round cannot close without them.
-    async fn level(&self, quorum: usize) -> Result<Level> {
-        let nodes = self.nodes;
-        let mut level = nodes.level(quorum).await?;
+    async fn try_once(&mut self) -> Result<Option<Closed>> {
+        self.is_passing = false;
+        let mut level = self.level().await?;
+        let round = self.find_round(&level)?;
+        if round <= level.version {
+            return self.already_closed(round, level).await.map(Some);
+        }
+        self.expect_updates(round, &level)?;
+        let proposer = self.proposer(&level);
+        let sealer = Sealer::new(self.nodes, round);
+        let mut sealed = sealer.seal(|_| proposer.ballot, &level.current.ok, self.quorum()).await;
+        sealed.failed.append(&mut level.current.failed);
+        sealed.ok.iter_mut().for_each(|(_, held)| self.senders.append(&mut held.senders));
+
+        let preparer = Preparer {
+            nodes: self.nodes,
+            round,
+            sealed: &sealed,
+            capacities: &level.capacities,
+            quorum: self.quorum(),
+        };
+        let (unusable, result) = match self.next_step(&proposer, &level, &sealed.ok) {
+            Next::Accept(Proposal { decision, .. }) if has_vote(&sealed.ok) => {
+                preparer.prepare_inherited(&decision).await?;
+                return self.decide(proposer, round, decision, REVIVE).await.map(Some);
+            }
+            Next::Accept(Proposal { decision, .. }) => {
+                match self.prepare(&preparer, decision).await {
+                    Ok(decision) => {
+                        return self.decide(proposer, round, decision, ACTION).await.map(Some);
+                    }
+                    Err(error) => (Vec::new(), Err(error)),
+                }
+            }
+            Next::Reopen(shortfall) => self.fall_short(round, shortfall, &sealed),
+        };
+        // Nothing was proposed, so trainers need not wait for the next try.
+        sealer.reopen(proposer.ballot, unusable, &sealed.nodes()).await;
+        result
+    }
+
+    /// Finds the nodes that can take part, and heals others if the round cannot close without them.
+    async fn level(&self) -> Result<Level> {
+        let quorum = self.quorum();
+        let mut level = Level::reach(self.nodes, quorum).await?;
         if level.current.ok.len() < quorum
             && !level.behind().is_empty()
-            && !nodes.heal().await?.caught_up.is_empty()
+            && !Healer::new(self.nodes).heal().await?.caught_up.is_empty()
         {
-            let healed = nodes.level(quorum).await?;
-            level = Level { version: healed.version, current: healed.current, ..level };
+            // Whether the last commit was unfinished shows only before anything is healed.
+            let Level { was_unfinished, skipped_rows, .. } = level;
+            level =
+                Level { was_unfinished, skipped_rows, ..Level::reach(self.nodes, quorum).await? };
         }
-        let used_up = |(_, status): &mut (u32, ModelStatus)| {
-            status.promised.is_some_and(|ballot| ballot.number > Ballot::USED_UP)
-        };
-        for (node, _) in level.current.ok.extract_if(.., used_up) {
+        let current = &mut level.current;
+        for (node, _) in current.ok.extract_if(.., |(_, status)| has_used_up_ballots(status)) {
             let problem =
                 ErrorCode::Conflict.because("the round's ballots are used up: run `pruw repair`");
-            level.current.failed.push(nodes.link(node).failure(Cause::Refused(problem)));
+            current.failed.push(self.nodes.link(node).failure(Cause::Refused(problem)));
+        }
+        // A full disk can still take a seal, and would then fail the same mix in every try.
+        for failure in &self.failing {
+            let at = current.ok.iter().position(|(node, _)| *node == failure.node);
+            if let Some(at) = at.filter(|_| current.ok.len() > quorum) {
+                current.ok.remove(at);
+                current.failed.push(failure.clone());
+            }
         }
         Ok(level)
     }
 
-    async fn try_once(&mut self) -> Result<Option<Closed>> {
-        let params = *self.nodes.params();
-        // Every language holds 53 bits exactly.
-        let ballot = Ballot { number: 0, proposer: fresh_rng().next_u64() >> 11 };
-        let mut attempt = Attempt { params, goal: self.goal, ballot };
-        let quorum = self.quorum(&attempt);
-        self.passing = false;
-        let Level { version, current, was_unfinished, skipped_rows } = self.level(quorum).await?;
-        let statuses = || current.ok.iter().map(|(_, status)| status);
-        self.passing = statuses().any(|status| status.paused == Some(Pause::Repair));
-        let round = *self.round.get_or_insert(if was_unfinished { version } else { version + 1 });
-        if !(1..=version + 1).contains(&round) {
-            return Err(Error::RoundNotOpen { round, open: version + 1 });
+    /// The round that this call is about, if enough nodes are there to close it.
+    fn find_round(&mut self, level: &Level) -> Result<u64> {
+        let open = level.version + 1;
+        self.is_passing = level.statuses().any(|status| status.paused == Some(Pause::Repair));
+        // Finishing an earlier commit is this call's work, or a repeat would close two rounds.
+        let round =
+            *self.round.get_or_insert(if level.was_unfinished { level.version } else { open });
+        if !(1..=open).contains(&round) {
+            return Err(Error::RoundNotOpen { round, open });
         }
-        if current.ok.len() < quorum {
-            let error = current.error(ACTION, quorum);
+        if level.current.ok.len() < self.quorum() {
+            let error = level.current.error(ACTION, self.quorum());
             // Statuses taken while another conductor closes rounds can differ by several.
-            self.passing |= statuses().any(|status| status.version > version)
+            self.is_passing |= level.statuses().any(|status| status.version > level.version)
                 || error.any(&[ErrorCode::RoundNotOpen]);
             return Err(error.into());
         }
-        if round <= version {
-            let record = self.nodes.record(&current.nodes(), round).await?;
-            let skipped_rows = if round == version { skipped_rows } else { Skipped::default() };
-            return Ok(Some(Closed {
-                record,
-                absent: current.failed,
-                skipped_rows,
-                senders: std::mem::take(&mut self.senders),
-            }));
-        }
+        Ok(round)
+    }
+
+    async fn already_closed(&mut self, round: u64, level: Level) -> Result<Closed> {
+        let record = History::new(self.nodes).record(&level.current.nodes(), round).await?;
+        let is_last = round == level.version;
+        let skipped_rows = if is_last { level.skipped_rows } else { Skipped::default() };
+        Ok(self.closed(record, level.current.failed, skipped_rows))
+    }
+
+    /// Refuses a round that plainly has too few updates, since sealing would disturb its trainers.
+    fn expect_updates(&self, round: u64, level: &Level) -> Result<()> {
+        let params = self.nodes.params();
         let needed = params.min_updates;
-        let staged = statuses().map(|status| status.staged).max().unwrap_or(0);
+        let staged = level.statuses().map(|status| status.staged).max().unwrap_or(0);
         // Handovers can fill a round although no node has enough, but only from several nodes.
-        let anywhere: u32 = statuses().map(|status| status.staged).sum();
-        let hopeless = anywhere < needed * params.majority() && staged < needed;
-        let untouched = statuses().all(|status| !status.sealed && status.version == version);
-        if self.goal == Goal::Close && self.rollback.is_none() && untouched && hopeless {
-            // No vote has been cast, and sealing would only disturb the trainers.
+        let anywhere: u32 = level.statuses().map(|status| status.staged).sum();
+        let is_hopeless = staged < needed && anywhere < needed * params.majority();
+        // A sealed round may have a vote, which must be finished whatever is staged.
+        let is_untouched =
+            level.statuses().all(|status| !status.sealed && status.version == level.version);
+        if self.aim == Aim::Commit && is_untouched && is_hopeless {
             return Err(Error::TooFewUpdates { round, needed, staged, usable: staged });
         }
-        let leap = if self.goal == Goal::Settle { SETTLE_LEAP } else { 1 };
-        let promised = statuses().filter_map(|status| status.promised).max();
-        attempt.ballot.number = promised.map_or(0, |ballot| ballot.number) + leap;
-        let mut sealed = self.nodes.seal(round, |_| attempt.ballot, &current.ok, quorum).await;
-        // A node that is further has closed the round, and so is not among those that were sealed.
-        let at_version = statuses().find(|status| status.version == version);
-        let ordered = self.rollback.zip(at_version).map(|(to, status)| {
-            Decision::rollback(to, &status.history, &self.nodes.key.all_pairs(), now_ms())
-        });
-        sealed.failed.extend(current.failed);
-        sealed.ok.iter_mut().for_each(|(_, held)| self.senders.append(&mut held.senders));
-        self.decide(attempt, round, sealed, ordered).await
-    }
-
-    async fn decide(
-        &mut self,
-        attempt: Attempt,
-        round: u64,
-        sealed: Answers<Inventory>,
-        rollback: Option<Decision>,
-    ) -> Result<Option<Closed>> {
-        let quorum = self.quorum(&attempt);
-        let is_inherited = sealed.ok.iter().any(|(_, held)| held.sealed.accepted.is_some());
-        let mut unusable = Vec::new();
-        let next = match rollback {
-            _ if sealed.ok.len() < quorum => Next::Reopen(Shortfall::Nodes),
-            // With no earlier vote, a proposer is free to choose.
-            Some(decision) if !is_inherited => {
-                Next::Accept(Proposal { ballot: attempt.ballot, decision })
-            }
-            None if self.rollback.is_some() => Next::Reopen(Shortfall::Nodes),
-            _ => attempt.after_inventories(&sealed.ok, now_ms()),
-        };
-        let result = match next {
-            Next::Accept(proposal) if is_inherited => {
-                self.restock(round, &proposal.decision, &sealed).await?;
-                return self.choose(attempt, round, proposal, REVIVE).await.map(Some);
-            }
-            Next::Accept(Proposal { ballot, decision }) => {
-                match self.stock(round, decision, &sealed, quorum).await {
-                    Ok(decision) => {
-                        return self
-                            .choose(attempt, round, Proposal { ballot, decision }, ACTION)
-                            .await
-                            .map(Some);
-                    }
-                    Err(error) => {
-                        // A node died or restarted on the way. The next try does without it, or fails.
-                        self.passing = true;
-                        Err(error)
-                    }
-                }
-            }
-            Next::Reopen(Shortfall::Nodes) => Err(sealed.error(ACTION, quorum).into()),
-            Next::Reopen(Shortfall::NothingAccepted) => Ok(None),
-            Next::Reopen(Shortfall::Updates { staged, usable, unusable: hopeless }) => {
-                unusable = hopeless;
-                let needed = attempt.params.min_updates;
-                Err(Error::TooFewUpdates {
-                    round,
-                    needed,
-                    staged: staged as u32,
-                    usable: usable as u32,
-                })
-            }
-        };
-        self.reopen(round, attempt.ballot, unusable, sealed.ok.len()).await;
-        result
-    }
-
-    /// A node that misses this stays sealed, and the next attempt reopens it.
-    async fn reopen(&self, round: u64, ballot: Ballot, unusable: Vec<UpdateId>, needed: usize) {
-        let reopen = step(round, "reopen").json(&Reopening { ballot, unusable });
-        self.nodes.gather(&self.nodes.all(), needed, |link| link.bytes(reopen.clone())).await;
-    }
-
-    fn mixes(&self, decision: &Decision) -> bool {
-        self.nodes.key.rules().mixes_for(self.nodes.params(), decision)
-    }
-
-    /// Gets a quorum of nodes all that a new decision needs, before any is asked to accept it. A
-    /// single vote binds later conductors, who must then be able to finish it without the spares.
-    async fn stock(
-        &mut self,
-        round: u64,
-        decision: Decision,
-        sealed: &Answers<Inventory>,
-        quorum: usize,
-    ) -> Result<Decision> {
-        if let Some(to) = decision.rolls_back_to() {
-            let past = self.nodes.past(&sealed.nodes()).await?;
-            past.expect_reachable(to, round - 1)?;
-            let mut failed = self.nodes.spread_sums(&past, to + 1..=round - 1).await;
-            if past.nodes.len() - failed.len() < quorum {
-                let silent = || Error::Conflict("a node stopped answering: try again".into());
-                return Err(failed.pop().unwrap_or_else(silent));
-            }
-            return Ok(decision);
-        }
-        if self.mixes(&decision) {
-            let is_usable = |mix: &Mix| {
-                let keepers =
-                    sealed.nodes().into_iter().filter(|node| mix.plan.nodes.contains(node));
-                mix.plan.included == decision.included && keepers.count() >= quorum
-            };
-            let mix = match self.mixed.take().filter(is_usable) {
-                Some(mix) => mix,
-                None => self.nodes.mix(round, &decision.included, &sealed.ok).await?,
-            };
-            return Ok(decision.mixed(self.mixed.insert(mix).attempt));
-        }
-        // Without pair secrets, the decision is one that a quorum holds already.
-        if sealed.ok.iter().all(|(_, held)| held.paired) {
-            let mut failed =
-                self.nodes.fill(round, &decision.included, &sealed.ok, &sealed.nodes()).await;
-            if sealed.ok.len() - failed.len() < quorum {
-                return Err(failed.swap_remove(0));
-            }
-        }
-        Ok(decision)
-    }
-
-    /// The same for an earlier conductor's decision, which is proposed however far this gets.
-    async fn restock(
-        &self,
-        round: u64,
-        decision: &Decision,
-        sealed: &Answers<Inventory>,
-    ) -> Result<()> {
-        if let Some(to) = decision.rolls_back_to() {
-            let past = self.nodes.past(&sealed.nodes()).await?;
-            self.nodes.spread_sums(&past, to + 1..=round - 1).await;
-            return Ok(());
-        }
-        if self.mixes(decision) {
-            return self.nodes.spread_rows(round, &attempt_of(decision)?, &sealed.nodes()).await;
-        }
-        self.nodes.fill(round, &decision.included, &sealed.ok, &sealed.nodes()).await;
         Ok(())
     }
 
-    /// Has a proposal accepted and then applied.
-    async fn choose(
-        &mut self,
-        attempt: Attempt,
+    /// A proposer whose ballot is above all that the nodes have promised.
+    fn proposer(&self, level: &Level) -> Proposer {
+        let (goal, leap) = match self.aim {
+            Aim::Commit | Aim::RollBack(_) => (Goal::Close, 1),
+            Aim::Settle => (Goal::Settle, SETTLE_LEAP),
+        };
+        let promised = level.statuses().filter_map(|status| status.promised).max();
+        let number = promised.map_or(0, |ballot| ballot.number) + leap;
+        // Every language holds 53 bits exactly.
+        let ballot = Ballot { number, proposer: fresh_rng().next_u64() >> 11 };
+        Proposer { params: *self.nodes.params(), goal, ballot }
+    }
+
+    fn next_step(&self, proposer: &Proposer, level: &Level, sealed: &[(u32, Inventory)]) -> Next {
+        if sealed.len() < self.quorum() {
+            return Next::Reopen(Shortfall::Nodes);
+        }
+        // Only with no earlier vote is a proposer free to choose.
+        let (Aim::RollBack(to), false) = (self.aim, has_vote(sealed)) else {
+            return proposer.after_inventories(sealed, now_ms());
+        };
+        // A node that is further has closed the round, and its history is not the one to go back from.
+        let Some(status) = level.statuses().find(|status| status.version == level.version) else {
+            return Next::Reopen(Shortfall::Nodes);
+        };
+        let pairs = self.nodes.key.all_pairs();
+        let decision = Decision::rollback(to, &status.history, &pairs, now_ms());
+        Next::Accept(Proposal { ballot: proposer.ballot, decision })
+    }
+
+    async fn prepare(&mut self, preparer: &Preparer<'_>, decision: Decision) -> Result<Decision> {
+        self.small_nodes = preparer.small_nodes(decision.updates().len());
+        let prepared = preparer.prepare(decision, &mut self.mixed).await;
+        if let Err(error) = &prepared {
+            // A node died, restarted or ran out of room. The next try does without it, or fails.
+            self.is_passing = true;
+            let failures = error.nodes().into_iter().flat_map(|nodes| &nodes.failures);
+            self.failing.extend(failures.filter(|failure| cannot_store(failure)).cloned());
+        }
+        prepared
+    }
+
+    /// The updates that nodes may discard, and the result, of a try that proposes nothing.
+    fn fall_short(
+        &self,
         round: u64,
-        proposal: Proposal,
+        shortfall: Shortfall,
+        sealed: &Answers<Inventory>,
+    ) -> (Vec<UpdateId>, Result<Option<Closed>>) {
+        match shortfall {
+            Shortfall::Nodes => (Vec::new(), Err(sealed.error(ACTION, self.quorum()).into())),
+            Shortfall::NothingAccepted => (Vec::new(), Ok(None)),
+            Shortfall::Updates { staged, usable, unusable } => {
+                let needed = self.nodes.params().min_updates;
+                let (staged, usable) = (staged as u32, usable as u32);
+                (unusable, Err(Error::TooFewUpdates { round, needed, staged, usable }))
+            }
+        }
+    }
+
+    /// Has a decision accepted and then applied.
+    async fn decide(
+        &mut self,
+        proposer: Proposer,
+        round: u64,
+        decision: Decision,
         action: &'static str,
     ) -> Result<Closed> {
-        let nodes = self.nodes;
-        let all = nodes.all();
-        let quorum = self.quorum(&attempt);
-        // Nodes that missed the seal are asked too: the witnesses tell them whether they can follow.
-        let accept = paced(step(round, "accept").json(&proposal), &proposal.decision);
-        let mixes = self.mixes(&proposal.decision);
-        let ask = |link: Arc<Link>| {
-            let accept = accept.clone();
-            async move {
-                if mixes {
-                    link.json::<Vote>(accept).await.map(Some)
-                } else {
-                    link.bytes(accept).await.map(|_| None)
-                }
-            }
-        };
-        let accepted = nodes.gather(&all, quorum, ask).await;
-        if !attempt.is_chosen(accepted.ok.len()) {
-            let error = accepted.error(action, attempt.quorum());
+        let proposal = Proposal { ballot: proposer.ballot, decision };
+        let accepted = self.ask_for_votes(round, &proposal).await?;
+        if !proposer.is_chosen(accepted.ok.len()) {
+            let error = accepted.error(action, proposer.quorum());
             // A node that lacks one of the updates can get it from its trainer only if it is open.
             if error.any(&[ErrorCode::CannotApply]) {
-                self.reopen(round, attempt.ballot, Vec::new(), quorum).await;
+                let lacking = accepted.failed.iter().filter(|failure| failure.code().is_some());
+                let heard = lacking.map(|failure| failure.node).chain(accepted.nodes());
+                let sealer = Sealer::new(self.nodes, round);
+                sealer.reopen(proposer.ballot, Vec::new(), &Vec::from_iter(heard)).await;
             }
             return Err(error.into());
         }
-        let decision = proposal.decision;
-        let (applied, skipped_rows) = if mixes {
-            // A node that restarts now forgets the opened indices, and the next try sends them again.
-            self.passing = true;
-            let keepers = accepted.nodes();
-            let votes =
-                accepted.ok.into_iter().filter_map(|(node, vote)| Some((node, vote?))).collect();
-            let decided =
-                Decided { round, attempt: attempt_of(&decision)?, decision: &decision, votes };
-            nodes.apply_mixed(&decided, &keepers, &all, quorum).await?
-        } else {
-            (nodes.apply(&all, quorum, round, &decision).await, Skipped::default())
-        };
-        let applied = applied.require(FINISH, attempt.quorum())?;
-        let record = match applied.ok.iter().find(|(_, status)| status.version == round) {
+        let (applied, skipped_rows) = self.apply(round, &proposal.decision, accepted).await?;
+        let applied = applied.require(FINISH, proposer.quorum())?;
+        let record = self.record(round, proposal.decision, &applied).await?;
+        Ok(self.closed(record, applied.failed, skipped_rows))
+    }
+
+    /// Nodes that missed the seal are asked too: the decision tells them whether they can follow.
+    async fn ask_for_votes(
+        &self,
+        round: u64,
+        proposal: &Proposal,
+    ) -> Result<Answers<Option<Vote>>> {
+        let request = paced(step(round, "accept").json(proposal), &proposal.decision);
+        let is_mixed = matches!(kind_of(self.nodes, &proposal.decision)?, Kind::Mixed { .. });
+        let ask = |link| accept_at(link, request.clone(), is_mixed);
+        Ok(self.nodes.gather(&self.nodes.all(), self.quorum(), ask).await)
+    }
+
+    async fn apply(
+        &mut self,
+        round: u64,
+        decision: &Decision,
+        accepted: Answers<Option<Vote>>,
+    ) -> Result<(Answers<ModelStatus>, Skipped)> {
+        let applier = Applier::new(self.nodes);
+        let all = self.nodes.all();
+        match kind_of(self.nodes, decision)? {
+            Kind::Staged(_) | Kind::Rollback { .. } => {
+                Ok((applier.apply(&all, self.quorum(), round, decision).await, Skipped::default()))
+            }
+            Kind::Mixed { attempt } => {
+                // A node that restarts now forgets the opened indices, and the next try sends them.
+                self.is_passing = true;
+                let keepers = accepted.nodes();
+                let votes = accepted.ok.into_iter().filter_map(|(node, vote)| Some((node, vote?)));
+                let decided = Decided { round, attempt, decision, votes: votes.collect() };
+                applier.apply_mixed(&decided, &keepers, &all, self.quorum()).await
+            }
+        }
+    }
+
+    /// The record of a round that was just applied.
+    async fn record(
+        &self,
+        round: u64,
+        decision: Decision,
+        applied: &Answers<ModelStatus>,
+    ) -> Result<RoundRecord> {
+        match applied.ok.iter().find(|(_, status)| status.version == round) {
             Some((_, status)) => {
                 let dropped_count = decision.dropped.len() as u32;
-                RoundRecord { round, history: status.history, dropped_count, decision }
+                Ok(RoundRecord { round, history: status.history, dropped_count, decision })
             }
-            None => nodes.record(&applied.nodes(), round).await?,
-        };
-        Ok(Closed {
-            record,
-            absent: applied.failed,
-            skipped_rows,
-            senders: std::mem::take(&mut self.senders),
-        })
+            // Another conductor has moved them all on, so no status has this round's digest.
+            None => Ok(History::new(self.nodes).record(&applied.nodes(), round).await?),
+        }
     }
+
+    fn closed(
+        &mut self,
+        record: RoundRecord,
+        absent: Vec<NodeFailure>,
+        skipped_rows: Skipped,
+    ) -> Closed {
+        let senders = std::mem::take(&mut self.senders);
+        let small_nodes = std::mem::take(&mut self.small_nodes);
+        Closed { record, absent, skipped_rows, senders, small_nodes }
+    }
+}
+
+/// Only in a mixed round does a node answer with a vote, which is needed to open the indices.
+async fn accept_at(
+    link: Arc<Link>,
+    request: Request,
+    is_mixed: bool,
+) -> Result<Option<Vote>, Cause> {
+    if is_mixed {
+        link.json(request).await.map(Some)
+    } else {
+        link.bytes(request).await.map(|_| None)
+    }
+}
+
+fn has_vote(sealed: &[(u32, Inventory)]) -> bool {
+    sealed.iter().any(|(_, held)| held.sealed.accepted.is_some())
+}
+
+fn has_used_up_ballots(status: &ModelStatus) -> bool {
+    status.promised.is_some_and(|ballot| ballot.number > Ballot::USED_UP)
+}
+
+/// Whether a node would refuse the same work again. One of release 2 does not tell its capacity,
+/// and so shows only here that it is too small.
+fn cannot_store(failure: &NodeFailure) -> bool {
+    use ErrorCode::{DiskFull, StorageFailed, TooLarge};
+    matches!(failure.code(), Some(DiskFull | StorageFailed | TooLarge))
+}
+
+fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

@@ -10,7 +10,7 @@ use futures_util::{
 use pruw_core::{
     api::Kept,
     field::fresh_rng,
-    handover::{Audit, Delivery, Parity, Shape, Subject, Ticket},
+    handover::{Audit, Delivery, Parity, Shape, Subject, Transfer},
     ids::{Salt, UpdateId},
     round::Inventory,
     wire,
@@ -35,9 +35,18 @@ fn run_all(steps: Vec<BoxFuture<'_, Result<()>>>) -> BoxFuture<'_, Result<()>> {
     stream::iter(steps).buffer_unordered(IN_FLIGHT).try_collect().boxed()
 }
 
-impl Nodes {
+/// Carries shares from some nodes to another.
+pub(super) struct Handover<'a> {
+    nodes: &'a Nodes,
+}
+
+impl<'a> Handover<'a> {
+    pub fn new(nodes: &'a Nodes) -> Self {
+        Self { nodes }
+    }
+
     pub(super) fn shape(&self, subject: Subject) -> Shape {
-        subject.shape(self.params(), self.key.rules())
+        subject.shape(self.nodes.params(), self.nodes.key.rules())
     }
 
     /// Has `group` give each of `targets` its shares, which stay in its memory.
@@ -51,28 +60,29 @@ impl Nodes {
         for page in 0..self.shape(delivery.subject).pages() {
             for &target in targets {
                 relays.push(
-                    self.relay(Ticket { delivery, group: group.to_vec(), target, page }).boxed(),
+                    self.relay(Transfer { delivery, group: group.to_vec(), target, page }).boxed(),
                 );
             }
         }
         run_all(relays).await
     }
 
-    async fn relay(&self, ticket: Ticket) -> Result<()> {
-        let shape = self.shape(ticket.delivery.subject);
+    async fn relay(&self, transfer: Transfer) -> Result<()> {
+        let shape = self.shape(transfer.delivery.subject);
         let unusable = |error| Error::Inconsistent(format!("cannot {ACTION}: {error}"));
-        let symbols = ticket.range(&shape).map_err(unusable)?.len();
+        let symbols = transfer.range(&shape).map_err(unusable)?.len();
         let give = Request::post("/handover/give")
-            .json(&ticket)
-            .limit(Ticket::message_len(&shape, symbols));
-        let mut given = self.every(ACTION, &ticket.group, |link| link.bytes(give.clone())).await?;
+            .json(&transfer)
+            .limit(Transfer::message_len(&shape, symbols));
+        let mut given =
+            self.nodes.every(ACTION, &transfer.group, |link| link.bytes(give.clone())).await?;
         // The notes come from the group's first node.
-        given.sort_by_key(|&(node, _)| node != ticket.group[0]);
+        given.sort_by_key(|&(node, _)| node != transfer.group[0]);
         let terms: Vec<&[u8]> = given.iter().map(|(_, term)| &term[..]).collect();
-        let relayed = ticket.relay(&shape, &terms).map_err(unusable)?;
+        let relayed = transfer.relay(&shape, &terms).map_err(unusable)?;
         drop(given);
-        let take = Request::post("/handover/take").binary(wire::frame(&ticket, &relayed));
-        self.every(ACTION, &[ticket.target], |link| link.bytes(take.clone())).await?;
+        let take = Request::post("/handover/take").binary(wire::frame(&transfer, &relayed));
+        self.nodes.every(ACTION, &[transfer.target], |link| link.bytes(take.clone())).await?;
         Ok(())
     }
 
@@ -81,7 +91,7 @@ impl Nodes {
         let audit = Audit { delivery, nodes: nodes.to_vec() };
         let request = Request::post("/handover/audit").json(&audit).slow();
         let answers =
-            self.every(ACTION, nodes, |link| link.json::<Parity>(request.clone())).await?;
+            self.nodes.every(ACTION, nodes, |link| link.json::<Parity>(request.clone())).await?;
         let answers: Vec<_> = answers.into_iter().map(|(_, parity)| parity).collect();
         if audit.passes(&self.shape(delivery.subject), &answers) {
             return Ok(());
@@ -98,7 +108,7 @@ impl Nodes {
         nodes: &[u32],
     ) -> Result<Vec<(u32, Kept)>, NodesError> {
         let request = Request::post("/handover/adopt").json(&delivery).slow();
-        self.every(ACTION, nodes, |link: Arc<Link>| link.json(request.clone())).await
+        self.nodes.every(ACTION, nodes, |link: Arc<Link>| link.json(request.clone())).await
     }
 
     /// Gives `target` its shares from those of `holders`, durably and only if they pass an audit.
@@ -117,8 +127,8 @@ impl Nodes {
         };
         self.deliver(delivery, group, &[target]).await?;
         // One holder outside the group also shows up a member whose own shares are wrong.
-        let witnesses = &holders[..holders.len().min(size + 1)];
-        self.audit(delivery, &[witnesses, &[target]].concat()).await?;
+        let auditors = &holders[..holders.len().min(size + 1)];
+        self.audit(delivery, &[auditors, &[target]].concat()).await?;
         self.adopt(delivery, &[target]).await?;
         Ok(())
     }

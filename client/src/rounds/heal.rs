@@ -4,7 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pruw_core::handover::{Delivery, Subject};
 
-use super::handover::fresh_nonce;
+use super::{
+    handover::{Handover, fresh_nonce},
+    history::History,
+    level::Level,
+};
 use crate::{
     Error, Result,
     net::{Answers, Nodes, Request},
@@ -25,14 +29,24 @@ pub(crate) struct Healing {
     pub failed: BTreeMap<u32, Error>,
 }
 
-impl Nodes {
+/// Catches nodes up.
+pub(crate) struct Healer<'a> {
+    nodes: &'a Nodes,
+}
+
+impl<'a> Healer<'a> {
+    pub fn new(nodes: &'a Nodes) -> Self {
+        Self { nodes }
+    }
+
     /// Catches up every sound node that answers and is behind.
     pub async fn heal(&self) -> Result<Healing> {
         let mut healing = Healing::default();
         let mut failures = Vec::new();
         let mut helpers = BTreeSet::new();
         for _ in 0..PASSES {
-            let level = self.level(self.params().update_code().dimension()).await?;
+            let level =
+                Level::reach(self.nodes, self.nodes.params().update_code().dimension()).await?;
             let holders = level.current.nodes();
             // Another conductor may have been quicker, and so have made this one fail.
             healing.caught_up.extend(
@@ -65,19 +79,21 @@ impl Nodes {
         }
         // A node that misses this lets go by itself after a while.
         let helpers = Vec::from_iter(helpers);
-        self.gather(&helpers, 0, |link| link.bytes(Request::delete("/handover/hold"))).await;
+        self.nodes.gather(&helpers, 0, |link| link.bytes(Request::delete("/handover/hold"))).await;
         Ok(healing)
     }
 
     /// Those of `holders` that can give a subject, and how many it takes.
     async fn hold(&self, subject: Subject, holders: &[u32]) -> (Answers<bytes::Bytes>, usize) {
-        let needed = self.shape(subject).code.dimension();
+        let needed = Handover::new(self.nodes).shape(subject).code.dimension();
         let request = Request::put("/handover/hold").json(&subject).slow();
-        (self.gather(holders, needed, |link| link.bytes(request.clone())).await, needed)
+        (self.nodes.gather(holders, needed, |link| link.bytes(request.clone())).await, needed)
     }
 
     async fn hand_held(&self, subject: Subject, givers: &[u32], target: u32) -> Result<()> {
-        self.hand_over(Delivery { subject, nonce: fresh_nonce() }, givers, target).await
+        Handover::new(self.nodes)
+            .hand_over(Delivery { subject, nonce: fresh_nonce() }, givers, target)
+            .await
     }
 
     /// Takes `target` from version `held` to `latest`: round by round while `holders` still have
@@ -90,7 +106,7 @@ impl Nodes {
         holders: &[u32],
     ) -> Result<()> {
         while held < latest {
-            let subject = self.record(holders, held + 1).await?.sum();
+            let subject = History::new(self.nodes).record(holders, held + 1).await?.sum();
             let (givers, needed) = self.hold(subject, holders).await;
             if givers.ok.len() < needed {
                 return self.leap(target, held, latest, holders).await;
@@ -103,7 +119,7 @@ impl Nodes {
     }
 
     async fn leap(&self, target: u32, held: u64, version: u64, holders: &[u32]) -> Result<()> {
-        let history = self.record(holders, version).await?.history;
+        let history = History::new(self.nodes).record(holders, version).await?.history;
         let subject = Subject::Storage { version, history };
         // From here on the givers keep this version, and the rounds that follow it.
         let (givers, needed) = self.hold(subject, holders).await;
@@ -121,9 +137,9 @@ impl Nodes {
         holders: &[u32],
     ) -> Result<()> {
         let mut wanted = held + 1..=version;
-        while let Some(rounds) = self.next_rounds(holders, &mut wanted).await? {
+        while let Some(rounds) = History::new(self.nodes).next_rounds(holders, &mut wanted).await? {
             let request = Request::post("/handover/rounds").json(&rounds);
-            self.every(ACTION, &[target], |link| link.bytes(request.clone())).await?;
+            self.nodes.every(ACTION, &[target], |link| link.bytes(request.clone())).await?;
         }
         Ok(())
     }

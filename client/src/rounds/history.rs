@@ -12,7 +12,16 @@ use crate::{
 /// Rounds asked for at once when a history is copied.
 const PAGE: u64 = 500;
 
-impl Nodes {
+/// Reads the records of closed rounds.
+pub(crate) struct History<'a> {
+    nodes: &'a Nodes,
+}
+
+impl<'a> History<'a> {
+    pub fn new(nodes: &'a Nodes) -> Self {
+        Self { nodes }
+    }
+
     /// Up to `limit` closed rounds below `before`, newest first, from one of `holders`.
     pub async fn rounds(
         &self,
@@ -38,7 +47,7 @@ impl Nodes {
                 }
             }
         };
-        self.any("list the rounds", holders, ask).await
+        self.nodes.any("list the rounds", holders, ask).await
     }
 
     pub async fn record(&self, holders: &[u32], round: u64) -> Result<RoundRecord, NodesError> {

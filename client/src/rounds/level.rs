@@ -1,23 +1,30 @@
-//! Applying a decided round, also at the nodes that an earlier commit left without it.
+//! Finding the current nodes, after finishing the round that an earlier commit left half applied.
+
+use std::collections::BTreeMap;
 
 use pruw_core::{
     api::{ErrorCode, ModelStatus},
     mix::Skipped,
-    round::Decision,
+    params::MAX_UPDATES,
     standing::{Lead, Obstacle, Standing},
 };
 
-use super::mix::{Decided, attempt_of};
+use super::apply::Applier;
 use crate::{
     Cause, NodeFailure, NodesError, Result,
-    net::{Answers, Nodes, Request},
+    net::{Answers, Nodes},
 };
 
 pub(super) const ACTION: &str = "close the round";
 
-/// A step that carries `decision`. For a rollback, a node first adds up many rounds.
-pub(super) fn paced(request: Request, decision: &Decision) -> Request {
-    if decision.rolls_back_to().is_some() { request.slow() } else { request }
+/// The most updates that each node takes in a round.
+pub(crate) struct Capacities(BTreeMap<u32, u32>);
+
+impl Capacities {
+    /// A node of an earlier release does not tell, and is taken to have room.
+    pub fn of(&self, node: u32) -> usize {
+        self.0.get(&node).copied().unwrap_or(MAX_UPDATES) as usize
+    }
 }
 
 /// The nodes after those one round behind were given that round.
@@ -29,6 +36,7 @@ pub(crate) struct Level {
     pub was_unfinished: bool,
     /// The rows of the last round that are skipped, if they were opened just now.
     pub skipped_rows: Skipped,
+    pub capacities: Capacities,
 }
 
 impl Level {
@@ -40,95 +48,31 @@ impl Level {
         };
         self.current.failed.iter().filter_map(version_of).collect()
     }
-}
 
-impl Nodes {
-    pub(super) async fn apply(
-        &self,
-        nodes: &[u32],
-        needed: usize,
-        round: u64,
-        decision: &Decision,
-    ) -> Answers<ModelStatus> {
-        let request =
-            paced(Request::post(format!("/rounds/{round}/apply")).json(decision), decision);
-        self.gather(nodes, needed, |link| link.status_after(request.clone())).await
-    }
-
-    /// Opens a mixed round's indices and applies it at `targets`. Also counts the skipped rows.
-    pub(super) async fn apply_mixed(
-        &self,
-        decided: &Decided<'_>,
-        keepers: &[u32],
-        targets: &[u32],
-        needed: usize,
-    ) -> Result<(Answers<ModelStatus>, Skipped)> {
-        let (told, skipped) = self.open_indices(decided, keepers, targets, needed).await?;
-        let mut applied = self.apply(&told.nodes(), needed, decided.round, decided.decision).await;
-        applied.failed.extend(told.failed);
-        Ok((applied, skipped))
-    }
-
-    /// Has `lagging` apply the round that `ahead` have applied.
-    async fn follow(
-        &self,
-        round: u64,
-        ahead: &[u32],
-        lagging: &[u32],
-        needed: usize,
-    ) -> Result<(Answers<ModelStatus>, Skipped)> {
-        let decision = &self.record(ahead, round).await?.decision;
-        if !self.key.rules().mixes_for(self.params(), decision) {
-            return Ok((self.apply(lagging, needed, round, decision).await, Skipped::default()));
-        }
-        let attempt = attempt_of(decision)?;
-        let mut keepers = self.keepers(round, &attempt, &[ahead, lagging].concat()).await;
-        let targets: Vec<u32> =
-            keepers.nodes().into_iter().filter(|node| lagging.contains(node)).collect();
-        let mut applied = Answers { ok: Vec::new(), failed: Vec::new() };
-        let mut skipped = Skipped::default();
-        if keepers.ok.len() < self.params().update_code().dimension() {
-            // Too few have the rows to open them. Whether that lasts shows in why the others failed.
-            let lacking = Cause::Refused(
-                ErrorCode::CannotApply.because("too few nodes hold the round's rows"),
-            );
-            let passing = keepers
-                .failed
-                .iter()
-                .find(|failure| failure.code() != Some(ErrorCode::CannotApply));
-            let cause = passing.map_or(lacking, |failure| failure.cause.clone());
-            applied
-                .failed
-                .extend(targets.iter().map(|&node| self.link(node).failure(cause.clone())));
-        } else if !targets.is_empty() {
-            let votes = vec![self.applied_vote(round, &attempt, ahead).await?];
-            let decided = Decided { round, attempt, decision, votes };
-            (applied, skipped) =
-                self.apply_mixed(&decided, &keepers.nodes(), &targets, needed).await?;
-        }
-        applied
-            .failed
-            .extend(keepers.failed.extract_if(.., |failure| lagging.contains(&failure.node)));
-        Ok((applied, skipped))
+    pub fn statuses(&self) -> impl Iterator<Item = &ModelStatus> {
+        self.current.ok.iter().map(|(_, status)| status)
     }
 
     /// Asks for every status, and finishes the last round wherever that is still to do.
-    pub async fn level(&self, quorum: usize) -> Result<Level> {
-        let level = self.level_within(1, quorum).await?;
+    pub async fn reach(nodes: &Nodes, quorum: usize) -> Result<Self> {
+        let level = Self::reach_within(nodes, 1, quorum).await?;
         let is_slow = |failure: &NodeFailure| failure.cause == Cause::TimedOut;
         // A node that was counted on could not follow, so a slow one is needed after all.
         if level.current.ok.len() < quorum
             && !level.behind().is_empty()
             && level.current.failed.iter().any(is_slow)
         {
-            return self.level_within(0, quorum).await;
+            return Self::reach_within(nodes, 0, quorum).await;
         }
         Ok(level)
     }
 
-    async fn level_within(&self, lag: u64, quorum: usize) -> Result<Level> {
-        let statuses = self.statuses_within(lag, quorum).await.require(ACTION, 1);
-        let mut current = statuses.map_err(|error| NodesError { needed: quorum, ..error })?;
+    async fn reach_within(nodes: &Nodes, lag: u64, quorum: usize) -> Result<Self> {
+        let reports = nodes.reports_within(lag, quorum).await.require(ACTION, 1);
+        let reports = reports.map_err(|error| NodesError { needed: quorum, ..error })?;
+        let told = reports.ok.iter().filter_map(|(node, report)| Some((*node, report.capacity?)));
+        let capacities = Capacities(told.collect());
+        let mut current = reports.map(|report| report.status);
         let lead = Lead::of(&current.ok);
         let version = lead.version;
         // A damaged node counts here too: it follows if it can, and can then help a repair.
@@ -141,7 +85,8 @@ impl Nodes {
         let mut skipped_rows = Skipped::default();
         if !lagging.is_empty() {
             let needed = quorum.saturating_sub(ahead.len());
-            let (mut applied, skipped) = self.follow(version, &ahead, &lagging, needed).await?;
+            let (mut applied, skipped) =
+                Applier::new(nodes).follow(version, &ahead, &lagging, needed).await?;
             skipped_rows = skipped;
             // A node that lacks the round's updates keeps its status, and so counts as behind.
             let lacks = |failure: &mut NodeFailure| failure.code() == Some(ErrorCode::CannotApply);
@@ -160,10 +105,10 @@ impl Nodes {
                 Standing::Diverged if status.version == version => Obstacle::Diverged,
                 Standing::Current | Standing::Diverged => return true,
             };
-            current.failed.push(self.link(*node).failure(Cause::of_obstacle(obstacle)));
+            current.failed.push(nodes.link(*node).failure(Cause::of_obstacle(obstacle)));
             false
         });
         let was_unfinished = !lagging.is_empty() && ahead.len() < quorum;
-        Ok(Level { version, current, was_unfinished, skipped_rows })
+        Ok(Self { version, current, was_unfinished, skipped_rows, capacities })
     }
 }

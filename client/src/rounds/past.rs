@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use pruw_core::{api::KeptSums, handover::Delivery};
 
-use super::handover::fresh_nonce;
+use super::{
+    handover::{Handover, fresh_nonce},
+    history::History,
+};
 use crate::{
     Error, Result,
     net::{Nodes, Request},
@@ -45,38 +48,42 @@ impl Past {
         }
         Ok(())
     }
-}
 
-impl Nodes {
-    pub async fn past(&self, nodes: &[u32]) -> Result<Past> {
-        let needed = self.params().update_code().dimension();
-        let kept = self.each(nodes, |link| link.json::<KeptSums>(Request::get("/sums"))).await;
+    /// Asks the nodes `asked` which sums they keep.
+    pub async fn at(nodes: &Nodes, asked: &[u32]) -> Result<Self> {
+        let needed = nodes.params().update_code().dimension();
+        let kept = nodes.each(asked, |link| link.json::<KeptSums>(Request::get("/sums"))).await;
         let kept = kept.require(ACTION, needed)?;
         let mut keepers = BTreeMap::<_, Vec<_>>::new();
         for (node, KeptSums { rounds }) in &kept.ok {
             rounds.iter().for_each(|&round| keepers.entry(round).or_default().push(*node));
         }
-        Ok(Past { nodes: kept.nodes(), keepers, needed })
+        Ok(Self { nodes: kept.nodes(), keepers, needed })
     }
 
-    /// Hands each node of `past` the sums of `rounds` that it lacks. Returns why that failed, for
+    /// Hands each node the sums of `rounds` that it lacks. Returns why that failed, for
     /// each node at which it did.
-    pub async fn spread_sums(&self, past: &Past, rounds: RangeInclusive<u64>) -> Vec<Error> {
+    pub async fn spread(&self, nodes: &Nodes, rounds: RangeInclusive<u64>) -> Vec<Error> {
         let mut failures = Vec::new();
-        for &target in &past.nodes {
-            failures.extend(self.hand_sums(past, rounds.clone(), target).await.err());
+        for &target in &self.nodes {
+            failures.extend(self.hand_sums(nodes, rounds.clone(), target).await.err());
         }
         // A giver would keep each sum in memory, and its journal long, for minutes.
-        self.gather(&past.nodes, 0, |link| link.bytes(Request::delete("/handover/hold"))).await;
+        nodes.gather(&self.nodes, 0, |link| link.bytes(Request::delete("/handover/hold"))).await;
         failures
     }
 
-    async fn hand_sums(&self, past: &Past, rounds: RangeInclusive<u64>, target: u32) -> Result<()> {
+    async fn hand_sums(
+        &self,
+        nodes: &Nodes,
+        rounds: RangeInclusive<u64>,
+        target: u32,
+    ) -> Result<()> {
         // Newest first, so that whatever is done before a failure is of use.
-        for round in rounds.rev().filter(|&round| !past.keepers(round).contains(&target)) {
-            let subject = self.record(&past.nodes, round).await?.sum();
+        for round in rounds.rev().filter(|&round| !self.keepers(round).contains(&target)) {
+            let subject = History::new(nodes).record(&self.nodes, round).await?.sum();
             let delivery = Delivery { subject, nonce: fresh_nonce() };
-            self.hand_over(delivery, past.keepers(round), target).await?;
+            Handover::new(nodes).hand_over(delivery, self.keepers(round), target).await?;
         }
         Ok(())
     }

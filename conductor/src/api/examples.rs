@@ -31,7 +31,11 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     });
     let status = json!({
         "model": "digits", "version": 7, "staged": 2, "sealed": false, "available": true,
-        "nodes": nodes,
+        "nodes": nodes, "capacity": 20_000,
+        "open_round": {
+            "phase": "collecting", "phase_ms": 41_000,
+            "waits_for": [{"reason": "conductor", "detail": "it has enough updates to be closed"}],
+        },
     });
     let status: Status = serde_json::from_value(status).expect("a whole status");
     let [first, second, third] = [0x1a, 0x2b, 0x3c].map(|byte| UpdateId([byte; 32]));

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::ModelStatus;
+use super::{ModelStatus, NodePhase, Problem};
 use crate::{
     ids::{Digest, Secret},
     mix::Envelope,
@@ -30,12 +30,33 @@ pub struct Report {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub spent_rounds: Option<u32>,
+    /// The most updates that it takes in one round, by its `max_staged_mib`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub capacity: Option<u32>,
+    /// How far it is with the open round.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub phase: Option<NodePhase>,
+    /// What keeps it from writing to its disk, if anything does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub trouble: Option<Problem>,
 }
 
 impl Report {
     /// The report with these fields.
     pub fn new(status: ModelStatus, paired: bool, oldest: u64) -> Self {
-        Self { status, paired, oldest: Some(oldest), spent_rounds: None }
+        Self {
+            status,
+            paired,
+            oldest: Some(oldest),
+            spent_rounds: None,
+            capacity: None,
+            phase: None,
+            trouble: None,
+        }
     }
 }
 

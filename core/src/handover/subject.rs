@@ -84,7 +84,10 @@ impl Subject {
         let subpackets = params.subpackets() as usize;
         let (code, len, note_bytes) = match *self {
             Self::Update { .. } => {
-                let index_bytes = if form == Form::Listed { 4 } else { 0 };
+                let index_bytes = match form {
+                    Form::Listed => 4,
+                    Form::Hidden | Form::Whole => 0,
+                };
                 let len = form.symbols(params) + CHECKS + rules.evidence_len();
                 (params.update_code(), len, index_bytes)
             }

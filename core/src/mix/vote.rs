@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::MixError;
 use crate::{
     ids::Digest,
-    pairs::{Pairs, Purpose},
+    pairs::{KeyUse, Pairs},
     params::Params,
     round::Ballot,
 };
@@ -53,7 +53,7 @@ fn tag(pairs: &Pairs, other: u32, voter: u32, attempt: &Digest, ballot: Option<B
     });
     // With the voter's number, a node's own tag cannot be shown back to it as the other's.
     let context = Digest::of("pruw/2/vote", [&attempt.0[..], &voter.to_le_bytes(), &ballot]);
-    Digest(*pairs.key(other, Purpose::Vote, &context).expose())
+    Digest(*pairs.key(other, KeyUse::Vote, &context).expose())
 }
 
 impl Vote {

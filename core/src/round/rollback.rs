@@ -2,14 +2,14 @@
 //!
 //! The round adds minus the sums of all rounds since that version. Its decision has the shape of
 //! any other, so it is stored, voted on and hashed into the history in the same way: one id that
-//! names the version, and witnesses that only the owner can make.
+//! names the version, and for each node a warrant that only the owner can make.
 
 use subtle::ConstantTimeEq;
 
 use super::{Decision, Refusal};
 use crate::{
     ids::{Digest, UpdateId},
-    pairs::{Pairs, Purpose},
+    pairs::{KeyUse, Pairs},
 };
 
 /// What the id starts with; the version follows. An update's id is a hash, and nobody can find one
@@ -20,7 +20,7 @@ const MARK: &[u8; 24] = b"pruw/2/rollback-to-round";
 fn warrant(pairs: &Pairs, history: &Digest, to: u64) -> Digest {
     let context = Digest::of("pruw/2/rollback", [&history.0[..], &to.to_le_bytes()]);
     // A node's secret for itself is known to the owner, and to no other node.
-    Digest(*pairs.key(pairs.node(), Purpose::Warrant, &context).expose())
+    Digest(*pairs.key(pairs.node(), KeyUse::Warrant, &context).expose())
 }
 
 impl Decision {
@@ -50,8 +50,8 @@ impl Decision {
     /// A conductor may finish one, but must not be able to start one.
     pub fn check_rollback(&self, pairs: &Pairs, history: &Digest) -> Result<(), Refusal> {
         let to = self.rolls_back_to().ok_or(Refusal::Malformed)?;
-        let witness = self.witnesses.get(pairs.node() as usize - 1).ok_or(Refusal::Malformed)?;
-        let is_ordered = witness.0.ct_eq(&warrant(pairs, history, to).0);
+        let shown = self.witnesses.get(pairs.node() as usize - 1).ok_or(Refusal::Malformed)?;
+        let is_ordered = shown.0.ct_eq(&warrant(pairs, history, to).0);
         if is_ordered.into() { Ok(()) } else { Err(Refusal::NoWarrant) }
     }
 }

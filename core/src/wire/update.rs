@@ -35,18 +35,41 @@ pub enum Form {
 
 impl Form {
     fn magic(self) -> &'static [u8; MAGIC_LEN] {
-        if self == Self::Listed { b"PRU1" } else { b"PRU2" }
+        match self {
+            Self::Listed => b"PRU1",
+            Self::Hidden | Self::Whole => b"PRU2",
+        }
+    }
+
+    /// Whether a round of such updates has a mix.
+    #[doc(hidden)]
+    pub fn is_mixed(self) -> bool {
+        match self {
+            Self::Hidden => true,
+            Self::Listed | Self::Whole => false,
+        }
+    }
+
+    /// How many indices an update gives in the clear.
+    #[doc(hidden)]
+    pub fn listed(self, params: &Params) -> usize {
+        match self {
+            Self::Listed => params.written as usize,
+            Self::Hidden | Self::Whole => 0,
+        }
     }
 
     /// The symbols in one node's part: its shares of the values, then those of hidden indices.
     pub fn symbols(self, params: &Params) -> usize {
-        params.written as usize * if self == Self::Hidden { 2 } else { 1 }
+        match self {
+            Self::Hidden => 2 * params.written as usize,
+            Self::Listed | Self::Whole => params.written as usize,
+        }
     }
 
     /// Magic, commitments, indices, salt, masks, symbols.
     fn section_lens(self, params: &Params) -> [usize; 6] {
-        let listed = if self == Self::Listed { params.written as usize } else { 0 };
-        let indices = indices::packed_len(listed, params.subpackets());
+        let indices = indices::packed_len(self.listed(params), params.subpackets());
         [MAGIC_LEN, 32 * params.nodes as usize, indices, 32, 4 * CHECKS, 4 * self.symbols(params)]
     }
 
@@ -67,7 +90,10 @@ impl Form {
 
     /// The bytes of the list for these increasing indices.
     pub fn pack(self, params: &Params, indices: &[PermutedIndex]) -> Vec<u8> {
-        let listed = if self == Self::Listed { indices } else { &[] };
+        let listed = match self {
+            Self::Listed => indices,
+            Self::Hidden | Self::Whole => &[],
+        };
         indices::pack(listed, 0..params.subpackets())
     }
 }
@@ -116,7 +142,7 @@ impl Destination<'_> {
     ) -> (UpdateId, Vec<Vec<u8>>) {
         let rows = match form {
             Form::Hidden => &with_indices(rows, indices),
-            _ => rows,
+            Form::Listed | Form::Whole => rows,
         };
         let code = self.params.update_code();
         let noise = field::noise(code.noise_terms(), rows[0].len(), rng);
@@ -253,10 +279,9 @@ impl UpdateJson {
 
     /// [`UpdateJson::to_bytes`], in any form.
     pub fn to_bytes_as(&self, form: Form, params: &Params) -> Result<Vec<u8>, WireError> {
-        let listed = if form == Form::Listed { params.written as usize } else { 0 };
         for (what, expected, found) in [
             ("commitments", params.nodes as usize, self.commitments.len()),
-            ("indices", listed, self.indices.len()),
+            ("indices", form.listed(params), self.indices.len()),
             ("masks", CHECKS, self.masks.len()),
             ("symbols", form.symbols(params), self.symbols.len()),
         ] {

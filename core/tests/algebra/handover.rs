@@ -7,7 +7,7 @@ use pruw_core::{
     Params, Rules, Scheme, Settings,
     code::Code,
     field::{self, Gf},
-    handover::{Audit, Content, Delivery, HandoverError, LABEL_BYTES, Shape, Subject, Ticket},
+    handover::{Audit, Content, Delivery, HandoverError, LABEL_BYTES, Shape, Subject, Transfer},
     ids::{Digest, InstanceId, Salt, Secret},
     pairs::{self, Pairs},
     wire,
@@ -37,10 +37,10 @@ fn storage(scheme: Scheme, collusion: u32, size: u32) -> (Delivery, Shape) {
     (Delivery { subject, nonce: Salt([0; 32]) }, subject.shape(&params, Rules::default()))
 }
 
-fn give(ticket: &Ticket, shape: &Shape, node: u32, symbols: &[u32]) -> Vec<u8> {
+fn give(transfer: &Transfer, shape: &Shape, node: u32, symbols: &[u32]) -> Vec<u8> {
     let notes: Vec<u8> = (0..2 * symbols.len() as u8).collect();
     let content = Content { symbols, label: &[5; LABEL_BYTES], notes: &notes };
-    ticket.give(shape, &pairs_of(node, shape.nodes), content).unwrap()
+    transfer.give(shape, &pairs_of(node, shape.nodes), content).unwrap()
 }
 
 proptest! {
@@ -56,17 +56,17 @@ proptest! {
         let mut nodes = Vec::from_iter(1..=shape.nodes);
         nodes.shuffle(&mut rng);
         let group = nodes[1..=shape.code.dimension()].to_vec();
-        let ticket = Ticket { delivery, group, target: nodes[0], page: 0 };
-        let term = |&node: &u32| give(&ticket, &shape, node, &shares[node as usize - 1]);
-        let terms: Vec<_> = ticket.group.iter().map(term).collect();
-        let relayed = ticket.relay(&shape, &terms.iter().map(Vec::as_slice).collect::<Vec<_>>()).unwrap();
-        let target = pairs_of(ticket.target, shape.nodes);
-        let received = ticket.take(&shape, &target, &relayed).unwrap();
-        let own = &shares[ticket.target as usize - 1];
+        let transfer = Transfer { delivery, group, target: nodes[0], page: 0 };
+        let term = |&node: &u32| give(&transfer, &shape, node, &shares[node as usize - 1]);
+        let terms: Vec<_> = transfer.group.iter().map(term).collect();
+        let relayed = transfer.relay(&shape, &terms.iter().map(Vec::as_slice).collect::<Vec<_>>()).unwrap();
+        let target = pairs_of(transfer.target, shape.nodes);
+        let received = transfer.take(&shape, &target, &relayed).unwrap();
+        let own = &shares[transfer.target as usize - 1];
         prop_assert_eq!(&received.symbols, own);
         prop_assert_eq!(received.notes, Vec::from_iter(0..2 * shape.len as u8));
         prop_assert_ne!(&relayed[..4 * shape.len], &wire::symbol_bytes(own)[..]);
-        let other = Ticket { delivery: Delivery { nonce: Salt([1; 32]), ..delivery }, ..ticket };
+        let other = Transfer { delivery: Delivery { nonce: Salt([1; 32]), ..delivery }, ..transfer };
         prop_assert!(matches!(other.take(&shape, &target, &relayed), Err(HandoverError::Forged)));
 
         let audit = Audit { delivery, nodes };
@@ -104,10 +104,10 @@ fn no_two_tickets_share_a_pad() {
     for (subject, nonce) in subjects.into_iter().flat_map(|subject| [(subject, 0), (subject, 1)]) {
         for ((group, target), page) in routes.iter().flat_map(|route| [(route, 0), (route, 1)]) {
             let delivery = Delivery { subject, nonce: Salt([nonce; 32]) };
-            let ticket = Ticket { delivery, group: group.clone(), target: *target, page };
+            let transfer = Transfer { delivery, group: group.clone(), target: *target, page };
             // With shares of zero, a term is its pads alone.
-            let pads = ticket.give(&long, &pairs_of(1, shape.nodes), content).unwrap();
-            assert!(seen.insert(pads[..16].to_vec()), "{ticket:?}");
+            let pads = transfer.give(&long, &pairs_of(1, shape.nodes), content).unwrap();
+            assert!(seen.insert(pads[..16].to_vec()), "{transfer:?}");
         }
     }
 }
@@ -125,7 +125,7 @@ fn a_group_of_the_wrong_size_gets_nothing() {
         (vec![1, 2, 3], 0),
     ] {
         let content = Content { symbols: &zeros, label: &[], notes: &[] };
-        let given = Ticket { delivery, group, target, page: 0 }.give(
+        let given = Transfer { delivery, group, target, page: 0 }.give(
             &shape,
             &pairs_of(1, shape.nodes),
             content,

@@ -129,7 +129,13 @@ impl Authorized {
         self,
         work: impl FnOnce(&Model, &Caller) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Failure> {
-        blocking(move || self.model.watch(|model| work(model, &self.caller))).await
+        // No round waits for a trainer's request.
+        let working = (self.caller.role != Role::Trainer).then(|| self.model.phase.work());
+        let run = move || {
+            let _working = working;
+            self.model.watch(|model| work(model, &self.caller))
+        };
+        blocking(run).await
     }
 
     /// The same for work that applies a round. The journal is compacted after the answer.

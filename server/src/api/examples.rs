@@ -3,7 +3,7 @@
 use pruw_core::{
     Params, Rules, Scheme, Settings,
     api::*,
-    handover::{Audit, Delivery, Parity, Subject, Ticket},
+    handover::{Audit, Delivery, Parity, Subject, Transfer},
     ids::{Digest, InstanceId, Name, NodeId, Salt, Secret, UpdateId},
     mix::{Envelope, MixPlan, Opening, Vote},
     round::*,
@@ -115,7 +115,7 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     .example(&Rewind { version: 1, ballot, keep: None, undo_to: None })
     .example(&subject)
     .example(&delivery)
-    .example(&Ticket { delivery, group: vec![1, 2, 3], target: 4, page: 0 })
+    .example(&Transfer { delivery, group: vec![1, 2, 3], target: 4, page: 0 })
     .example(&Audit { delivery, nodes: vec![1, 2, 3, 4] })
     .example(&Parity { terms: checks[..2].to_vec() })
     .example(&Kept { drift: checks[2..].to_vec() })

@@ -3,7 +3,7 @@
 use axum::{extract::Request, http::StatusCode};
 use pruw_core::{
     api::{Kept, Rounds},
-    handover::{Audit, Delivery, Parity, Subject, Ticket},
+    handover::{Audit, Delivery, Parity, Subject, Transfer},
     params::CHUNK_SYMBOLS,
     wire,
 };
@@ -40,26 +40,26 @@ pub(super) async fn release_subjects(access: Authorized) -> StatusCode {
 
 /// This node's padded term of one page of another node's shares
 #[utoipa::path(post, path = "/v1/models/{model}/handover/give", tag = "handover", params(ModelPath, InstanceHeader),
-    request_body = Ticket,
+    request_body = Transfer,
     responses((status = 200, description = "The term, and at the group's first node the sealed notes.", content_type = "application/octet-stream", body = Binary)))]
 pub(super) async fn give_page(
     access: Authorized,
-    Json(ticket): Json<Ticket>,
+    Json(transfer): Json<Transfer>,
 ) -> Result<Vec<u8>, Failure> {
-    access.run(move |model, _| model.give(&ticket)).await
+    access.run(move |model, _| model.give(&transfer)).await
 }
 
 /// Send the target one page
 ///
-/// The body is a frame: the ticket, then the sum of the group's terms and the sealed notes.
+/// The body is a frame: the transfer, then the sum of the group's terms and the sealed notes.
 #[utoipa::path(post, path = "/v1/models/{model}/handover/take", tag = "handover", params(ModelPath, InstanceHeader),
     request_body(content = Binary, content_type = "application/octet-stream"),
     responses((status = 204, description = "The page is in the node's memory.")))]
 pub(super) async fn take_page(access: Authorized, request: Request) -> Result<StatusCode, Failure> {
     let body = read_body(request, MAX_FRAME_BYTES).await?;
     let taken = access.run(move |model, _| {
-        let (ticket, relayed) = wire::unframe(&body)?;
-        model.take(&ticket, relayed).map(|()| StatusCode::NO_CONTENT)
+        let (transfer, relayed) = wire::unframe(&body)?;
+        model.take(&transfer, relayed).map(|()| StatusCode::NO_CONTENT)
     });
     taken.await
 }

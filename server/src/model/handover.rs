@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pruw_core::{
     api::{ErrorCode, Kept, Problem, Setup},
-    handover::{Audit, Delivery, Parity, Shape, Subject, Ticket},
+    handover::{Audit, Delivery, Parity, Shape, Subject, Transfer},
     ids::Digest,
     pairs::Pairs,
     wire,
@@ -108,24 +108,24 @@ impl Model {
     }
 
     /// This node's padded term of one page of another node's shares.
-    pub fn give(&self, ticket: &Ticket) -> Result<Vec<u8>, Problem> {
-        let subject = ticket.delivery.subject;
+    pub fn give(&self, transfer: &Transfer) -> Result<Vec<u8>, Problem> {
+        let subject = transfer.delivery.subject;
         let pairs = self.pairs()?;
         let parcel = self.own(subject)?;
-        self.check_route(ticket)?;
-        Ok(ticket.give(&self.shape(subject), &pairs, parcel.content())?)
+        self.check_route(transfer)?;
+        Ok(transfer.give(&self.shape(subject), &pairs, parcel.content())?)
     }
 
     /// Notes one page of this node's own shares. They count for nothing until they are adopted.
-    pub fn take(&self, ticket: &Ticket, relayed: &[u8]) -> Result<(), Problem> {
-        let shape = self.shape(ticket.delivery.subject);
+    pub fn take(&self, transfer: &Transfer, relayed: &[u8]) -> Result<(), Problem> {
+        let shape = self.shape(transfer.delivery.subject);
         let pairs = self.pairs()?;
-        self.check_route(ticket)?;
-        let received = ticket.take(&shape, &pairs, relayed)?;
+        self.check_route(transfer)?;
+        let received = transfer.take(&shape, &pairs, relayed)?;
         self.desk.lock().receive(
-            Incoming::Shares(ticket.delivery),
+            Incoming::Shares(transfer.delivery),
             shape.len,
-            ticket.page,
+            transfer.page,
             received,
         );
         Ok(())

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use pruw_core::{
-    api::{Envelopes, ErrorCode, Problem, Turn},
-    handover::{Received, Subject, Ticket},
+    api::{Envelopes, ErrorCode, Phase, Problem, Turn},
+    handover::{Received, Subject, Transfer},
     ids::Digest,
     mix::{self, Mix, MixError, MixPlan, Opening, Vote},
     round::{Ballot, Decision, Refusal},
@@ -43,12 +43,15 @@ impl Model {
         self.lock_sound()?.expect_open(round)?;
         self.expect_unpaused(caller)?;
         if plan.included.len() > self.capacity() {
-            return Err(
-                ErrorCode::TooLarge.because("the mix has more updates than a round holds here")
-            );
+            return Err(ErrorCode::TooLarge.because(format!(
+                "the mix has {} updates, and this node's max_staged_mib has room for {}",
+                plan.included.len(),
+                self.capacity()
+            )));
         }
         let mix = Arc::new(self.check_plan(round, plan)?);
         let envelopes = mix.envelopes(&*self.pairs()?);
+        self.phase.enter_among(round, Phase::Mixing, &mix.plan.nodes);
         self.desk.lock().begin(mix);
         Ok(Envelopes { envelopes })
     }
@@ -107,10 +110,11 @@ impl Model {
     }
 
     /// Rows that are not finished go only from the group that made them to the next group.
-    pub(super) fn check_route(&self, ticket: &Ticket) -> Result<(), Problem> {
-        let Subject::Rows { .. } = ticket.delivery.subject else { return Ok(()) };
-        let (mix, step) = self.mix_of(ticket.delivery.subject)?;
-        let is_next = ticket.group == mix.groups[step as usize] && mix.has(step + 1, ticket.target);
+    pub(super) fn check_route(&self, transfer: &Transfer) -> Result<(), Problem> {
+        let Subject::Rows { .. } = transfer.delivery.subject else { return Ok(()) };
+        let (mix, step) = self.mix_of(transfer.delivery.subject)?;
+        let is_next =
+            transfer.group == mix.groups[step as usize] && mix.has(step + 1, transfer.target);
         if step == mix.last_step() || is_next { Ok(()) } else { Err(MixError::NotInGroup.into()) }
     }
 
@@ -255,6 +259,7 @@ impl Model {
         opening: &Opening,
     ) -> Result<Vec<u8>, Problem> {
         let (kept, rows) = self.opened_page(round, attempt, opening)?;
+        self.phase.enter(round, Phase::Opening);
         let rows = &kept.rows.as_chunks::<2>().0[rows];
         Ok(rows.iter().flat_map(|[_, index]| index.to_le_bytes()).collect())
     }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use pruw_core::{
-    api::{ErrorCode, Pause, Problem, Role, RoundRecord},
+    api::{ErrorCode, Pause, Phase, Problem, Role, RoundRecord},
     mix::Vote,
     round::{
-        Ballot, Bound, Decision, Evidence, Held, Inventory, Proposal, Refusal, Reopening, Round,
-        Sealed,
+        Ballot, Bound, Decision, Evidence, Held, Inventory, Kind, Proposal, Refusal, Reopening,
+        Round, Sealed,
     },
     sum::Sum,
 };
@@ -130,17 +130,17 @@ impl Model {
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
-        let vote = if let Some(to) = proposal.decision.rolls_back_to() {
-            self.rollback_sum(&state, &proposal.decision, to)?;
-            None
-        } else if self.rules.mixes(&self.spec.params) {
-            let kept = self.decided_rows(round, &proposal.decision)?;
-            Some(self.vote(&kept.mix.attempt, Some(proposal.ballot))?)
-        } else {
-            self.decided(&state, &proposal.decision)?;
-            None
+        let decision = &proposal.decision;
+        let vote = match decision.kind(self.form())? {
+            Kind::Staged(_) => self.decided(&state, decision).map(|_| None)?,
+            Kind::Rollback { to } => self.rollback_sum(&state, decision, to).map(|_| None)?,
+            Kind::Mixed { attempt } => {
+                self.decided_rows(round, decision)?;
+                Some(self.vote(&attempt, Some(proposal.ballot))?)
+            }
         };
         self.step(&mut state, Batch::default(), |round| round.accept(proposal))?;
+        self.phase.enter(round, Phase::Deciding);
         Ok(vote)
     }
 
@@ -157,10 +157,12 @@ impl Model {
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
         let dropped_count = decision.dropped.len() as u32;
-        let sum = match decision.rolls_back_to() {
-            Some(to) => self.rollback_sum(&state, &decision, to)?,
-            None if self.rules.mixes(&self.spec.params) => self.mixed_sum(round, &decision)?,
-            None => sum_of(&self.decided(&state, &decision)?),
+        let kind = decision.kind(self.form())?;
+        self.phase.enter(round, Phase::Applying);
+        let sum = match kind {
+            Kind::Staged(_) => sum_of(&self.decided(&state, &decision)?),
+            Kind::Mixed { .. } => self.mixed_sum(round, &decision)?,
+            Kind::Rollback { to } => self.rollback_sum(&state, &decision, to)?,
         };
         Journal::of(self).write_sum(round, &sum)?;
         self.advance(&mut state, &sum, decision, dropped_count)

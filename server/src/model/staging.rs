@@ -10,16 +10,14 @@ use pruw_core::{
     api::{ErrorCode, Holding, Problem, Spec},
     handover::LABEL_BYTES,
     ids::{Digest, Name, UpdateId},
-    params::MAX_UPDATES,
-    round::Refusal,
+    round::{Refusal, capacity},
     sum::Sum,
-    wire::{self, CHECKS, Destination, Form, PermutedIndex, Update, WireError},
+    wire::{self, CHECKS, Destination, PermutedIndex, Update, WireError},
 };
 
 use super::{Caller, Model, State, desk::Parcel, handover::forgotten};
 use crate::{
     Limits,
-    config::mib,
     records::{Origin, items_of, number_of, versioned},
     store::{Key, Mark, Store, Table, damaged},
 };
@@ -29,9 +27,7 @@ const MAX_TERMS: usize = 8;
 
 /// The most updates that a round of this model takes.
 pub(crate) fn round_capacity(params: &Params, limits: &Limits) -> usize {
-    // In memory an update has an index and a symbol for each subpacket.
-    let each = 8 * u64::from(params.written);
-    (mib(limits.max_staged_mib) / each).min(MAX_UPDATES.into()) as usize
+    capacity::at_node(params, limits.max_staged_mib) as usize
 }
 
 #[derive(PartialEq)]
@@ -209,8 +205,9 @@ impl Model {
 
     fn full(&self, round: u64) -> Problem {
         let limit = self.capacity();
-        ErrorCode::RoundFull
-            .because(format!("round {round} holds its limit of {limit} updates: commit it"))
+        ErrorCode::RoundFull.because(format!(
+            "round {round} holds this node's limit of {limit} updates (max_staged_mib): commit it"
+        ))
     }
 
     /// What follows the origin in a record that has no message.
@@ -246,7 +243,7 @@ impl Model {
             state.staging.get(id).ok_or(Refusal::MissingUpdate)?;
         let symbols = codewords(update, evidence);
         let mut notes = Vec::new();
-        if self.form() == Form::Listed {
+        if self.form().listed(&self.spec.params) > 0 {
             notes.extend(update.indices.iter().flat_map(|index| index.0.to_le_bytes()));
             notes.resize(4 * symbols.len(), 0);
         }

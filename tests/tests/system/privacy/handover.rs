@@ -15,7 +15,7 @@ use pruw_client::Scheme;
 use pruw_core::{
     api::Setup,
     field::{Gf, Q},
-    handover::{Subject, Ticket},
+    handover::{Subject, Transfer},
     ids::Digest,
     wire,
 };
@@ -46,27 +46,28 @@ fn record(lab: &Lab, seen: &Record, absent: u32) {
     });
 }
 
-fn context(ticket: &Ticket) -> Digest {
-    let (kind, hash, step, updates) = match ticket.delivery.subject {
+fn context(transfer: &Transfer) -> Digest {
+    let (kind, hash, step, updates) = match transfer.delivery.subject {
         Subject::Update { id, .. } => (1, id.0, 0, 0),
         Subject::Sum { history, updates, .. } => (2, history.0, 0, updates),
         Subject::Storage { history, .. } => (3, history.0, 0, 0),
         Subject::Rows { attempt, step, updates, .. } => (4, attempt.0, step, updates),
         _ => unreachable!(),
     };
-    let version = ticket.delivery.subject.version().to_le_bytes();
+    let version = transfer.delivery.subject.version().to_le_bytes();
     let subject = Digest::of(
         "pruw/2/subject",
         [&wire::symbol_bytes(&[kind, step, updates])[..], &version, &hash],
     );
-    let route = wire::symbol_bytes(&[&[ticket.target, ticket.page], &ticket.group[..]].concat());
-    Digest::of("pruw/2/handover", [&subject.0[..], &ticket.delivery.nonce.0, &route])
+    let route =
+        wire::symbol_bytes(&[&[transfer.target, transfer.page], &transfer.group[..]].concat());
+    Digest::of("pruw/2/handover", [&subject.0[..], &transfer.delivery.nonce.0, &route])
 }
 
-fn pad(setup: &Setup, other: u32, purpose: u8, ticket: &Ticket, len: usize) -> Vec<u32> {
+fn pad(setup: &Setup, other: u32, purpose: u8, transfer: &Transfer, len: usize) -> Vec<u32> {
     let mac =
         Hmac::<sha2::Sha256>::new_from_slice(setup.pairs[other as usize - 1].expose()).unwrap();
-    let key = mac.chain_update([purpose]).chain_update(context(ticket).0).finalize().into_bytes();
+    let key = mac.chain_update([purpose]).chain_update(context(transfer).0).finalize().into_bytes();
     let mut stream = ChaCha20Rng::from_seed(key.into());
     std::iter::repeat_with(|| stream.next_u32() & Q).filter(|&word| word != Q).take(len).collect()
 }
@@ -121,16 +122,16 @@ async fn watch(mix: bool, alike: bool) -> BTreeMap<&'static str, HashSet<usize>>
     let mut sizes = BTreeMap::<_, HashSet<_>>::new();
     let mut shares = HashMap::<_, BTreeMap<u32, Vec<u32>>>::new();
     for (request, answer) in seen.iter().filter(|(request, _)| request.path.ends_with("/give")) {
-        let ticket: Ticket = serde_json::from_slice(&request.body).unwrap();
-        let shape = ticket.delivery.subject.shape(&params, model.owner.key().rules());
+        let transfer: Transfer = serde_json::from_slice(&request.body).unwrap();
+        let shape = transfer.delivery.subject.shape(&params, model.owner.key().rules());
         let (node, setup) = (request.node, &setups[&request.node]);
         let term = wire::symbols(&answer[..4 * shape.len], shape.len).unwrap();
         // All that the target can take off, if it works with the conductor.
-        let mut pads = vec![pad(setup, ticket.target, 2, &ticket, shape.len)];
+        let mut pads = vec![pad(setup, transfer.target, 2, &transfer, shape.len)];
         let with_target = minus(&term, &pads[0]);
         let mut bare = with_target.clone();
-        for &other in ticket.group.iter().filter(|&&other| other != node) {
-            let cancelling = pad(setup, other, 1, &ticket, shape.len);
+        for &other in transfer.group.iter().filter(|&&other| other != node) {
+            let cancelling = pad(setup, other, 1, &transfer, shape.len);
             Gf::combine(&mut bare, &[(if node < other { Q - 1 } else { 1 }, &cancelling)]);
             pads.push(cancelling);
         }
@@ -141,10 +142,10 @@ async fn watch(mix: bool, alike: bool) -> BTreeMap<&'static str, HashSet<usize>>
             let earlier = covered.insert((node, pad), bare.clone());
             assert!(earlier.is_none_or(|earlier| earlier == bare), "a pad covers two values");
         }
-        let factor = Gf::pow(shape.code.factor(node, ticket.target, &ticket.group), -1);
+        let factor = Gf::pow(shape.code.factor(node, transfer.target, &transfer.group), -1);
         let share = bare.iter().map(|&symbol| Gf::mul(symbol, factor)).collect();
-        shares.entry(ticket.delivery.subject).or_default().insert(node, share);
-        let kind = match ticket.delivery.subject {
+        shares.entry(transfer.delivery.subject).or_default().insert(node, share);
+        let kind = match transfer.delivery.subject {
             Subject::Update { .. } => "update",
             Subject::Sum { .. } => "sum",
             Subject::Storage { .. } => "storage",

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Ballot, Decision, DropReason, Dropped, Inventory, Proposal, Sealed, witness};
+use super::{Ballot, Decision, DropReason, Dropped, Inventory, Proposal, Sealed, check_digest};
 use crate::{
     code::Share,
     field::Q,
@@ -12,7 +12,7 @@ use crate::{
     wire::CheckValues,
 };
 
-/// What an attempt is for.
+/// What a proposer is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Goal {
     /// Close the round, with a write quorum of nodes.
@@ -22,7 +22,7 @@ pub enum Goal {
     Settle,
 }
 
-/// Why an attempt proposes nothing.
+/// Why nothing is proposed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Shortfall {
     /// Too few nodes were sealed.
@@ -51,18 +51,18 @@ pub enum Next {
 
 /// One conductor's try at one round, under one ballot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Attempt {
+pub struct Proposer {
     /// The model's dimensions.
     pub params: Params,
     /// What it is for.
     pub goal: Goal,
-    /// A ballot that no other attempt uses.
+    /// A ballot that no other try uses.
     pub ballot: Ballot,
 }
 
 /// What one node holds of an update.
 #[derive(Clone, Copy)]
-struct Part<'a> {
+struct Replica<'a> {
     checks: CheckValues,
     terms: Option<Digest>,
     /// Empty if the model has no norm bound.
@@ -70,7 +70,7 @@ struct Part<'a> {
 }
 
 /// For each update, the nodes that hold it.
-type Holders<'a> = BTreeMap<UpdateId, BTreeMap<u32, Part<'a>>>;
+type Holders<'a> = BTreeMap<UpdateId, BTreeMap<u32, Replica<'a>>>;
 
 fn holders(sealed: &[(u32, Inventory)]) -> Holders<'_> {
     let mut holders = Holders::new();
@@ -80,22 +80,22 @@ fn holders(sealed: &[(u32, Inventory)]) -> Holders<'_> {
         let evidence: BTreeMap<_, _> =
             answer.evidence.iter().map(|evidence| (evidence.id, &evidence.symbols[..])).collect();
         for held in &answer.sealed.updates {
-            let part = Part {
+            let replica = Replica {
                 checks: held.checks,
                 terms: terms.get(&held.id).copied(),
                 evidence: evidence.get(&held.id).copied().unwrap_or_default(),
             };
-            holders.entry(held.id).or_default().insert(*node, part);
+            holders.entry(held.id).or_default().insert(*node, replica);
         }
     }
     holders
 }
 
-fn shares<'a>(parts: &[(u32, &'a Part)]) -> Vec<Share<'a>> {
-    parts.iter().map(|&(node, part)| (node, &part.checks[..])).collect()
+fn shares<'a>(replicas: &[(u32, &'a Replica)]) -> Vec<Share<'a>> {
+    replicas.iter().map(|&(node, replica)| (node, &replica.checks[..])).collect()
 }
 
-impl Attempt {
+impl Proposer {
     /// Nodes that must be sealed, and must accept. Always a majority, so any two sets meet.
     pub fn quorum(&self) -> usize {
         match self.goal {
@@ -109,7 +109,7 @@ impl Attempt {
         acceptances >= self.quorum()
     }
 
-    /// [`Attempt::after_inventories`], for nodes that know no terms and cannot hand updates over.
+    /// [`Self::after_inventories`], for nodes that know no terms and cannot hand updates over.
     pub fn after_seal(&self, sealed: &[(u32, Sealed)], now_ms: u64) -> Next {
         let plain = |(node, sealed): &(u32, Sealed)| {
             (*node, Inventory::new(sealed.clone(), false, Vec::new()))
@@ -151,11 +151,11 @@ impl Attempt {
         if usable >= self.params.min_updates as usize {
             return Ok(decision);
         }
-        let hopeless = |held: &BTreeMap<u32, Part>| {
-            let parts: Vec<_> = held.iter().map(|(&node, part)| (node, part)).collect();
+        let hopeless = |held: &BTreeMap<u32, Replica>| {
+            let replicas: Vec<_> = held.iter().map(|(&node, replica)| (node, replica)).collect();
             // A node that was not heard may have accepted the update, from a conductor who did not
             // hear the node with the bad shares. Discarding it would then wedge the round.
-            held.len() + unheard < self.quorum() || unheard == 0 && self.fault(&parts).is_some()
+            held.len() + unheard < self.quorum() || unheard == 0 && self.fault(&replicas).is_some()
         };
         let unusable = holders.iter().filter(|(_, held)| hopeless(held)).map(|(&id, _)| id);
         Err(Shortfall::Updates { staged: holders.len(), usable, unusable: unusable.collect() })
@@ -193,19 +193,20 @@ impl Attempt {
     }
 
     /// Why an update that enough nodes hold cannot be included.
-    fn fault(&self, parts: &[(u32, &Part)]) -> Option<DropReason> {
+    fn fault(&self, replicas: &[(u32, &Replica)]) -> Option<DropReason> {
         let code = self.params.update_code();
-        let is_alike = |(_, part): &(u32, &Part)| {
-            part.terms == parts[0].1.terms && part.checks.iter().all(|&check| check < Q)
+        let is_alike = |(_, replica): &(u32, &Replica)| {
+            replica.terms == replicas[0].1.terms && replica.checks.iter().all(|&check| check < Q)
         };
         // Shares that are no codeword would garble what they are added to, and nobody could see it.
-        if !parts.iter().all(is_alike) || !code.is_codeword(&shares(parts)) {
+        if !replicas.iter().all(is_alike) || !code.is_codeword(&shares(replicas)) {
             return Some(DropReason::Inconsistent);
         }
-        if parts.iter().all(|(_, part)| part.evidence.is_empty()) {
+        if replicas.iter().all(|(_, replica)| replica.evidence.is_empty()) {
             return None;
         }
-        let evidence: Vec<_> = parts.iter().map(|&(node, part)| (node, part.evidence)).collect();
+        let evidence: Vec<_> =
+            replicas.iter().map(|&(node, replica)| (node, replica.evidence)).collect();
         match norm::verdict(code, &evidence) {
             Verdict::Short => None,
             Verdict::Unproven => Some(DropReason::TooLong),
@@ -224,14 +225,14 @@ impl Attempt {
         let mut dropped = Vec::new();
         let mut by_terms = BTreeMap::<_, Vec<_>>::new();
         for (&id, held) in holders {
-            let parts: Vec<_> =
+            let replicas: Vec<_> =
                 nodes.iter().filter_map(|node| Some((*node, held.get(node)?))).collect();
-            if parts.len() < fewest {
+            if replicas.len() < fewest {
                 dropped.push(Dropped { id, reason: DropReason::Incomplete });
-            } else if let Some(reason) = self.fault(&parts) {
+            } else if let Some(reason) = self.fault(&replicas) {
                 dropped.push(Dropped { id, reason });
             } else {
-                by_terms.entry(parts[0].1.terms).or_default().push((id, parts));
+                by_terms.entry(replicas[0].1.terms).or_default().push((id, replicas));
             }
         }
         let mut classes: Vec<_> = by_terms.into_values().collect();
@@ -241,13 +242,13 @@ impl Attempt {
         let others = classes.into_iter().flatten();
         dropped.extend(others.map(|(id, _)| Dropped { id, reason: DropReason::OtherTerms }));
         dropped.sort_unstable();
-        let witnesses = self.witnesses(included.iter().map(|(_, parts)| shares(parts)));
+        let witnesses = self.check_digests(included.iter().map(|(_, replicas)| shares(replicas)));
         let included = included.into_iter().map(|(id, _)| id).collect();
         Decision { included, dropped, witnesses, decided_at_ms: now_ms }
     }
 
     /// For every node, heard or not, the hash of the check values that it must hold.
-    fn witnesses<'a>(&self, updates: impl Iterator<Item = Vec<Share<'a>>>) -> Vec<Digest> {
+    fn check_digests<'a>(&self, updates: impl Iterator<Item = Vec<Share<'a>>>) -> Vec<Digest> {
         let mut checks = vec![Vec::new(); self.params.nodes as usize];
         for shares in updates {
             let words = self.params.update_code().reconcile(&shares).expect("it is a codeword");
@@ -258,6 +259,6 @@ impl Attempt {
                 }
             }
         }
-        checks.iter().map(witness).collect()
+        checks.iter().map(check_digest).collect()
     }
 }
