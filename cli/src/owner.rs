@@ -125,6 +125,15 @@ pub(crate) struct RotateArgs {
     out: Option<PathBuf>,
     #[command(flatten)]
     shape: Shape,
+    /// Weights that take the place of the model's, and may have other tensors or shapes
+    #[arg(long, value_name = "PATH")]
+    weights: Option<PathBuf>,
+    /// Another tensor among those weights that is not trained. Repeatable
+    #[arg(long, value_name = "TENSOR", requires = "weights")]
+    frozen: Vec<String>,
+    /// Another tensor among those weights that shares its values with one. Repeatable
+    #[arg(long, value_name = "TENSOR=OTHER", value_parser = parse_tie, requires = "weights")]
+    tie: Vec<(String, String)>,
     /// Go on although the open round holds updates, which are then dropped
     #[arg(long)]
     drop_staged: bool,
@@ -147,10 +156,14 @@ pub(crate) async fn rotate(args: RotateArgs) -> anyhow::Result<()> {
     options.drop_staged = args.drop_staged;
     options.ranges.extend(args.shape.range);
     options.always = args.shape.always;
+    options.weights = args.weights.map(Weights::load).transpose()?;
+    options.frozen = args.frozen;
+    options.tied.extend(args.tie);
     let created = owner.rotate(&out, options).await?;
     note(
-        "Hand out the new keys, and enroll trainers again. Earlier keys have ended, but an old \
-         owner.key still holds the nodes' admin tokens: keep it secret.",
+        "Hand out the new keys; those of enrolled trainers are in the folder `enrolled`. Earlier \
+         keys have ended, but an old owner.key still holds the nodes' admin tokens: keep it \
+         secret.",
     );
     announce(&args.key.client, "rotated", &created, &out)
 }

@@ -32,6 +32,9 @@ pub(crate) struct PushArgs {
     /// Refuse the delta if more than this many rounds have closed since its base
     #[arg(long, value_name = "ROUNDS", requires = "base")]
     max_staleness: Option<u64>,
+    /// Scale deltas down once they prove to lead to the same target in every round, as a solver's do
+    #[arg(long, requires = "state")]
+    damp: bool,
     /// Wait until the round is closed, and send the update again to any node that loses it
     #[arg(long)]
     wait: bool,
@@ -130,6 +133,7 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
         format!("staged update {id:.12} in round {round}: {written} of {subpackets} subpackets");
     let mut value =
         json!({ "round": round, "id": id, "repeats_positions": submitted.repeats_positions });
+    value["norm"] = json!(submitted.norm);
     value["clipped_from"] = json!(submitted.warnings.iter().find_map(|warning| match warning {
         pruw_client::Warning::Clipped { norm, .. } => Some(*norm),
         _ => None,
@@ -179,6 +183,7 @@ async fn submit(
     options.linger = linger(&args.key);
     // The copy serves only to check ranges. The delta was trained from some file that was pulled.
     options.base = args.base.map_or(Base::Unknown, Base::Version);
+    options.damp = Some(args.damp);
     trainer.set_max_staleness(args.max_staleness);
     let submitted = trainer.submit_with(delta, args.weight, options).await;
     let mut submitted = submitted.map_err(|error| match (&error, &args.state) {

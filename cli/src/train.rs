@@ -70,6 +70,9 @@ pub(crate) struct PullArgs {
     /// Read this earlier version, with the owner's key
     #[arg(long, value_name = "VERSION")]
     at: Option<u64>,
+    /// With a trainer's key: leave out tensors that are out of range, and do not fail
+    #[arg(long)]
+    partial: bool,
 }
 
 pub(crate) async fn pull(args: PullArgs) -> anyhow::Result<()> {
@@ -88,7 +91,13 @@ pub(crate) async fn pull(args: PullArgs) -> anyhow::Result<()> {
         let mut trainer = Trainer::with_options(&key, options)?;
         let synced = trainer.sync().await?;
         warn(&synced.warnings);
-        (synced.version, trainer.into_weights()?)
+        let (weights, left_out) = if args.partial {
+            trainer.readable_weights()?
+        } else {
+            (trainer.into_weights()?, Vec::new())
+        };
+        warn(&left_out);
+        (synced.version, weights)
     };
     weights.save(&args.out)?;
     if !weights.metadata.is_empty()

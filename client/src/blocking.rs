@@ -93,6 +93,7 @@ blocking!(Trainer {
     fn sync_for(&mut self, delta: &Weights, weight: f64) -> Result<Synced>;
     fn submit(&mut self, delta: &Weights, weight: f64) -> Result<Submitted>;
     fn submit_with(&mut self, delta: &Weights, weight: f64, options: SubmitOptions) -> Result<Submitted>;
+    fn submit_trained(&mut self, trained: &Weights, weight: f64, options: SubmitOptions) -> Result<Submitted>;
     fn put_back(&mut self, linger: Duration) -> Result<PutBack>;
     fn resume(&mut self) -> Result<Vec<(Receipt, Outcome)>>;
     fn outcome(&mut self, receipt: &Receipt) -> Result<Outcome>;

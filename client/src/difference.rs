@@ -19,8 +19,12 @@ impl Weights {
         for (name, after) in self.iter() {
             let before = before.get(matcher.find(name)?).expect("the matcher has only these names");
             if before.shape() != after.shape() {
-                let problem =
-                    format!("has shape {:?}, and had {:?}", after.shape(), before.shape());
+                let problem = format!(
+                    "has shape {:?}, and had {:?}. The owner can give a model new shapes with \
+                     `pruw rotate --weights`",
+                    after.shape(),
+                    before.shape()
+                );
                 return Err(Error::tensor(name, problem));
             }
             delta.insert(name, after.minus(before)?);

@@ -11,7 +11,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use pruw_core::{
     Params, Rules, Settings,
     api::{Grant, Role, Setup},
-    ids::{InstanceId, Name, Secret, Token},
+    ids::{Digest, InstanceId, Name, Secret, Token},
     pairs,
     permutation::{Permutation, Replay},
     plan::{Plan, PlanOptions},
@@ -104,6 +104,9 @@ pub(crate) struct KeyFile {
     pub instance: InstanceId,
     /// The instances that this one was rotated from, oldest first.
     pub earlier: Vec<InstanceId>,
+    /// The last of those whose tensors a rotation replaced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced: Option<InstanceId>,
     pub params: Params,
     #[serde(default, skip_serializing_if = "Rules::is_plain")]
     pub rules: Rules,
@@ -122,6 +125,19 @@ pub(crate) struct KeyFile {
 }
 
 impl KeyFile {
+    /// The lowest format that holds the key, so that an earlier release can use every model that it
+    /// knows how to, and is told to upgrade for the others.
+    fn lowest_format(&self) -> u64 {
+        let has_fp8 = self.layout.as_ref().is_some_and(Layout::has_fp8);
+        if self.replaced.is_some() || has_fp8 {
+            3
+        } else if self.rules.is_plain() {
+            1
+        } else {
+            2
+        }
+    }
+
     fn check(&mut self) -> Result<(), String> {
         self.params.validate().map_err(|error| error.to_string())?;
         self.rules.validate(&self.params).map_err(|error| error.to_string())?;
@@ -158,9 +174,7 @@ pub struct Key(Arc<Shared>);
 
 impl Key {
     pub(crate) fn new(mut file: KeyFile) -> Self {
-        // The lowest format that holds the key, so that release 1 can use every model that it knows
-        // how to, and is told to upgrade for the others.
-        file.format = if file.rules.is_plain() { 1 } else { KEY.current() };
+        file.format = file.lowest_format();
         Self(Arc::new(Shared { file, permutation: OnceLock::new() }))
     }
 
@@ -219,6 +233,24 @@ impl Key {
     /// The model's first instance. Unlike its name, no other model has it, and a rotation keeps it.
     pub fn origin(&self) -> InstanceId {
         self.file().earlier.first().copied().unwrap_or(self.file().instance)
+    }
+
+    /// Whether a rotation has replaced the model's tensors since it was `instance`.
+    pub(crate) fn had_other_tensors(&self, instance: InstanceId) -> bool {
+        let KeyFile { earlier, replaced, .. } = self.file();
+        let mut outdated = earlier.iter().rev().skip_while(|&&own| Some(own) != *replaced);
+        outdated.any(|&own| own == instance)
+    }
+
+    /// If `names` leave out a trained tensor, a digest of those that they have. Trainers can compare
+    /// it through a server, which cannot guess the names from it without the key's seed.
+    #[doc(hidden)]
+    pub fn tag_if_partial(&self, names: &[String]) -> Option<Digest> {
+        let KeyFile { layout, seed, .. } = self.file();
+        let named = layout.as_ref()?.named_by(names);
+        let flags: Vec<u8> = named.iter().map(|&is_named| is_named.into()).collect();
+        let parts = [&seed.as_ref()?.expose()[..], &flags];
+        named.contains(&false).then(|| Digest::of("pruw/3/tensors", parts))
     }
 
     /// The model's dimensions.

@@ -7,31 +7,20 @@ mod always;
 mod bounded;
 mod choose;
 mod noisy;
+mod replace;
 mod statistics;
+mod trained;
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    ops::Range,
-};
+use std::collections::{BTreeMap, HashMap};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::choose::TensorOptions;
-use crate::{
-    DType, Error, Result, Tensor, Warning, Weights,
-    tensor::{Element, element_count, with_element},
-    warning::widen,
-};
-
-/// The steps in a tensor's range, on either side of 0.
-pub(crate) const RANGE_STEPS: i32 = 1 << RANGE_BITS;
-const RANGE_BITS: i32 = 29;
-/// Scales stay where a step and a range, and their squares, are normal `f32` values.
-const SCALE_BITS: std::ops::RangeInclusive<i32> = -20..=60;
-
-const UNDO: &str = "With `pruw verify`, the owner finds the version to roll back to";
+use self::trained::{RANGE_BITS, SCALE_BITS};
+pub(crate) use self::trained::{RANGE_STEPS, Trained, peak};
+use crate::{DType, Result, Tensor, Warning, Weights, names::Matcher, tensor::element_count};
 
 /// One tensor of a model.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -78,107 +67,6 @@ struct Listing {
     metadata: BTreeMap<String, String>,
 }
 
-/// A tensor whose values the nodes hold.
-#[derive(Clone)]
-pub(crate) struct Trained {
-    pub name: String,
-    pub dtype: DType,
-    pub shape: Vec<usize>,
-    /// Its place in the flat list.
-    pub span: Range<usize>,
-    pub scale_bits: i32,
-    pub always: bool,
-}
-
-impl Trained {
-    pub fn step(&self) -> f64 {
-        2f64.powi(-self.scale_bits)
-    }
-
-    pub fn range(&self) -> f64 {
-        self.step() * f64::from(RANGE_STEPS)
-    }
-
-    /// The least and the greatest value that both the range and the dtype allow.
-    pub fn bounds(&self) -> (f64, f64) {
-        let (limit, (least, most)) = (self.range() - self.step(), self.dtype.bounds());
-        (least.max(-limit), most.min(limit))
-    }
-
-    /// Why a value outside [`Self::bounds`] is refused, and the remedy.
-    pub fn limit_text(&self, value: f64) -> String {
-        if value.abs() < self.range() {
-            return format!("what {} can hold: store it in a wider dtype", self.dtype);
-        }
-        format!("its range of ±{}: {}", self.range(), widen(&self.name, self.range()))
-    }
-
-    /// The warning for this largest magnitude, if it is half the range or more.
-    pub fn range_warning(&self, peak: u32) -> Option<Warning> {
-        let warning = || Warning::HalfRange { tensor: self.name.clone(), range: self.range() };
-        (peak >= RANGE_STEPS as u32 / 2).then(warning)
-    }
-
-    /// Whether its range and its dtype hold these values.
-    pub fn holds(&self, steps: &[i32]) -> bool {
-        let (least, most) = extremes(steps);
-        peak(&[least, most]) < RANGE_STEPS as u32 && self.narrow(&[least, most]).is_some()
-    }
-
-    /// The bytes of these values in its dtype, if that holds them.
-    fn narrow(&self, steps: &[i32]) -> Option<Vec<u8>> {
-        let step = self.step();
-        if self.dtype == DType::F32 {
-            let values = steps.iter().map(|&steps| (steps as f32 * step as f32).to_le_bytes());
-            return Some(values.collect::<Vec<_>>().into_flattened());
-        }
-        let mut data = vec![0u8; steps.len() * self.dtype.size()];
-        let fits = with_element!(self.dtype, E => {
-            data.chunks_exact_mut(size_of::<E>()).zip(steps).all(|(bytes, &steps)| {
-                E::narrow(f64::from(steps) * step).map(|value| value.write(bytes)).is_some()
-            })
-        });
-        fits.then_some(data)
-    }
-
-    fn decode(&self, steps: &[i32], peak: u32) -> Result<Tensor> {
-        if peak >= RANGE_STEPS as u32 {
-            let limit = self.limit_text(self.range());
-            let problem = format!("may have wrapped around, being past {limit}. {UNDO}");
-            return Err(Error::tensor(&self.name, problem));
-        }
-        let Some(data) = self.narrow(steps) else {
-            let problem = format!(
-                "has grown past what {} can hold: submit an update that brings it back. {UNDO}",
-                self.dtype
-            );
-            return Err(Error::tensor(&self.name, problem));
-        };
-        Ok(Tensor::from_bytes(self.dtype, &self.shape, data)?)
-    }
-
-    /// The values as they are, in `f64` if its dtype cannot hold them.
-    fn decode_anyway(&self, steps: &[i32]) -> Result<Tensor> {
-        if let Some(data) = self.narrow(steps) {
-            return Ok(Tensor::from_bytes(self.dtype, &self.shape, data)?);
-        }
-        let values: Vec<f64> = steps.iter().map(|&steps| f64::from(steps) * self.step()).collect();
-        Ok(Tensor::new(&self.shape, &values)?)
-    }
-}
-
-/// The least and the greatest value, counting 0.
-fn extremes(steps: &[i32]) -> (i32, i32) {
-    steps.iter().fold((0, 0), |(least, most), &steps| (steps.min(least), steps.max(most)))
-}
-
-/// The largest magnitude.
-pub(crate) fn peak(steps: &[i32]) -> u32 {
-    // Two plain reductions vectorise better than one of magnitudes.
-    let (least, most) = extremes(steps);
-    least.unsigned_abs().max(most.unsigned_abs())
-}
-
 #[derive(Clone)]
 pub(crate) enum Coding {
     /// The position in [`Layout::trained`] of this tensor, or of the one it is tied to.
@@ -207,7 +95,7 @@ impl TryFrom<Listing> for Layout {
         for Listed { name, dtype, shape, scale_bits, always, .. } in &tensors {
             let Some(scale_bits) = *scale_bits else { continue };
             let len = element_count(shape)
-                .filter(|_| SCALE_BITS.contains(&scale_bits) && *dtype != DType::Bool);
+                .filter(|_| SCALE_BITS.contains(&scale_bits) && dtype.is_trainable());
             let span = end..len.and_then(|len| end.checked_add(len)).ok_or(BAD)?;
             end = span.end;
             positions.insert(name.clone(), trained.len());
@@ -279,6 +167,18 @@ impl Layout {
         self.entries.iter().map(|(name, _)| name.as_str())
     }
 
+    /// For each trained tensor, whether one of `names` stands for it.
+    pub fn named_by(&self, names: &[String]) -> Vec<bool> {
+        let mut matcher = Matcher::new(self.names());
+        let mut named = vec![false; self.trained.len()];
+        for name in names.iter().filter_map(|name| matcher.find(name).ok()) {
+            if let Some(&Coding::Trained(at)) = self.coding(name) {
+                named[at] = true;
+            }
+        }
+        named
+    }
+
     /// The position in [`Self::trained`] of the tensor at a place in the flat list; past the
     /// last for padding.
     pub fn tensor_at(&self, place: usize) -> usize {
@@ -316,6 +216,36 @@ impl Layout {
         let decoded =
             tensors.map(|(tensor, &peak)| tensor.decode(&steps[tensor.span.clone()], peak));
         Ok(self.assemble(&decoded.collect::<Result<Vec<_>>>()?))
+    }
+
+    /// [`Self::decode`] without the tensors that it would fail on, and a warning for each of those.
+    pub fn decode_readable(&self, steps: &[i32], peaks: &[u32]) -> (Weights, Vec<Warning>) {
+        let tensors = self.trained.iter().zip(peaks);
+        let decoded: Vec<_> = tensors
+            .map(|(tensor, &peak)| tensor.decode(&steps[tensor.span.clone()], peak))
+            .collect();
+        let mut weights = Weights::new();
+        let mut warnings = Vec::new();
+        for (name, coding) in &self.entries {
+            let tensor = match coding {
+                Coding::Trained(at) => decoded[*at].as_ref().ok(),
+                Coding::Frozen(tensor) => Some(tensor),
+            };
+            match tensor {
+                Some(tensor) => drop(weights.insert(name, tensor.clone())),
+                None => warnings.push(Warning::LeftOut { tensor: name.clone() }),
+            }
+        }
+        weights.metadata = self.metadata.clone();
+        (weights, warnings)
+    }
+
+    /// Whether a frozen tensor is of a floating-point type with 8 bits.
+    pub fn has_fp8(&self) -> bool {
+        self.entries.iter().any(|(_, coding)| match coding {
+            Coding::Frozen(tensor) => matches!(tensor.dtype(), DType::F8E4m3 | DType::F8E5m2),
+            Coding::Trained(_) => false,
+        })
     }
 
     /// The tensors whose values are out of range.

@@ -94,7 +94,9 @@ impl<'a> Matcher<'a> {
             Some(known) => format!(
                 "is not in the model: use the model's name for it (the model has {known:?})"
             ),
-            None => "is not in the model: leave it out, or use the model's name for it".to_owned(),
+            None => "is not in the model: leave it out, or use the model's name for it. The owner \
+                can add tensors with `pruw rotate --weights`"
+                .to_owned(),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Named tensors, as checkpoints hold them.
 
+pub(crate) mod fp8;
+
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use bytes::Bytes;
@@ -80,7 +82,7 @@ macro_rules! with_element {
     ($dtype:expr, $element:ident => $body:expr) => {
         with_element!(@arms $dtype, $element, $body, F64: f64, F32: f32, F16: half::f16,
             Bf16: half::bf16, I64: i64, I32: i32, I16: i16, I8: i8, U64: u64, U32: u32, U16: u16,
-            U8: u8, Bool: bool)
+            U8: u8, Bool: bool, F8E4m3: $crate::tensor::fp8::E4m3, F8E5m2: $crate::tensor::fp8::E5m2)
     };
     (@arms $dtype:expr, $element:ident, $body:expr, $($name:ident: $type:ty),*) => {
         match $dtype {
@@ -112,10 +114,16 @@ pub enum DType {
     U16,
     U8,
     Bool,
+    /// PyTorch's `float8_e4m3fn`. A model can hold it only in frozen tensors.
+    #[serde(rename = "f8_e4m3")]
+    F8E4m3,
+    /// PyTorch's `float8_e5m2`. A model can hold it only in frozen tensors.
+    #[serde(rename = "f8_e5m2")]
+    F8E5m2,
 }
 
 impl DType {
-    const NAMES: [(Self, &str); 13] = [
+    const NAMES: [(Self, &str); 15] = [
         (Self::F64, "f64"),
         (Self::F32, "f32"),
         (Self::F16, "f16"),
@@ -129,6 +137,8 @@ impl DType {
         (Self::U16, "u16"),
         (Self::U8, "u8"),
         (Self::Bool, "bool"),
+        (Self::F8E4m3, "f8_e4m3"),
+        (Self::F8E5m2, "f8_e5m2"),
     ];
 
     /// Bytes in one element.
@@ -140,6 +150,8 @@ impl DType {
     pub(crate) fn bounds(self) -> (f64, f64) {
         let span = 2f64.powi(8 * self.size() as i32);
         match self {
+            Self::F8E4m3 => (-448.0, 448.0),
+            Self::F8E5m2 => (-57344.0, 57344.0),
             Self::F16 => (f16::MIN.to_f64(), f16::MAX.to_f64()),
             Self::F64 | Self::F32 | Self::Bf16 => (bf16::MIN.to_f64(), bf16::MAX.to_f64()),
             Self::I64 | Self::I32 | Self::I16 | Self::I8 => (-span / 2.0, span / 2.0 - 1.0),
@@ -149,7 +161,12 @@ impl DType {
 
     /// Whether this is a floating-point type.
     pub fn is_float(self) -> bool {
-        matches!(self, Self::F64 | Self::F32 | Self::F16 | Self::Bf16)
+        matches!(self, Self::F64 | Self::F32 | Self::F16 | Self::Bf16 | Self::F8E4m3 | Self::F8E5m2)
+    }
+
+    /// Whether a tensor of this type can be trained, and need not be frozen.
+    pub(crate) fn is_trainable(self) -> bool {
+        !matches!(self, Self::Bool | Self::F8E4m3 | Self::F8E5m2)
     }
 }
 

@@ -6,10 +6,14 @@ mod delta;
 mod drive;
 mod file;
 mod format;
+mod habit;
+mod messages;
 mod noise;
-mod parcel;
 mod parts;
 mod receipt;
+mod review;
+mod rollback;
+mod rounding;
 mod score;
 mod select;
 mod send;
@@ -17,6 +21,8 @@ mod sparsify;
 mod stale;
 mod state;
 mod sync;
+mod trained;
+mod undo;
 mod watch;
 
 use std::{fmt, io::Cursor, path::Path, time::Instant};
@@ -33,7 +39,7 @@ pub use self::{
     sync::Synced,
 };
 use crate::{
-    Error, Key, Options, Result, Status, Weights,
+    Error, Key, Options, Result, Status, Warning, Weights,
     net::Nodes,
     summaries::Listing,
     usage::{Stopwatch, Usage},
@@ -138,7 +144,14 @@ impl Trainer {
         self.key().layout().decode(&copy.values, &copy.peaks)
     }
 
-    /// The same in the memory of the copy, which halves what a large model takes.
+    /// The same without the tensors that are out of range, each of which is named in a warning.
+    pub fn readable_weights(&self) -> Result<(Weights, Vec<Warning>)> {
+        let _working = self.work.start();
+        let copy = self.copy()?;
+        Ok(self.key().layout().decode_readable(&copy.values, &copy.peaks))
+    }
+
+    /// [`Trainer::weights`] in the memory of the copy, which halves what a large model takes.
     pub fn into_weights(mut self) -> Result<Weights> {
         let layout = self.nodes.key.layout();
         match self.state.copy.take_if(|copy| layout.unfit(&copy.values).next().is_none()) {
@@ -167,7 +180,7 @@ impl Trainer {
     /// What `node` was sent of an update in flight: each permuted index with its symbol.
     pub fn seen_by(&self, node: u32, receipt: &Receipt) -> Option<Vec<(u32, u32)>> {
         let flight = self.state.ledger.get(receipt.ticket())?;
-        flight.update.parcel.seen_by(self.key(), flight.ticket, node)
+        flight.update.messages.seen_by(self.key(), flight.ticket, node)
     }
 
     /// The terms of an update in flight, if it has any.

@@ -76,6 +76,28 @@ pub enum Warning {
     /// A tensor that the owner has read has values that its range or its dtype cannot hold.
     #[non_exhaustive]
     OutOfRange { tensor: String },
+    /// A tensor is out of range, and is missing from the weights that were read.
+    #[non_exhaustive]
+    LeftOut { tensor: String },
+    /// A counter is past what it can hold, and reads as the nearest number that it can.
+    #[non_exhaustive]
+    StuckCounter { tensor: String },
+    /// The model went back to version `to`, and the trainer has emptied its residual.
+    #[non_exhaustive]
+    RolledBack { to: u64 },
+    /// The trainer's deltas lead to the same target in every round. It is said once.
+    #[non_exhaustive]
+    Target { write_rate: f64, is_damped: bool },
+    /// The trainer's results owe nothing to the model that it was given. It is said once.
+    #[non_exhaustive]
+    Afresh { write_rate: f64 },
+    /// Most of a tensor's changes are below its `step`. A narrower `range` would keep them.
+    #[non_exhaustive]
+    RoundedAway { tensor: String, step: f64, range: Option<f64> },
+    /// The weights that a rotation was given differ from the nodes' in `count` tensors of unchanged
+    /// shape, of which this is the first.
+    #[non_exhaustive]
+    Overwritten { tensor: String, count: usize },
 }
 
 impl Warning {
@@ -92,7 +114,7 @@ impl fmt::Display for Warning {
             Self::HalfRange { tensor, range } => write!(
                 f,
                 "tensor {tensor:?} has used over half of its range of ±{range}: {}",
-                widen(tensor, *range)
+                widen([(&tensor[..], WIDER * range)].into_iter())
             ),
             Self::Coarse { tensor, step } => write!(
                 f,
@@ -145,6 +167,58 @@ impl fmt::Display for Warning {
                 f,
                 "tensor {tensor:?} has values out of range, which may have wrapped around. It is \
                  given as f64 if its dtype cannot hold them. `pruw verify` tells since when"
+            ),
+            Self::LeftOut { tensor } => write!(
+                f,
+                "tensor {tensor:?} has values out of range, and is left out. With `pruw verify`, \
+                 the owner finds the version to roll back to"
+            ),
+            Self::StuckCounter { tensor } => write!(
+                f,
+                "the counter {tensor:?} is past what it can hold, and reads as the nearest number \
+                 that it can. With `pruw verify`, the owner finds the round that did this"
+            ),
+            Self::RolledBack { to } => write!(
+                f,
+                "the model was rolled back to version {to}, so this trainer has dropped what it \
+                 had not sent yet"
+            ),
+            Self::Target { write_rate, is_damped } => {
+                write!(
+                    f,
+                    "this trainer's results lead to the same target in every round, as a solver's \
+                     do. At a write rate of {write_rate:.3} its residual counts that change again \
+                     and again, "
+                )?;
+                f.write_str(if *is_damped {
+                    "so its deltas are damped from now on, and training takes more rounds. "
+                } else {
+                    "and the model will overshoot: damp its deltas (--damp, or the option `damp`). "
+                })?;
+                f.write_str("A write rate of 1 avoids this: `pruw rotate --write-rate 1`")
+            }
+            Self::Afresh { write_rate } => write!(
+                f,
+                "this trainer starts afresh in every round, as new LoRA adapters do. At a write \
+                 rate of {write_rate:.3} the model becomes a mix of unrelated results, and learns \
+                 nothing. It needs a write rate of 1: `pruw rotate --write-rate 1`"
+            ),
+            Self::RoundedAway { tensor, step, range } => {
+                write!(
+                    f,
+                    "tensor {tensor:?} is held in steps of {step:.1e}, so rounding loses most of \
+                     its changes. "
+                )?;
+                if let Some(range) = range {
+                    let remedy = format!("`pruw rotate --range '{tensor}={range:e}'`");
+                    write!(f, "The owner can make its steps finer with {remedy}. ")?;
+                }
+                f.write_str("An optimiser's state is best kept out of the model")
+            }
+            Self::Overwritten { tensor, count } => write!(
+                f,
+                "the given weights have replaced other values in {count} tensor(s) whose shape \
+                 stays, such as {tensor:?}. Rounds that closed since they were pulled are undone"
             ),
             Self::LargeWeight => write!(f, "the delta was multiplied by more than 1. {SHARE}"),
             Self::WrongAnswer { node } => {
@@ -204,7 +278,12 @@ impl fmt::Display for Warning {
     }
 }
 
-/// The remedy for a range that is too small.
-pub(crate) fn widen(tensor: &str, range: f64) -> String {
-    format!("the owner can widen it with `pruw rotate --range '{tensor}={}'`", 16.0 * range)
+/// A range that is too small is widened by at least this factor.
+pub(crate) const WIDER: f64 = 16.0;
+
+/// The remedy for ranges that are too small, from each tensor's name and the range that it needs.
+pub(crate) fn widen<'a>(ranges: impl Iterator<Item = (&'a str, f64)>) -> String {
+    let flags: Vec<_> =
+        ranges.map(|(tensor, range)| format!("--range '{tensor}={range}'")).collect();
+    format!("the owner can widen it with `pruw rotate {}`", flags.join(" "))
 }

@@ -119,6 +119,13 @@ fn content_decides_the_format() {
 }
 
 #[test]
+fn reads_fp8_as_pytorch_writes_it() {
+    let weights = Weights::load(fixture("f8.safetensors")).unwrap();
+    let tensor = weights.get("w").unwrap();
+    assert_eq!((tensor.dtype(), tensor.to_f64()), (DType::F8E4m3, vec![0.0, 1.0]));
+}
+
+#[test]
 fn says_what_a_wrong_file_is_and_what_to_do() {
     for (file, cause, remedy) in [
         ("zip.pt", "a pickle", "weights_only=True"),
@@ -131,7 +138,6 @@ fn says_what_a_wrong_file_is_and_what_to_do() {
         ("strings.npz", "\"w\": its dtype, string", "leave it out"),
         ("record.npz", "\"w\": its dtype, a record", "convert"),
         ("bf16.npz", "\"w\": its dtype is V2", "astype"),
-        ("f8.safetensors", "\"w\": its dtype, \"F8_E4M3\"", "convert"),
         ("repeated.npz", "\"w\": the name occurs twice", "one tensor for each name"),
         ("bzip2.npz", "other than deflate", "savez_compressed"),
         ("../checkpoints", "a folder", "file inside it"),

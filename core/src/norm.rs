@@ -13,8 +13,10 @@ mod verify;
 
 pub use self::{
     bound::{MAX_STEPS, NormBound, clip, norm_text, round_within},
-    circuit::{EVIDENCE_LEN, PRODUCTS_LEN, SENT_WIRES_LEN, Seed, WIRE_LEN, WIRES, sent_values},
-    projection::{Projection, ROWS, is_short, project},
+    circuit::{
+        EVIDENCE_LEN, PRODUCTS_LEN, ROWS, SENT_WIRES_LEN, Seed, WIRE_LEN, WIRES, sent_values,
+    },
+    projection::{Projection, is_short, project},
     prove::{products, wires},
     verify::{Shares, Verdict, evidence, verdict},
 };

@@ -17,11 +17,17 @@ pub type FolderStep = fn(&Path, &Path) -> io::Result<()>;
 
 /// A node's store. Format 2 only adds kinds of record, which release 1 would overlook.
 pub const NODE_DATA: Format<FolderStep> = Format { name: "node data", steps: &[folder::link_all] };
-/// An owner's, trainer's or conductor's key file. Format 2 only adds the optional `rules`.
-pub const KEY: Format<FileStep> = Format { name: "key", steps: &[|key| Ok(key.to_vec())] };
+/// An owner's, trainer's or conductor's key file. Formats 2 and 3 only add optional fields and values.
+pub const KEY: Format<FileStep> = Format { name: "key", steps: &[unchanged, unchanged] };
 /// A trainer's state file.
-pub const TRAINER_STATE: Format<FileStep> =
-    Format { name: "trainer state", steps: &[trainer_state::split_into_parts] };
+pub const TRAINER_STATE: Format<FileStep> = Format {
+    name: "trainer state",
+    steps: &[trainer_state::split_into_parts, trainer_state::allow_more_fields],
+};
+
+fn unchanged(file: &[u8]) -> io::Result<Vec<u8>> {
+    Ok(file.to_vec())
+}
 
 /// The file in a folder that holds the folder's version, as a decimal number.
 const VERSION_FILE: &str = "FORMAT";

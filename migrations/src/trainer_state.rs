@@ -7,12 +7,14 @@ const PREFIX: usize = 12;
 /// The prefix, and where the table of parts is.
 const ROOT: usize = PREFIX + 20;
 
+fn damaged() -> io::Error {
+    let advice =
+        "the trainer state is damaged or cut short: remove it, which loses only what was unsent";
+    io::Error::new(io::ErrorKind::InvalidData, advice)
+}
+
 /// From format 1, a header and vectors under one checksum, to 2, in which each is a part.
 pub(crate) fn split_into_parts(old: &[u8]) -> io::Result<Vec<u8>> {
-    let damaged = || {
-        let advice = "the trainer state is damaged or cut short: remove it, which loses only what was unsent";
-        io::Error::new(io::ErrorKind::InvalidData, advice)
-    };
     let (content, checksum) = old.split_last_chunk().ok_or_else(damaged)?;
     // The new checksums must not vouch for bytes that fail the old one.
     if content.len() < PREFIX || crc32fast::hash(content).to_le_bytes() != *checksum {
@@ -24,6 +26,12 @@ pub(crate) fn split_into_parts(old: &[u8]) -> io::Result<Vec<u8>> {
     let root = append(&mut new, &table);
     new[PREFIX..ROOT].copy_from_slice(&root);
     Ok(new)
+}
+
+/// From format 2 to 3, which only has more optional fields. No checksum covers the version.
+pub(crate) fn allow_more_fields(old: &[u8]) -> io::Result<Vec<u8>> {
+    let rest = old.get(PREFIX..).ok_or_else(damaged)?;
+    Ok([&b"PRUWSTAT"[..], &3u32.to_le_bytes(), rest].concat())
 }
 
 /// Optional fields, of which format 1 has none, the header, and each vector.

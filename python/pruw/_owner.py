@@ -165,16 +165,27 @@ class Owner:
         ranges: Mapping[str, float] | None = None,
         always: str | Iterable[str] = (),
         drop_staged: bool = False,
+        weights: Tensors | None = None,
+        frozen: str | Iterable[str] = (),
+        tied: Mapping[str, str] | None = None,
         **options: Unpack[PlanOptions],
     ) -> "Owner":
         """Move the model to new permutations and keys, and return its owner under the new key.
 
-        All old keys end. `ranges`, `always` and `options` change only what they name. With
-        `drop_staged`, updates in the open round are dropped; otherwise they are an error.
+        All old keys end, and enrolled trainers get new ones in `out/enrolled`. `ranges`, `always`
+        and `options` change only what they name. With `drop_staged`, updates in the open round are
+        dropped; otherwise they are an error.
+
+        `weights` take the place of the model's, and may have other tensors or shapes. A tensor that
+        keeps its name keeps its options, and `frozen` and `tied` add to those as in `create`.
         """
-        key, warnings = self._native.rotate(
-            out, encode(options), dict(ranges or {}), _names(always), drop_staged
-        )
+        tensors = None
+        if weights is not None:
+            refuse_training_checkpoint(weights)
+            tensors = to_native(weights)
+            tied = find_ties(weights) if tied is None else tied
+        choices = (_names(frozen), dict(ranges or {}), dict(tied or {}), _names(always))
+        key, warnings = self._native.rotate(out, encode(options), tensors, choices, drop_staged)
         warn(warnings)
         return type(self)(Key(key), timeout=self._timeout)
 

@@ -18,6 +18,8 @@ class Receipt:
 
     round: int
     id: str
+    norm: float | None = field(default=None, compare=False)
+    """The update's length as it was sent, which `max_norm` limits. Only a submit tells it."""
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,15 @@ Tensors = Mapping[str, Any] | Sequence[Any] | StrPath
 
 _DTYPES: dict[str, np.dtype[Any]] = {
     "bf16": np.dtype(ml_dtypes.bfloat16),
+    "f8_e4m3": np.dtype(ml_dtypes.float8_e4m3fn),
+    "f8_e5m2": np.dtype(ml_dtypes.float8_e5m2),
     "bool": np.dtype(np.bool_),
     **{f"f{8 * size}": np.dtype(f"<f{size}") for size in (2, 4, 8)},
     **{f"{kind}{8 * size}": np.dtype(f"<{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)},
 }
 _LABELS = {dtype.name: label for label, dtype in _DTYPES.items()}
+# torch has these under the same names, and exchanges them with NumPy only as their bits.
+_AS_BITS = {"bfloat16": "int16", "float8_e4m3fn": "int8", "float8_e5m2": "int8"}
 _CONVERT = "convert it to a dense float, integer or bool array, or leave it out"
 
 
@@ -74,9 +78,10 @@ def _is_torch(value: object) -> bool:
 
 def _from_torch(tensor: "torch.Tensor") -> NDArray[Any]:
     torch = sys.modules["torch"]
-    if tensor.dtype == torch.bfloat16:
-        bits: NDArray[Any] = tensor.detach().view(torch.int16).numpy(force=True)
-        return bits.view(_DTYPES["bf16"])
+    name = str(tensor.dtype).removeprefix("torch.")
+    if name in _AS_BITS:
+        bits: NDArray[Any] = tensor.detach().view(getattr(torch, _AS_BITS[name])).numpy(force=True)
+        return bits.view(_DTYPES[_LABELS[name]])
     array: NDArray[Any] = tensor.numpy(force=True)
     return array
 
@@ -138,8 +143,9 @@ def to_torch(tensors: _native.Tensors) -> "dict[str, torch.Tensor] | Any":
     import torch
 
     def convert(array: NDArray[Any]) -> "torch.Tensor":
-        if array.dtype == _DTYPES["bf16"]:
-            return torch.from_numpy(array.view(np.int16)).view(torch.bfloat16)
+        name = array.dtype.name
+        if name in _AS_BITS:
+            return torch.from_numpy(array.view(_AS_BITS[name])).view(getattr(torch, name))
         return torch.from_numpy(array)
 
     leaves = {name: convert(array) for name, array in to_numpy(tensors).items()}

@@ -14,7 +14,6 @@ from ._results import (
     Synced,
     Usage,
     build,
-    build_all,
     parse_rounds,
     parse_status,
 )
@@ -26,6 +25,10 @@ if TYPE_CHECKING:
 
 def _outcome(data: dict[str, Any]) -> Outcome:
     return Outcome(data["outcome"], data.get("reason"))
+
+
+def _receipt(data: dict[str, Any]) -> Receipt:
+    return Receipt(data["round"], data["id"], data.get("norm"))
 
 
 def _count(option: str, value: object) -> int | None:
@@ -69,17 +72,20 @@ class Trainer:
         warn(data["warnings"])
         return build(Synced, data)
 
-    def weights(self, *, flat: bool = False) -> Weights | Any:
+    def weights(self, *, flat: bool = False, partial: bool = False) -> Weights | Any:
         """The copy as new NumPy arrays, with the names, shapes and dtypes it was created with.
 
         A model created from a list or from nested dicts comes back in that form, unless `flat`
-        asks for arrays by name.
+        asks for arrays by name. A tensor that is out of range is an error. With `partial` it is
+        left out with a warning, and the others come by name.
         """
-        return in_form(self._native.weights(), flat=flat)
+        tensors, warnings = self._native.weights(partial)
+        warn(warnings)
+        return in_form(tensors, flat=flat or partial)
 
     def state_dict(self) -> "dict[str, torch.Tensor] | Any":
         """The copy as new torch tensors on the CPU, for `load_state_dict`."""
-        return to_torch(self._native.weights())
+        return to_torch(self._native.weights(False)[0])
 
     def submit(
         self,
@@ -89,6 +95,7 @@ class Trainer:
         terms: bytes | None = None,
         linger: float = 0,
         base: int | None = None,
+        damp: bool = False,
     ) -> Receipt:
         """Add `weight * delta` to the residual, and send its largest part to the open round.
 
@@ -102,11 +109,15 @@ class Trainer:
         `terms` are 32 public bytes; a round adds up only updates with equal terms. `linger` is the
         seconds to wait for the upload to a slow spare node, for a process that will end soon.
         `base` is the version that the delta was trained from, if that is not the copy's.
+
+        With `damp`, deltas are scaled by half the write rate once they prove to lead to the same
+        target in every round, as a solver's do. Their residual would overshoot.
         """
         changes = to_native(delta, self._names)
-        data = json.loads(self._native.submit(changes, weight, terms, linger, _count("base", base)))
+        base = _count("base", base)
+        data = json.loads(self._native.submit(changes, weight, terms, linger, base, damp))
         warn(data["warnings"])
-        return build(Receipt, data)
+        return _receipt(data)
 
     def submit_trained(
         self,
@@ -115,12 +126,17 @@ class Trainer:
         *,
         terms: bytes | None = None,
         linger: float = 0,
+        damp: bool | None = None,
     ) -> Receipt:
-        """`submit` the change from the copy to these weights, which were trained from it."""
+        """`submit` the change from the copy to these weights, which were trained from it.
+
+        What training has done to frozen counters and running statistics is left out. `damp` is on
+        by default if the model is guarded.
+        """
         trained = to_native(weights, self._names)
-        data = json.loads(self._native.submit_trained(trained, weight, terms, linger))
+        data = json.loads(self._native.submit_trained(trained, weight, terms, linger, damp))
         warn(data["warnings"])
-        return build(Receipt, data)
+        return _receipt(data)
 
     def give_up(self, receipt: Receipt) -> bool:
         """Take back a submit with terms, so that the same training can go under other terms.
@@ -149,7 +165,7 @@ class Trainer:
     def resume(self) -> dict[Receipt, Outcome]:
         """Send updates again to nodes that lack them, and return the outcomes that are known."""
         settled = json.loads(self._native.resume())
-        return {build(Receipt, receipt): _outcome(outcome) for receipt, outcome in settled}
+        return {_receipt(receipt): _outcome(outcome) for receipt, outcome in settled}
 
     def status(self) -> Status:
         """The state of the model at each node."""
@@ -167,7 +183,7 @@ class Trainer:
     @property
     def in_flight(self) -> list[Receipt]:
         """The updates whose rounds were open when the trainer last looked."""
-        return build_all(Receipt, json.loads(self._native.in_flight()))
+        return [_receipt(data) for data in json.loads(self._native.in_flight())]
 
     @property
     def usage(self) -> Usage:
@@ -175,7 +191,10 @@ class Trainer:
         return Usage(*self._native.usage())
 
     def export_state(self) -> bytes:
-        """The state, for a framework that stores it itself. It is as secret as the updates."""
+        """The state, for a framework that stores it itself. It is as secret as the updates.
+
+        A signal handler may call this, and `close`, in the middle of any other call.
+        """
         return self._native.export_state()
 
     def restore_state(self, state: bytes) -> None:

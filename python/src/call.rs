@@ -18,9 +18,8 @@ pub fn run<T: Send>(
 ) -> PyResult<T> {
     let mut work = Box::pin(work);
     loop {
-        let slice = || block_on(async { tokio::time::timeout(SIGNAL_CHECK, &mut work).await });
-        if let Ok(result) = py.detach(slice) {
-            return result.map_err(raise);
+        if let Some(result) = run_briefly(py, &mut work) {
+            return result;
         }
         // Outside the runtime, since a handler may itself call pruw.
         if let Err(error) = py.check_signals() {
@@ -28,6 +27,15 @@ pub fn run<T: Send>(
             return Err(error);
         }
     }
+}
+
+/// Runs `work` without the GIL until it ends, or until it is time for Python's signal handlers.
+pub fn run_briefly<T: Send>(
+    py: Python<'_>,
+    work: &mut (impl Future<Output = pruw_client::Result<T>> + Unpin + Send),
+) -> Option<PyResult<T>> {
+    let slice = || block_on(async { tokio::time::timeout(SIGNAL_CHECK, work).await });
+    Some(py.detach(slice).ok()?.map_err(raise))
 }
 
 /// Computes without the GIL.

@@ -41,6 +41,10 @@ impl Key {
         self.0.origin().to_string()
     }
 
+    fn tag_if_partial(&self, names: Vec<String>) -> Option<String> {
+        self.0.tag_if_partial(&names).map(|tag| tag.to_string())
+    }
+
     fn min_updates(&self) -> u32 {
         self.0.params().min_updates
     }

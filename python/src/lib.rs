@@ -12,6 +12,7 @@ mod key;
 mod local;
 mod lock;
 mod owner;
+mod slot;
 mod tensors;
 mod trainer;
 

@@ -74,16 +74,16 @@ impl Owner {
         py: Python<'_>,
         out: PathBuf,
         flags: &str,
-        ranges: Ranges,
-        always: Vec<String>,
+        weights: Option<&Tensors>,
+        tensors: TensorOptions,
         drop_staged: bool,
     ) -> PyResult<(Key, Vec<String>)> {
         let owner = self.0.get()?;
         let mut chosen = RotateOptions::default();
         chosen.plan = Some(parse::<PlanFlags>(flags)?.apply(owner.plan_options()));
-        chosen.ranges = ranges;
+        (chosen.frozen, chosen.ranges, chosen.tied, chosen.always) = tensors;
         chosen.drop_staged = drop_staged;
-        chosen.always = always;
+        chosen.weights = weights.map(|weights| weights.0.clone());
         run(py, owner.rotate(out, chosen)).map(describe)
     }
 

@@ -1,40 +1,45 @@
 //! The trainer.
 
-use std::path::PathBuf;
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-use pruw_client::{Base, Digest, Error, Outcome, Receipt, Result, SubmitOptions, Submitted};
+use pruw_client::{Base, Digest, Outcome, Receipt, Result, SubmitOptions, Submitted};
 use pyo3::{prelude::*, types::PyBytes};
+use serde::Serialize;
 use serde_json::json;
-use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use crate::{
-    call::{Unforked, compute, json, options, parse, run, seconds, texts},
+    call::{Unforked, compute, json, options, parse, seconds, texts},
     errors::input_error,
     key::Key,
+    slot::{CLOSED, Slot},
     tensors::Tensors,
 };
 
-/// The trainer until it is closed. Threads take turns at it.
-struct Slot(Mutex<Option<pruw_client::Trainer>>);
-
-impl Slot {
-    async fn open(&self) -> Result<MappedMutexGuard<'_, pruw_client::Trainer>> {
-        MutexGuard::try_map(self.0.lock().await, Option::as_mut)
-            .map_err(|_| Error::Input("the trainer is closed".into()))
-    }
+/// What a call that has run to its end gives [`Slot::call`].
+fn answer(result: impl Serialize) -> Option<String> {
+    Some(json(result))
 }
 
-fn describe(Submitted { receipt, warnings, .. }: Submitted) -> String {
-    json(json!({ "round": receipt.round, "id": receipt.id, "warnings": texts(&warnings) }))
+fn describe(Submitted { receipt, warnings, norm, .. }: Submitted) -> Option<String> {
+    let Receipt { round, id, .. } = receipt;
+    answer(json!({ "round": round, "id": id, "norm": norm, "warnings": texts(&warnings) }))
 }
 
-fn submit_options(terms: Option<&[u8]>, linger: f64) -> PyResult<SubmitOptions> {
+fn submit_options(
+    terms: Option<&[u8]>,
+    linger: f64,
+    damp: Option<bool>,
+) -> PyResult<SubmitOptions> {
     let digest = |terms: &[u8]| {
         let wrong = |_| input_error("terms: give 32 bytes, such as a SHA-256 digest");
         terms.try_into().map(Digest).map_err(wrong)
     };
     let mut options = SubmitOptions::default();
     options.terms = terms.map(digest).transpose()?;
+    options.damp = damp;
     if linger != 0.0 {
         let wrong = |_| input_error("linger: give a number of seconds, from 0 to 1e7");
         options.linger = seconds(linger).map_err(wrong)?;
@@ -51,8 +56,7 @@ impl Trainer {
         py: Python<'_>,
         work: impl FnOnce(&mut pruw_client::Trainer) -> Result<T> + Send,
     ) -> PyResult<T> {
-        let slot = self.0.get()?;
-        run(py, async { work(&mut *slot.open().await?) })
+        self.0.get()?.with(py, work)
     }
 }
 
@@ -72,55 +76,56 @@ impl Trainer {
             trainer.set_max_staleness(max_staleness);
             state.map_or(Ok(()), |path| trainer.keep_state(path)).map(|()| trainer)
         })?;
-        Ok(Self(Unforked::new(Slot(Mutex::new(Some(trainer))))))
+        Ok(Self(Unforked::new(Slot::new(trainer))))
     }
 
     fn sync(&self, py: Python<'_>, top: bool) -> PyResult<String> {
-        let slot = self.0.get()?;
-        let synced = run(py, async {
-            let mut trainer = slot.open().await?;
-            if top { trainer.sync_top().await } else { trainer.sync().await }
-        })?;
-        let warnings = texts(&synced.warnings);
-        Ok(json(json!({ "version": synced.version, "exact": synced.exact, "warnings": warnings })))
+        self.0.get()?.call(py, move |mut trainer| async move {
+            let synced = if top { trainer.sync_top().await? } else { trainer.sync().await? };
+            let warnings = texts(&synced.warnings);
+            Ok(answer(
+                json!({ "version": synced.version, "exact": synced.exact, "warnings": warnings }),
+            ))
+        })
     }
 
-    fn weights(&self, py: Python<'_>) -> PyResult<Tensors> {
-        self.with(py, |trainer| trainer.weights().map(Tensors))
+    fn weights(&self, py: Python<'_>, partial: bool) -> PyResult<(Tensors, Vec<String>)> {
+        let (weights, warnings) = self.with(py, |trainer| {
+            if partial { trainer.readable_weights() } else { Ok((trainer.weights()?, Vec::new())) }
+        })?;
+        Ok((Tensors(weights), texts(&warnings)))
     }
 
     fn submit(
         &self,
-        py: Python<'_>,
-        delta: &Tensors,
+        delta: &Bound<'_, Tensors>,
         weight: f64,
         terms: Option<&[u8]>,
         linger: f64,
         base: Option<u64>,
+        damp: bool,
     ) -> PyResult<String> {
-        let mut options = submit_options(terms, linger)?;
+        let mut options = submit_options(terms, linger, Some(damp))?;
         options.base = base.map_or(Base::Copy, Base::Version);
-        let slot = self.0.get()?;
-        run(py, async { slot.open().await?.submit_with(&delta.0, weight, options).await })
-            .map(describe)
+        let changes = delta.get().0.clone();
+        self.0.get()?.call(delta.py(), move |mut trainer| async move {
+            trainer.submit_with(&changes, weight, options).await.map(describe)
+        })
     }
 
     fn submit_trained(
         &self,
-        py: Python<'_>,
-        trained: &Tensors,
+        trained: &Bound<'_, Tensors>,
         weight: f64,
         terms: Option<&[u8]>,
         linger: f64,
+        damp: Option<bool>,
     ) -> PyResult<String> {
-        let options = submit_options(terms, linger)?;
-        let slot = self.0.get()?;
-        let submit = async {
-            let mut trainer = slot.open().await?;
-            let delta = trained.0.minus(&trainer.weights()?)?;
-            trainer.submit_with(&delta, weight, options).await
-        };
-        run(py, submit).map(describe)
+        let options = submit_options(terms, linger, damp)?;
+        let weights = trained.get().0.clone();
+        self.0.get()?.call(trained.py(), move |mut trainer| async move {
+            trainer.submit_trained(&weights, weight, options).await.map(describe)
+        })
     }
 
     fn give_up(&self, py: Python<'_>, receipt: &str) -> PyResult<bool> {
@@ -135,36 +140,39 @@ impl Trainer {
     }
 
     fn outcome(&self, py: Python<'_>, receipt: &str) -> PyResult<String> {
-        let slot = self.0.get()?;
         let receipt = parse::<Receipt>(receipt)?;
-        run(py, async { slot.open().await?.outcome(&receipt).await }).map(json)
+        self.0
+            .get()?
+            .call(py, move |mut trainer| async move { trainer.outcome(&receipt).await.map(answer) })
     }
 
     fn wait(&self, py: Python<'_>, receipt: &str, timeout: Option<f64>) -> PyResult<String> {
         let slot = self.0.get()?;
         let receipt = parse::<Receipt>(receipt)?;
-        let timeout = timeout.map(seconds).transpose()?.unwrap_or(std::time::Duration::MAX);
-        let wait = async {
-            let mut trainer = slot.open().await?;
-            let waited = tokio::time::timeout(timeout, trainer.wait(&receipt)).await;
-            waited.unwrap_or(Ok(Outcome::Pending))
-        };
-        run(py, wait).map(json)
+        let timeout = timeout.map(seconds).transpose()?.unwrap_or(Duration::MAX);
+        let (start, urgent) = (Instant::now(), slot.urgent.clone());
+        slot.call(py, move |mut trainer| async move {
+            tokio::select! {
+                biased;
+                outcome = trainer.wait(&receipt) => outcome.map(answer),
+                () = tokio::time::sleep(timeout.saturating_sub(start.elapsed())) => Ok(answer(Outcome::Pending)),
+                () = urgent.notified() => Ok(None),
+            }
+        })
     }
 
     fn resume(&self, py: Python<'_>) -> PyResult<String> {
-        let slot = self.0.get()?;
-        run(py, async { slot.open().await?.resume().await }).map(json)
+        self.0.get()?.call(py, |mut trainer| async move { trainer.resume().await.map(answer) })
     }
 
     fn status(&self, py: Python<'_>) -> PyResult<String> {
-        let slot = self.0.get()?;
-        run(py, async { slot.open().await?.status().await }).map(json)
+        self.0.get()?.call(py, |trainer| async move { trainer.status().await.map(answer) })
     }
 
     fn rounds(&self, py: Python<'_>, before: Option<u64>, limit: u32) -> PyResult<String> {
-        let slot = self.0.get()?;
-        run(py, async { slot.open().await?.rounds(before, limit).await }).map(json)
+        self.0
+            .get()?
+            .call(py, move |trainer| async move { trainer.rounds(before, limit).await.map(answer) })
     }
 
     fn version(&self, py: Python<'_>) -> PyResult<Option<u64>> {
@@ -181,7 +189,10 @@ impl Trainer {
     }
 
     fn export_state<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        Ok(PyBytes::new(py, &self.with(py, |trainer| Ok(trainer.export_state()))?))
+        let export =
+            |trainer: &mut Option<_>| trainer.as_ref().map(pruw_client::Trainer::export_state);
+        let state = self.0.get()?.urgently(py, export)?;
+        Ok(PyBytes::new(py, &state.ok_or_else(|| input_error(CLOSED))?))
     }
 
     fn restore_state(&self, py: Python<'_>, state: &[u8]) -> PyResult<()> {
@@ -190,9 +201,6 @@ impl Trainer {
 
     fn close(&self, py: Python<'_>) -> PyResult<()> {
         let Ok(slot) = self.0.get() else { return Ok(()) };
-        run(py, async {
-            slot.0.lock().await.take();
-            Ok(())
-        })
+        slot.urgently(py, |trainer| *trainer = None)
     }
 }

@@ -4,8 +4,9 @@ import hashlib
 import json
 import shutil
 import struct
+import subprocess
+import sys
 import tarfile
-import time
 from pathlib import Path
 from urllib.request import Request, urlopen
 
@@ -98,9 +99,11 @@ def test_an_update_under_other_terms_is_dropped(create):
 def miss_two_rounds(cluster, model, node):
     cluster.kill(node)
     for place in (1, 2):
-        model.round(spike(place))
-    # Refused requests are tried again for a moment, and would give the node its rounds after all.
-    time.sleep(1.5)
+        model.trainer().submit(*spike(place))
+        # Refused requests are tried again for a moment, and would give the node its rounds after
+        # all. Those of a process end with it.
+        commit = [sys.executable, "-m", "pruw", "commit", "--key", model.keys / "conductor.key"]
+        subprocess.run(commit, check=True, capture_output=True)
     cluster.restart(node)
     assert model.conductor.status().nodes[node - 1].state == "behind"
 

@@ -1,10 +1,16 @@
 """Weights as Keras and Flax hold them, trained for real. `tests/run torch` runs these."""
 
+import re
+import subprocess
+import sys
+
 import flax.linen as nn
 import jax
 import keras
 import numpy as np
 import pytest
+
+import pruw
 
 IMAGES = np.random.default_rng(0).normal(0, 0.1, (32, 8, 8, 1)).astype("f4")
 LABELS = (IMAGES.mean((1, 2)) > 0).astype("f4")
@@ -46,6 +52,17 @@ def test_a_keras_list_trains_and_its_variance_follows_the_trainers(create, layer
     found, own = trainer.weights()[places[1]], net.get_weights()[places[1]]
     np.testing.assert_allclose(found, own, rtol=0, atol=2**-20)
     assert 0 < found.min() <= found.max() < 0.1
+
+
+def test_the_remedy_for_a_keras_file_works(create, tmp_path):
+    net = keras.Sequential([keras.Input((3,)), keras.layers.Dense(2)])
+    net.save(tmp_path / "model.keras")
+    with pytest.raises(pruw.CheckpointError, match="keras file") as caught:
+        create(tmp_path / "model.keras")
+    code = re.search(r'python -c "(.*)"', str(caught.value))[1]
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    pulled = create(tmp_path / "model.npz").pull()
+    np.testing.assert_allclose(pulled[0], net.get_weights()[0], rtol=0, atol=2**-20)
 
 
 class Net(nn.Module):

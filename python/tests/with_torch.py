@@ -69,9 +69,17 @@ def test_a_tensor_that_cannot_be_trained_is_named(create, tensor):
         create({"odd": tensor})
 
 
-def test_the_remedy_for_a_pickle_works(create, tmp_path):
+def test_frozen_fp8_comes_back(create):
+    weights = {"w": torch.ones(2), "base": torch.tensor([1.5, -448]).to(torch.float8_e4m3fn)}
+    base = pull(create(weights, frozen="base"))["base"]
+    assert (base.dtype, base.float().tolist()) == (torch.float8_e4m3fn, [1.5, -448])
+
+
+@pytest.mark.parametrize("name", [None, "model", "state_dict", "model_state_dict"])
+def test_the_remedy_for_a_pickle_works(create, tmp_path, name):
     net = nn.Linear(3, 2)
-    torch.save(net.state_dict(), tmp_path / "model.pt")
+    saved = {name: net.state_dict(), "epoch": 3} if name else net.state_dict()
+    torch.save(saved, tmp_path / "model.pt")
     with pytest.raises(pruw.CheckpointError, match="pickle") as caught:
         create(tmp_path / "model.pt")
     code = re.search(r'python -c "(.*)"', str(caught.value))[1]

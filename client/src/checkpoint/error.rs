@@ -83,8 +83,10 @@ pub(super) enum Problem {
     #[error(
         "it is a pickle, as torch.save writes, and pruw never unpickles because that can run \
          code; convert the state dict with: python -c \"import torch, safetensors.torch as st; \
-         st.save_file({{k: v.detach().clone().contiguous() for k, v in torch.load('model.pt', \
-         map_location='cpu', weights_only=True).items()}}, 'model.safetensors')\""
+         d = torch.load('model.pt', map_location='cpu', weights_only=True); d = next((d[k] for k in \
+         ('model', 'state_dict', 'model_state_dict') if isinstance(d.get(k), dict)), d); \
+         st.save_file({{k: v.detach().clone().contiguous() for k, v in d.items()}}, \
+         'model.safetensors')\""
     )]
     Pickle,
     #[error("it is a Git LFS pointer, not the weights; run `git lfs pull` in its repository")]
@@ -104,6 +106,11 @@ pub(super) enum Problem {
          numpy.savez('model.npz', *model.get_weights())"
     )]
     Hdf5,
+    #[error(
+        "it is a .keras file; convert it with: python -c \"import keras, numpy; \
+         numpy.savez('model.npz', *keras.saving.load_model('model.keras').get_weights())\""
+    )]
+    Keras,
     #[error(
         "it is a GGUF file, a format for inference; use the safetensors checkpoint that it was \
          made from"

@@ -139,7 +139,7 @@ fn in_c_order(stored: &Tensor) -> Vec<u8> {
 /// What precedes a tensor's bytes in version 1 of the format.
 pub(super) fn header(tensor: &Tensor) -> Result<Vec<u8>, Problem> {
     let known = TYPE_CODES.iter().find(|(dtype, _)| *dtype == tensor.dtype());
-    let (_, code) = known.ok_or(Problem::NotForNpz("bf16, which NumPy lacks"))?;
+    let (_, code) = known.ok_or(Problem::NotForNpz("bf16 or fp8, which NumPy lacks"))?;
     if tensor.shape().len() > MAX_AXES {
         return Err(Problem::NotForNpz("more than 64 axes"));
     }

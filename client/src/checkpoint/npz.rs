@@ -25,6 +25,9 @@ pub(super) fn parse(bytes: &Bytes) -> Result<Weights, Problem> {
     if archive.file_names_raw().any(|name| name.ends_with(b"/data.pkl")) {
         return Err(Problem::Pickle);
     }
+    if archive.file_names_raw().any(|name| name == b"model.weights.h5") {
+        return Err(Problem::Keras);
+    }
     check_directory(&mut archive, bytes)?;
     let mut weights = Weights::new();
     for position in 0..archive.len() {

@@ -136,6 +136,8 @@ fn stored_dtype(dtype: DType) -> Dtype {
         DType::U16 => Dtype::U16,
         DType::U8 => Dtype::U8,
         DType::Bool => Dtype::BOOL,
+        DType::F8E4m3 => Dtype::F8_E4M3,
+        DType::F8E5m2 => Dtype::F8_E5M2,
     }
 }
 

@@ -145,6 +145,13 @@ fn choose_scale(
     asked: Option<i32>,
     warnings: &mut Vec<Warning>,
 ) -> Result<i32> {
+    if !tensor.dtype().is_trainable() {
+        let problem = format!(
+            "is {}, which is too coarse to be trained: convert it to bf16 or f32; {FREEZE}",
+            tensor.dtype()
+        );
+        return Err(Error::tensor(name, problem));
+    }
     let mut largest = 0f64;
     let mut finite = true;
     for_blocks(tensor, |block| {
@@ -252,6 +259,12 @@ impl Layout {
             });
         }
         steps
+    }
+
+    /// The trained tensors that `ranges` name.
+    pub(super) fn named_in(&self, ranges: &BTreeMap<String, f64>) -> Result<Vec<String>> {
+        let names: Vec<&str> = self.trained.iter().map(|tensor| tensor.name.as_str()).collect();
+        Ok(asked_scales(ranges, &names)?.into_keys().map(str::to_owned).collect())
     }
 
     /// The layout with these ranges.

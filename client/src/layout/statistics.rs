@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::{Tensor, Weights, names::position};
+use crate::{DType, Tensor, Weights, names::position};
 
 /// How PyTorch, Keras, MXNet and Paddle end the names of statistics.
 const ENDINGS: [&str; 8] = [
@@ -42,6 +42,17 @@ pub(super) fn recognise(weights: &Weights) -> HashSet<&str> {
         found.extend(siblings.chunk_by(same_run).flat_map(in_run));
     }
     found
+}
+
+/// The names of the counts of batches among `weights`: whole numbers beside statistics.
+pub(super) fn counters(weights: &Weights) -> Vec<&str> {
+    let paths: HashSet<&str> = recognise(weights).iter().map(|name| split_last(name).0).collect();
+    let beside = weights.iter().filter(|(name, _)| paths.contains(split_last(name).0));
+    beside.filter(|(_, tensor)| is_counter(tensor)).map(|(name, _)| name).collect()
+}
+
+pub(super) fn is_counter(tensor: &Tensor) -> bool {
+    tensor.len() == 1 && !tensor.dtype().is_float() && tensor.dtype() != DType::Bool
 }
 
 /// The tensors of each module or list.
@@ -99,8 +110,7 @@ fn is_positive(vector: &Tensor) -> bool {
 /// Whether these are a mean, a variance and a count of batches, as PyTorch orders them.
 fn ends_with_counter(window: &[Named<'_>]) -> bool {
     let [(_, mean), (_, variance), (_, counter)] = window else { return false };
-    let counts = counter.len() == 1 && !counter.dtype().is_float();
-    counts && are_alike_vectors(mean, variance) && is_positive(variance)
+    is_counter(counter) && are_alike_vectors(mean, variance) && is_positive(variance)
 }
 
 /// The statistics in a run of unnamed vectors of one shape.

@@ -111,6 +111,19 @@ impl Owner {
         Ok(EnrolledKeys { owner_key: self.key().clone(), names: names.into_iter() })
     }
 
+    /// Writes the key of each enrolled trainer as `enrolled/NAME.key` in the folder `out`.
+    pub(super) async fn write_enrolled_keys(&self, out: &Path) -> Result<()> {
+        let folder = out.join("enrolled");
+        let valid = self.keys().await?.into_iter().filter(|&(_, is_revoked)| !is_revoked);
+        for key in valid.map(|(name, _)| self.key().derive(&name)) {
+            if let Some(name) = key.holder() {
+                crate::files::create_private_folder(&folder).map_err(Error::io(&folder))?;
+                key.save(folder.join(format!("{name}.key")))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Writes the model's three keys into the folder `out` again, and returns the owner's.
     ///
     /// With a `cluster`, the keys get its addresses, certificates and admin tokens, in place of

@@ -60,7 +60,8 @@ impl Owner {
         let model = parse_name(name)?;
         let out = out.as_ref();
         let mut warnings = Vec::new();
-        let layout = Layout::of(weights, &options.tensors, &mut warnings)?;
+        let tensors = options.tensors.under(&options.plan.settings, weights);
+        let layout = Layout::of(weights, &tensors, &mut warnings)?;
         let parameters = layout.parameters() as u64;
         let nodes = cluster.endpoints.len() as u32;
         let mut choices = options.plan.resolved(parameters, nodes);
@@ -81,6 +82,7 @@ impl Owner {
             holder: None,
             instance,
             earlier: Vec::new(),
+            replaced: None,
             params: plan.params,
             rules: plan.rules,
             parameters,

@@ -7,6 +7,7 @@
 use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use pruw_core::{
+    Settings,
     api::{ErrorCode, Pause, Purpose, Role},
     ids::{InstanceId, Secret},
     plan::{self, PlanOptions},
@@ -19,8 +20,9 @@ use super::{
     upload::Start,
 };
 use crate::{
-    Error, Key, Result, Warning,
+    Error, Key, Result, TensorOptions, Warning, Weights,
     key::{Authority, Choices, KeyFile},
+    layout::Layout,
     net::{Link, Request},
     read::Reader,
     rounds::{Closer, Healer, Level},
@@ -43,6 +45,13 @@ pub struct RotateOptions {
     /// Whether to go on although the open round holds updates. They are dropped, and return to
     /// their trainers' residuals.
     pub drop_staged: bool,
+    /// Weights that take the place of the model's, and may have other tensors or shapes. A tensor
+    /// that keeps its name keeps its options. Trainers start with empty residuals.
+    pub weights: Option<Weights>,
+    /// More tensors among those `weights` that are not trained.
+    pub frozen: Vec<String>,
+    /// More tensors among those `weights` that share their values with another.
+    pub tied: BTreeMap<String, String>,
 }
 
 pub(super) fn pause_request(reason: Pause, paused: bool) -> Request {
@@ -52,7 +61,8 @@ pub(super) fn pause_request(reason: Pause, paused: bool) -> Request {
 
 impl Owner {
     /// Draws new permutations and noise, writes new keys into the folder `out`, and switches all
-    /// nodes over. Values, version and history are kept; all old keys end, enrolled ones too.
+    /// nodes over. Values, version and history are kept, and all old keys end. Enrolled trainers
+    /// keep their names, and get new keys in the folder `enrolled` within `out`.
     ///
     /// An interrupted rotation leaves the model readable but paused. Run it again with the same
     /// `out`, or call [`Owner::abort_rotation`].
@@ -65,16 +75,19 @@ impl Owner {
         let old = self.key().file();
         let all = self.nodes.all();
         let choices = options.plan.clone().unwrap_or_else(|| self.plan_options());
-        let mut choices = choices.resolved(old.parameters, old.params.nodes);
-        let layout =
-            self.key().layout().with_ranges(&options.ranges)?.with_always(&options.always)?;
+        let mut layout_warnings = Vec::new();
+        let layout = self.next_layout(&options, &choices.settings, &mut layout_warnings)?;
+        let parameters = layout.parameters() as u64;
+        let mut choices = choices.resolved(parameters, old.params.nodes);
         choices.settings.scale_bits = layout.shared_scale();
         let assumed_spent = self.carry_budget(&mut choices.settings).await?;
-        let plan = plan::choose(old.parameters, old.params.nodes, &choices)?;
-        let noise_warnings = layout.check_noise(plan.rules)?;
+        let plan = plan::choose(parameters, old.params.nodes, &choices)?;
+        layout_warnings.extend(layout.check_noise(plan.rules)?);
         let key = Key::new(KeyFile {
             instance: InstanceId::random(),
             earlier: [&old.earlier[..], &[old.instance]].concat(),
+            replaced: options.weights.as_ref().map(|_| old.instance).or(old.replaced),
+            parameters,
             params: plan.params,
             rules: plan.rules,
             authority: Some(Authority {
@@ -89,7 +102,7 @@ impl Owner {
         let successor = Self::with_options(&key, self.nodes.options.clone())?;
         self.nodes.every(ACTION, &all, |link| link.status()).await?;
         successor.check_room(&self.node_infos(ACTION).await?)?;
-        let prepared = self.prepare(&successor, options.drop_staged, assumed_spent).await;
+        let prepared = self.prepare(&successor, &options, assumed_spent).await;
         let mut warnings = match prepared
             .and_then(|warnings| keyring::write(out, &successor).map(|()| warnings))
         {
@@ -103,12 +116,34 @@ impl Owner {
             }
         };
         successor.activate(SWITCH, &all).await?;
-        warnings.extend(noise_warnings);
+        successor.write_enrolled_keys(out).await?;
+        warnings.extend(layout_warnings);
         warnings.extend(redundancy(&plan));
         warnings.extend(successor.key().layout().always_written(&plan.params).err());
         warnings.extend(successor.key().layout().loosely_bounded(plan.rules));
         let plan = successor.with_capacity(plan).await;
         Ok(Created { owner: successor, plan, warnings })
+    }
+
+    /// The tensors after a rotation.
+    fn next_layout(
+        &self,
+        options: &RotateOptions,
+        settings: &Settings,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<Layout> {
+        let RotateOptions { ranges, always, frozen, tied, .. } = options.clone();
+        let layout = self.key().layout();
+        let Some(weights) = &options.weights else {
+            if !(frozen.is_empty() && tied.is_empty()) {
+                let problem = "a rotation can freeze or tie tensors only if it is given weights \
+                    (--weights, or the option `weights`), such as those of `pruw pull`";
+                return Err(Error::Input(problem.into()));
+            }
+            return layout.with_ranges(&ranges)?.with_always(&always);
+        };
+        let asked = TensorOptions { frozen, ranges, tied, always };
+        layout.replaced_by(weights, asked.under(settings, weights), warnings)
     }
 
     /// Finishes the rotation whose keys are in `out`, if it has passed the point of no return.
@@ -127,6 +162,7 @@ impl Owner {
             return Ok(None);
         }
         owner.activate(SWITCH, &all).await?;
+        owner.write_enrolled_keys(out).await?;
         let plan = owner.with_capacity(key.plan()).await;
         Ok(Some(Created { owner, plan, warnings: Vec::new() }))
     }
@@ -135,7 +171,7 @@ impl Owner {
     async fn prepare(
         &self,
         successor: &Self,
-        drop_staged: bool,
+        options: &RotateOptions,
         assumed_spent: Option<u32>,
     ) -> Result<Vec<Warning>> {
         let all = self.nodes.all();
@@ -153,7 +189,7 @@ impl Owner {
         }
         let statuses = level.current.require(ACTION, all.len())?.ok;
         let staged = statuses.iter().map(|(_, status)| status.staged).max().unwrap_or(0);
-        if staged > 0 && !drop_staged {
+        if staged > 0 && !options.drop_staged {
             return Err(Error::Conflict(format!(
                 "round {} holds {staged} staged update(s), which a rotation would drop: commit first, or use --drop-staged",
                 level.version + 1
@@ -175,7 +211,14 @@ impl Owner {
         }
         let layout = successor.key().layout();
         let point = reading.point;
-        layout.rescale(self.key().layout(), &mut reading.content)?;
+        match &options.weights {
+            Some(weights) => {
+                let old = self.key().layout();
+                reading.warnings.extend(old.overwritten(&reading.content, weights));
+                reading.content = layout.encode(weights);
+            }
+            None => layout.rescale(self.key().layout(), &mut reading.content)?,
+        }
         reading.warnings.extend(layout.range_warnings(&layout.peaks(&reading.content)));
         let gets_budget =
             self.key().rules().privacy.is_none() && successor.key().rules().privacy.is_some();
@@ -185,6 +228,8 @@ impl Owner {
         let mut roster = first_roster();
         let old = self.roster(ACTION, &all, all.len()).await?;
         roster.iter_mut().for_each(|(name, revoked)| *revoked = old.get(name) == Some(&true));
+        // The name of a revoked trainer is free again, since nobody gets a key for it.
+        roster.extend(old.into_iter().filter(|&(_, is_revoked)| !is_revoked));
         successor
             .begin(
                 &all,

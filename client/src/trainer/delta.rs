@@ -12,11 +12,14 @@ use crate::{
 
 /// The largest change that is clipped and not refused. Its square still fits an `f32` many times.
 const MOST_CLIPPED: f64 = 1e15;
+const NOT_FINITE: &str = "has NaN or infinity in the delta: nothing was sent, so skip this step or lower the learning rate";
 
 /// A weighted delta, by trained tensor. A tensor that it leaves out does not change.
 pub(super) struct Delta<'a> {
     pub tensors: Vec<Option<&'a Tensor>>,
     pub weight: f64,
+    /// What the tensors that [can wait](Trained::can_wait) are multiplied by, besides the weight.
+    pub damping: Option<f64>,
     scans: Vec<Scan>,
 }
 
@@ -45,10 +48,24 @@ impl Scan {
 }
 
 impl<'a> Delta<'a> {
+    fn none(count: usize, weight: f64) -> Self {
+        let scans = vec![Scan::default(); count];
+        Self { tensors: vec![None; count], weight, damping: None, scans }
+    }
+
     /// No change at all, for sending what the residual holds.
-    pub fn none(layout: &Layout, weight: f64) -> Self {
-        let count = layout.trained.len();
-        Self { tensors: vec![None; count], weight, scans: vec![Scan::default(); count] }
+    pub fn without_changes(&self) -> Self {
+        Self { damping: self.damping, ..Self::none(self.tensors.len(), self.weight) }
+    }
+
+    /// What the changes of `tensor` are multiplied by.
+    pub fn weight_of(&self, tensor: &Trained) -> f64 {
+        self.weight * self.damping.filter(|_| tensor.can_wait()).unwrap_or(1.0)
+    }
+
+    /// The change of one value of tensor `at`, before its weight.
+    pub fn change(&self, at: usize, within: usize) -> f64 {
+        self.tensors[at].map_or(0.0, |changes| changes.value(within))
     }
 
     pub fn new(layout: &Layout, delta: &'a Weights, weight: f64) -> Result<Self> {
@@ -60,7 +77,7 @@ impl<'a> Delta<'a> {
         if delta.is_empty() {
             return Err(Error::Input("the delta holds no tensor".into()));
         }
-        let mut matched = Self::none(layout, weight);
+        let mut matched = Self::none(layout.trained.len(), weight);
         let mut matcher = Matcher::new(layout.names());
         let known: Vec<&str> =
             delta.iter().map(|(name, _)| matcher.find(name)).collect::<Result<_>>()?;
@@ -74,7 +91,7 @@ impl<'a> Delta<'a> {
                 return Err(Error::tensor(
                     name,
                     format!(
-                        "has shape {:?} in the delta and {shape:?} in the model: train from the model's own weights",
+                        "has shape {:?} in the delta and {shape:?} in the model: train from the model's own weights, or have the owner give it the new shape with `pruw rotate --weights`",
                         tensor.shape()
                     ),
                 ));
@@ -140,58 +157,81 @@ impl<'a> Delta<'a> {
         })
     }
 
-    /// Refuses a tensor's delta if it is not finite, or would take the tensor out of bounds.
+    /// Refuses a delta that is not finite, or would take a tensor out of bounds.
     ///
     /// A weight below 1 counts as 1: if every trainer's own result is in range, so is their mean.
     /// Under a `bound`, a change counts for no more than clipping can leave of it.
     pub fn check(
         &self,
         layout: &Layout,
-        at: usize,
         copy: Option<&LocalCopy>,
         bound: Option<NormBound>,
     ) -> Result<()> {
-        let tensor = &layout.trained[at];
-        let scale = self.weight.max(1.0);
-        let Some(changes) = self.tensors[at] else { return Ok(()) };
-        let reach = self.largest(at) * scale * 1.001
-            + copy.map_or(0.0, |copy| f64::from(copy.peaks[at]) * tensor.step());
-        let (least, most) = tensor.bounds();
-        if reach < most.min(-least) {
-            return Ok(());
+        let mut excesses = Vec::new();
+        for (at, tensor) in layout.trained.iter().enumerate() {
+            excesses.extend(self.excess(tensor, at, copy, bound)?.map(|found| (tensor, found)));
         }
-        let held = copy.map(|copy| &copy.values[tensor.span.clone()]);
-        let longest = bound.map(|bound| f64::from(bound.clip_steps) * tensor.step());
-        (0..changes.len()).try_for_each(|place| {
-            let change = changes.value(place) * scale;
-            let longest = longest.filter(|_| change.abs() < MOST_CLIPPED);
-            let change = longest.map_or(change, |longest| change.clamp(-longest, longest));
-            self.check_value(tensor, change, held.map(|held| held[place]))
-        })
+        let Some(&(tensor, Excess { reach, is_too_long })) = excesses.first() else {
+            return Ok(());
+        };
+        let problem = if is_too_long {
+            "has an update too large for"
+        } else {
+            "would be taken by this update past"
+        };
+        // One rotation must do for all tensors, since each means handing out new keys.
+        let reaches = excesses.iter().map(|&(tensor, excess)| (tensor, excess.reach));
+        let limit = tensor.limit_text(reach, reaches);
+        let hint = if self.weight > 1.0 { format!(". {SHARE}") } else { String::new() };
+        Err(Error::tensor(&tensor.name, format!("{problem} {limit}{hint}")))
     }
 
-    fn check_value(&self, tensor: &Trained, change: f64, held: Option<i32>) -> Result<()> {
-        let refuse = |problem| Err(Error::tensor(&tensor.name, problem));
-        if !change.is_finite() {
-            return refuse("has NaN or infinity in the delta: nothing was sent, so skip this step or lower the learning rate".into());
+    /// How far tensor `at` would go, if that is out of its bounds.
+    fn excess(
+        &self,
+        tensor: &Trained,
+        at: usize,
+        copy: Option<&LocalCopy>,
+        bound: Option<NormBound>,
+    ) -> Result<Option<Excess>> {
+        let Some(changes) = self.tensors[at] else { return Ok(None) };
+        let scale = self.weight.max(1.0);
+        let (least, most) = tensor.bounds();
+        // Nearly always even the largest change fits on top of the largest value.
+        let peak = copy.map_or(0.0, |copy| f64::from(copy.peaks[at]) * tensor.step());
+        if self.largest(at) * scale * 1.001 + peak < most.min(-least) {
+            return Ok(None);
         }
-        let hint = if self.weight > 1.0 { format!(". {SHARE}") } else { String::new() };
-        if change.abs() >= tensor.range() {
-            return refuse(format!(
-                "has an update too large for {}{hint}",
-                tensor.limit_text(change)
-            ));
+        let longest = bound.map(|bound| f64::from(bound.clip_steps) * tensor.step());
+        let mut found: Option<Excess> = None;
+        for (within, place) in tensor.span.clone().enumerate() {
+            let change = changes.value(within) * scale;
+            if !change.is_finite() {
+                return Err(Error::tensor(&tensor.name, NOT_FINITE));
+            }
+            let longest = longest.filter(|_| change.abs() < MOST_CLIPPED);
+            let change = longest.map_or(change, |longest| change.clamp(-longest, longest));
+            let result = copy.map(|copy| f64::from(copy.values[place]) * tensor.step() + change);
+            // A change that leads back towards the range is welcome.
+            let is_past = result.is_some_and(|result| {
+                result > most && change > 0.0 || result < least && change < 0.0
+            });
+            let is_too_long = change.abs() >= tensor.range();
+            if is_too_long || is_past {
+                let reach = change.abs().max(result.unwrap_or(0.0).abs() + tensor.step());
+                let excess = found.get_or_insert(Excess { reach, is_too_long });
+                excess.reach = excess.reach.max(reach);
+            }
         }
-        let ((least, most), result) =
-            (tensor.bounds(), held.map(|held| f64::from(held) * tensor.step() + change));
-        match result
-            .filter(|&result| result > most && change > 0.0 || result < least && change < 0.0)
-        {
-            Some(result) => refuse(format!(
-                "would be taken by this update past {}{hint}",
-                tensor.limit_text(result.abs() + tensor.step())
-            )),
-            None => Ok(()),
-        }
+        Ok(found)
     }
+}
+
+/// How a delta would take a tensor out of its bounds.
+#[derive(Clone, Copy)]
+struct Excess {
+    /// The largest magnitude that its range would have to hold.
+    reach: f64,
+    /// Whether a change is larger than the range even by itself.
+    is_too_long: bool,
 }

@@ -111,7 +111,10 @@ impl Trainer {
                     let refusals = errand.absent.iter().filter_map(NodeFailure::code).collect();
                     Event::Sent { took, refusals }
                 }
-                Step::Launch { round, with_delta } => {
+                Step::Launch { round, .. } => {
+                    self.heed_rollbacks_before(round, errand.base).await?;
+                    // A rollback may just have taken the submit's delta out of the residual.
+                    let with_delta = !call.has_taken(&self.state.ledger);
                     if let Some(privacy) = self.key().rules().privacy {
                         self.expect_budget(privacy).await?;
                         if errand.noise.is_empty() {
@@ -198,7 +201,7 @@ impl Trainer {
         path.extend(flight.terms.map(|terms| format!("?terms={terms}")));
         let upload = |link: Arc<Link>| {
             let node = link.node();
-            let message = flight.update.parcel.message(node).expect("it has one for each node");
+            let message = flight.update.messages.message(node).expect("it has one for each node");
             let request = Request::post(&path).binary(message.clone());
             let staged = async move {
                 if link.json::<Staged>(request).await?.id == ticket.id {
@@ -223,7 +226,8 @@ impl Trainer {
         }
         let _working = self.work.start();
         let delta = errand.delta.expect("only a submit launches");
-        let nothing = Delta::none(self.nodes.key.layout(), delta.weight);
+        self.damp_residual(delta);
+        let nothing = delta.without_changes();
         // With differential privacy, no residual has kept the delta of an update that was dropped.
         let is_kept = !with_delta && self.key().rules().privacy.is_none();
         let delta = if is_kept { &nothing } else { delta };
@@ -233,6 +237,9 @@ impl Trainer {
         } else {
             self.state.launch(delta, &errand.noise, round)?
         };
+        if with_delta {
+            self.note_habit(delta, errand.base);
+        }
         Ok(Event::Launched { id, update })
     }
 

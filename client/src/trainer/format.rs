@@ -22,8 +22,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{
     copy::LocalCopy,
-    parcel::Parcel,
+    messages::Messages,
     parts::{Index, MAGIC, PREFIX_BYTES, Part, PartReader, Stamped},
+    rollback::Exposure,
     state::{State, Update},
     watch::Watch,
 };
@@ -96,25 +97,25 @@ struct StoredFlight {
     ticket: Ticket,
     instance: InstanceId,
     values: Vec<(u64, f64)>,
-    #[serde(serialize_with = "write_parcel", deserialize_with = "read_parcel")]
-    parcel: Parcel,
+    #[serde(serialize_with = "write_messages", deserialize_with = "read_messages")]
+    messages: Messages,
 }
 
 /// The same bytes in bincode as sequences would be, but without a call for each.
-fn write_parcel<S: Serializer>(parcel: &Parcel, serializer: S) -> Result<S::Ok, S::Error> {
+fn write_messages<S: Serializer>(messages: &Messages, serializer: S) -> Result<S::Ok, S::Error> {
     struct Whole<'a>(&'a [u8]);
     impl Serialize for Whole<'_> {
         fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
             serializer.serialize_bytes(self.0)
         }
     }
-    serializer.collect_seq(parcel.0.iter().map(|message| Whole(message)))
+    serializer.collect_seq(messages.0.iter().map(|message| Whole(message)))
 }
 
 /// As plain sequences, for which serde allocates by what it has read and not by a stated length.
-fn read_parcel<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Parcel, D::Error> {
+fn read_messages<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Messages, D::Error> {
     let messages = Vec::<Vec<u8>>::deserialize(deserializer)?;
-    Ok(Parcel(messages.into_iter().map(Bytes::from).collect()))
+    Ok(Messages(messages.into_iter().map(Bytes::from).collect()))
 }
 
 fn origin(key: &Key) -> InstanceId {
@@ -169,7 +170,7 @@ impl State {
             ticket: flight.ticket,
             instance: flight.instance,
             values: flight.update.values.clone(),
-            parcel: flight.update.parcel.clone(),
+            messages: flight.update.messages.clone(),
         };
         let header = Header {
             origin: origin(&self.key),
@@ -223,7 +224,8 @@ impl State {
                 _ => return Err(Unreadable::Damaged),
             };
         let file = key.file();
-        if (header.origin, header.parameters) != (origin(key), file.parameters) {
+        let is_outdated = key.had_other_tensors(header.instance);
+        if header.origin != origin(key) || header.parameters != file.parameters && !is_outdated {
             let model = &file.model;
             return Err(unfit(format!(
                 "the trainer state is of another model than this key's {model}"
@@ -234,8 +236,11 @@ impl State {
                 "the trainer state is from after a rotation, and the key from before it: use the new key",
             ));
         }
-        let mut vectors = Vectors { parts, len: file.parameters as usize };
-        let state = Self::assemble(key, extras, header, &mut vectors)?;
+        let mut vectors = Vectors { parts, len: header.parameters as usize };
+        let mut state = Self::assemble(key, extras, header, &mut vectors)?;
+        if is_outdated {
+            state.forget_tensors();
+        }
         if state.is_sound() {
             Ok((state, vectors.parts.into_index()))
         } else {
@@ -253,10 +258,10 @@ impl State {
         let values = header.copy.map(|_| vectors.take::<i32>()).transpose()?;
         let mut flights = Vec::new();
         for (at, stored) in header.flights.into_iter().enumerate() {
-            let StoredFlight { ticket, instance, values, parcel } = stored;
+            let StoredFlight { ticket, instance, values, messages } = stored;
             let FlightExtras { terms, given_up } =
                 extras.flights.get(at).copied().unwrap_or_default();
-            let update = Update { values, parcel, left_over: vectors.floats(terms.is_some())? };
+            let update = Update { values, messages, left_over: vectors.floats(terms.is_some())? };
             flights.push(Flight { ticket, instance, terms, given_up, update });
         }
         let left_over = vectors.floats(extras.has_left_over)?;
@@ -265,7 +270,14 @@ impl State {
             patches.push(vectors.parts.take()?);
         }
         let ledger = Ledger { flights, unfinished: header.unfinished };
-        let mut state = Self { residual, ledger, left_over, watch: extras.watch, ..Self::new(key) };
+        let mut watch = extras.watch;
+        // An older state does not say which round it last sent to. It was at most the next one.
+        if header.has_residual && watch.exposure.is_none() {
+            let next = header.copy.map(|(version, _)| version.saturating_add(1));
+            let last_flight = ledger.flights.iter().map(|flight| flight.ticket.round).max();
+            watch.exposure = last_flight.or(next).map(Exposure::new);
+        }
+        let mut state = Self { residual, ledger, left_over, watch, ..Self::new(key) };
         // A rotation may change scales, and no position from before it can be told again.
         if header.instance == key.file().instance {
             state.owed = extras.owed;
@@ -287,7 +299,7 @@ impl State {
             let is_rotated = flight.instance != self.key.file().instance;
             flight.ticket.round <= MAX_VERSION
                 && flight.update.values.iter().all(is_value)
-                && (is_rotated || flight.update.parcel.fits(&self.key))
+                && (is_rotated || flight.update.messages.fits(&self.key))
         };
         let is_selection = |indices: &Vec<PermutedIndex>| {
             indices.len() == params.written as usize

@@ -55,6 +55,10 @@ pub struct SubmitOptions {
     pub linger: Duration,
     /// The version that the delta was trained from.
     pub base: Base,
+    /// Whether to scale deltas by half the write rate once they prove to lead to the same target
+    /// in every round, as a solver's do. Their residual would overshoot. Steps of SGD stay whole.
+    /// `None` is no, except in [`submit_trained`](super::Trainer::submit_trained) to a guarded model.
+    pub damp: Option<bool>,
 }
 
 /// An update that enough nodes hold durably.
@@ -70,6 +74,9 @@ pub struct Submitted {
     /// Whether it took the positions of an earlier update that was dropped or given up, and not
     /// those where this delta is largest.
     pub repeats_positions: bool,
+    /// Its length as it was sent, which is what a norm bound limits: after the weight, the residual,
+    /// the selection, clipping and noise. `None` if a repeated submit found it included already.
+    pub norm: Option<f64>,
 }
 
 /// Where an update in flight is.

@@ -98,9 +98,9 @@ fn rough_score(key: &Key, delta: &Delta<'_>, residual: &[f32], real: usize) -> f
     let size = key.params().subpacket_size as usize;
     let square = |place: usize| {
         let at = layout.tensor_at(place);
-        let start = layout.trained[at].span.start;
-        let change = delta.tensors[at].map_or(0.0, |changes| changes.value(place - start));
-        (residual[place] + (delta.weight * change) as f32).powi(2)
+        let tensor = &layout.trained[at];
+        let change = delta.change(at, place - tensor.span.start);
+        (residual[place] + (delta.weight_of(tensor) * change) as f32).powi(2)
     };
     (real * size..layout.parameters().min((real + 1) * size)).map(square).sum()
 }
@@ -116,7 +116,6 @@ fn score(
 ) {
     let layout = key.layout();
     let size = key.params().subpacket_size as usize;
-    let weight = delta.weight as f32;
     let mut always = layout.always_written(key.params()).unwrap_or_default().into_iter().peekable();
     let mut scores = Vec::with_capacity(BLOCK);
     let mut squares = vec![0f32; BLOCK * size];
@@ -126,6 +125,7 @@ fn score(
         for (at, span) in overlaps(layout, start..end) {
             let tensor = &layout.trained[at];
             let out = &mut squares[span.start - start..span.end - start];
+            let weight = delta.weight_of(tensor) as f32;
             let small = is_small(layout, delta, at);
             match delta.tensors[at].filter(|_| !(small && is_added)) {
                 Some(changes) => changes.narrow_into(span.start - tensor.span.start, out),
@@ -145,6 +145,7 @@ fn score(
             1 => sum_each::<1>(&squares, &mut scores),
             2 => sum_each::<2>(&squares, &mut scores),
             3 => sum_each::<3>(&squares, &mut scores),
+            4 => sum_each::<4>(&squares, &mut scores),
             _ => scores.extend(squares.chunks_exact(size).map(|own| own.iter().sum::<f32>())),
         }
         scores.truncate((end - start).div_ceil(size));

@@ -53,8 +53,9 @@ impl Trainer {
         let key = self.key().clone();
         key.expect(Role::Trainer, &[])?;
         self.expect_enrolled()?;
-        let SubmitOptions { terms, linger, base } = options;
-        let delta = self.work.time(|| Delta::new(key.layout(), delta, weight))?;
+        let SubmitOptions { terms, linger, base, damp } = options;
+        let mut delta = self.work.time(|| Delta::new(key.layout(), delta, weight))?;
+        delta.damping = self.damping().filter(|_| damp == Some(true));
         let mut fingerprint = self.work.time(|| delta.fingerprint());
         if let Some(terms) = terms {
             fingerprint = Digest::of("pruw/1/delta-under-terms", [&fingerprint.0[..], &terms.0]);
@@ -77,12 +78,13 @@ impl Trainer {
         let ticket = call.receipt().expect("the submit has succeeded");
         self.looked = Some(Instant::now());
         let absent = errand.absent.into_iter().map(Warning::Absent);
-        let review = self.review(&delta, base, ticket);
+        let review = self.review(&delta, options, ticket);
         let clipped = self.state.clipped.take();
         Ok(Submitted {
             receipt: ticket.into(),
             settled: std::mem::take(&mut self.settled),
             warnings: absent.chain(delta.warning()).chain(clipped).chain(review).collect(),
+            norm: self.norm_of(ticket),
             repeats_positions: errand.took_owed,
         })
     }

@@ -36,7 +36,7 @@ impl Trainer {
         self.max_staleness = rounds;
     }
 
-    fn version_of(&self, base: Base) -> Option<u64> {
+    pub(super) fn version_of(&self, base: Base) -> Option<u64> {
         match base {
             Base::Copy => self.version(),
             Base::Version(version) => Some(version),

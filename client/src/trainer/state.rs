@@ -13,8 +13,9 @@ use pruw_core::{
 use super::{
     copy::LocalCopy,
     delta::Delta,
-    parcel::Parcel,
+    messages::Messages,
     parts::Stamped,
+    rollback::Exposure,
     sparsify::{Known, sparsify},
     watch::Watch,
 };
@@ -24,7 +25,7 @@ use crate::{Error, Key, Result, Warning, layout::Layout};
 pub(super) struct Update {
     /// Places in the flat list with what the update adds there. Neither changes at a rotation.
     pub values: Vec<(u64, f64)>,
-    pub parcel: Parcel,
+    pub messages: Messages,
     /// What its submit added to the residual, kept under terms so that the submit can be undone.
     pub left_over: Option<Stamped<f32>>,
 }
@@ -87,6 +88,14 @@ impl State {
         !self.residual.is_empty()
     }
 
+    /// Forgets all that is about the tensors of a model from before they were replaced.
+    pub fn forget_tensors(&mut self) {
+        self.residual = Stamped::default();
+        self.ledger = Ledger::default();
+        self.left_over = None;
+        self.watch = Watch::default();
+    }
+
     /// Moves subpackets from `delta` and the residual into a new update: the largest, unless
     /// positions are owed. An error changes nothing.
     pub fn launch(
@@ -104,10 +113,11 @@ impl State {
         let sparse = sparsify(&self.key, delta, noise, &mut self.residual, known, owed, &mut rng)?;
         self.owed.pop_front();
         self.left_over = None;
+        self.watch.exposure = Some(Exposure::new(round));
         self.watch.backlog.note(sparse.is_outgrown);
-        let (id, parcel) = Parcel::new(&self.key, round, &sparse, &mut rng);
+        let (id, messages) = Messages::new(&self.key, round, &sparse, &mut rng);
         self.clipped = sparse.clipped.or(self.clipped.take());
-        Ok((id, Update { values: sparse.values, parcel, left_over: None }))
+        Ok((id, Update { values: sparse.values, messages, left_over: None }))
     }
 
     /// The same, for an update that can be given up. `is_first` is false if its submit has had one
@@ -130,6 +140,11 @@ impl State {
 
     /// Brings the residual in line with an update's outcome.
     pub fn land(&mut self, Landed { flight, outcome, unfinished }: Landed<Update>) {
+        if let Some(exposure) =
+            self.watch.exposure.as_mut().filter(|_| outcome == Outcome::Included)
+        {
+            exposure.note_included(flight.ticket.round);
+        }
         let mut update = flight.update;
         match (outcome == Outcome::Included, flight.given_up) {
             (true, false) | (false, true) => {}
@@ -139,7 +154,7 @@ impl State {
             }
             (false, false) => {
                 update.add_to(&mut self.residual);
-                let positions = update.parcel.shown_positions(&self.key, flight.ticket);
+                let positions = update.messages.shown_positions(&self.key, flight.ticket);
                 self.owed.extend(positions);
                 if let Some(mut left_over) = update.left_over.take().filter(|_| unfinished) {
                     update.add_to(&mut left_over);
@@ -159,7 +174,7 @@ impl State {
         if !flight.given_up {
             add_scaled(&mut self.residual, -1.0, left_over);
             // The same training will be sent again, and that is a second sending like any other.
-            if let Some(positions) = flight.update.parcel.shown_positions(&self.key, ticket) {
+            if let Some(positions) = flight.update.messages.shown_positions(&self.key, ticket) {
                 self.owed.push_front(positions);
             }
             self.ledger.give_up(ticket);

@@ -138,6 +138,7 @@ impl Trainer {
     ) -> Result<Synced> {
         let Reading { point, holders, mut warnings, .. } = reading;
         self.settle(point.version, &holders, early).await?;
+        self.heed_rollbacks(point.version, &holders).await?;
         self.open = Some((point.version + 1, holders));
         warnings.extend(self.state.review_copy());
         self.save()?;

@@ -8,12 +8,13 @@ use std::ops::Range;
 use chacha20::ChaCha20Rng;
 use rand::SeedableRng;
 
-use super::projection::ROWS;
 use crate::{
     field::{self, Gf},
     params::MAX_NODES,
 };
 
+/// The rows of the matrix that an update is projected with.
+pub const ROWS: usize = 384;
 /// The bits on a wire.
 pub(super) const SPAN: usize = 128;
 /// The points at which products are compared. A wrong one passes at each with chance 2^-22.9.

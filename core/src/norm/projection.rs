@@ -3,14 +3,12 @@
 use chacha20::ChaCha20Rng;
 use rand::{Rng, SeedableRng};
 
-use super::circuit::{OFFSET, VALUE_BITS};
+use super::circuit::{OFFSET, ROWS, VALUE_BITS};
 use crate::{
     field::{self, Gf, Q},
     ids::{Digest, UpdateId},
 };
 
-/// The rows of the matrix.
-pub const ROWS: usize = 384;
 /// The squares of a projection add up to 192 times the squared length on average. They exceed this
 /// many times with a chance below 2^-40.
 const MOST_GROWTH: u64 = 315;

@@ -16,4 +16,5 @@ mod privacy;
 mod readme;
 mod rounds;
 mod traffic;
+mod training;
 mod warnings;

@@ -174,14 +174,15 @@ async fn tensors_that_noise_would_break_are_refused_or_warned_of() {
     let mut weights = random_weights(LEN, 1);
     weights.insert("bn.running_var", Tensor::new(&[2], &[1f32, 1.0]).unwrap());
     weights.insert("bn.num_batches_tracked", Tensor::new(&[], &[0i64]).unwrap());
+    weights.insert("position_ids", Tensor::new(&[2], &[0i64, 1]).unwrap());
     let create = async |options| {
         let cluster = lab.cluster().unwrap();
         pruw_client::Owner::create(&cluster, "m", &weights, lab.path("m"), options).await
     };
     let mut options = options(Scheme::Direct, 1, 2.0, 5);
     let refused = create(options.clone()).await.unwrap_err().to_string();
-    assert!(refused.contains("num_batches_tracked") && refused.contains("--frozen"), "{refused}");
-    options.tensors.frozen = vec!["*_tracked".into()];
+    assert!(refused.contains("position_ids") && refused.contains("--frozen"), "{refused}");
+    options.tensors.frozen = vec!["position_ids".into()];
     let warnings = create(options).await.unwrap().warnings;
     assert!(matches!(warnings[..], [Warning::NoisyStatistics { .. }]), "{warnings:?}");
 }

@@ -13,7 +13,7 @@ use pruw_tests::{Lab, Model};
 use super::{super::Raw, ONE, bounded, options};
 
 const STEPS: u32 = ONE as u32;
-type Parcel = (UpdateId, Vec<Vec<u8>>);
+type Messages = (UpdateId, Vec<Vec<u8>>);
 
 /// A trainer that makes its own messages for one round.
 struct Cheat {
@@ -40,13 +40,13 @@ impl Cheat {
     }
 
     /// With the proof that an honest trainer's code makes of it.
-    fn proven(&self, values: &[u32]) -> Parcel {
+    fn proven(&self, values: &[u32]) -> Messages {
         let destination = self.raw.destination(self.round);
         let rules = self.raw.key.rules();
         destination.share_under(rules, &self.indices, &self.rows(values), &mut fresh_rng())
     }
 
-    fn bare(&self, values: &[u32]) -> Parcel {
+    fn bare(&self, values: &[u32]) -> Messages {
         let form = self.raw.key.rules().form(self.raw.key.params());
         let destination = self.raw.destination(self.round);
         destination.share_as(form, &self.indices, &self.rows(values), &mut fresh_rng())
@@ -60,7 +60,7 @@ impl Cheat {
     }
 
     /// With the right products of any wires.
-    fn with_wires(&self, (bare, mut messages): Parcel, wires: &[Vec<u32>]) -> Parcel {
+    fn with_wires(&self, (bare, mut messages): Messages, wires: &[Vec<u32>]) -> Messages {
         let products = |seed: &norm::Seed| norm::products(wires, seed);
         let destination = self.raw.destination(self.round);
         (destination.prove(bare, &mut messages, wires, products, &mut fresh_rng()), messages)
@@ -70,7 +70,7 @@ impl Cheat {
         self.raw.post(node, &format!("/rounds/{}/updates", self.round), BINARY, message).await
     }
 
-    async fn send(&self, (id, messages): Parcel) -> UpdateId {
+    async fn send(&self, (id, messages): Messages) -> UpdateId {
         for (node, message) in (1..).zip(messages) {
             assert_eq!(self.post(node, message).await, None);
         }
@@ -156,7 +156,7 @@ async fn a_proof_holds_for_one_update_in_one_round_and_must_be_the_same_at_all_n
 
 /// A sound update and proof, but for one symbol of node 1's products, committed to as
 /// docs/wire-proof.md says.
-fn with_one_odd_node(cheat: &Cheat) -> Parcel {
+fn with_one_odd_node(cheat: &Cheat) -> Messages {
     let (bare, messages) = cheat.bare(&[STEPS]);
     let start = messages[0].len() + 4;
     let (_, mut messages) = cheat.with_wires((bare, messages), &cheat.wires(bare, &[STEPS]));

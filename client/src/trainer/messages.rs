@@ -13,7 +13,7 @@ use crate::Key;
 
 /// One message for each node, in order. A retry must send the same bytes.
 #[derive(Clone)]
-pub(super) struct Parcel(pub Vec<Bytes>);
+pub(super) struct Messages(pub Vec<Bytes>);
 
 fn destination(key: &Key, round: u64) -> Destination<'_> {
     Destination { params: key.params(), instance: key.file().instance, round }
@@ -23,7 +23,7 @@ fn form(key: &Key) -> Form {
     key.rules().form(key.params())
 }
 
-impl Parcel {
+impl Messages {
     pub fn new(
         key: &Key,
         round: u64,
@@ -39,7 +39,7 @@ impl Parcel {
         self.0.get((node as usize).checked_sub(1)?)
     }
 
-    /// Whether a stored parcel has the shape that this key's nodes take.
+    /// Whether stored messages have the shape that this key's nodes take.
     pub fn fits(&self, key: &Key) -> bool {
         let len = key.rules().message_len(key.params());
         self.0.len() == key.params().nodes as usize
