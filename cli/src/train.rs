@@ -141,8 +141,9 @@ pub(crate) async fn status(args: KeyArgs) -> anyhow::Result<()> {
         write!(text, "\npaused for a {}", format!("{pause:?}").to_lowercase())?;
     }
     for node in &status.nodes {
-        let version =
-            node.version.map(|version| format!(", version {version}")).unwrap_or_default();
+        let release = node.release.as_deref().unwrap_or("before 0.3.0");
+        let version = node.version.map(|version| format!(", version {version}, pruw {release}"));
+        let version = version.unwrap_or_default();
         let detail = node.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
         write!(text, "\n  node {} ({}): {}{version}{detail}", node.node, node.url, node.state)?;
     }

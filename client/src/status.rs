@@ -62,6 +62,9 @@ pub struct NodeStatus {
     /// The most updates that it takes in one round, if it told.
     #[serde(default)]
     pub capacity: Option<u32>,
+    /// The release of pruw that it runs, if it told. Nodes before 0.3.0 do not.
+    #[serde(default)]
+    pub release: Option<String>,
 }
 
 /// The state of a model.
@@ -152,6 +155,7 @@ impl NodeStatus {
     /// Adds what a node tells besides its version. `most` is the largest capacity of any node.
     fn add_report(&mut self, report: &Report, most: Option<u32>) {
         self.capacity = report.capacity;
+        self.release = report.release.as_deref().map(printable);
         if let Some(trouble) = report.trouble.as_ref().filter(|_| !report.damaged) {
             self.state = NodeState::Refusing;
             self.detail = Some(printable(&trouble.detail));
@@ -178,6 +182,7 @@ impl NodeStatus {
             version: None,
             staged: None,
             capacity: None,
+            release: None,
             detail,
         }
     }
@@ -243,6 +248,7 @@ impl Nodes {
                 version: Some(status.version),
                 staged: Some(status.staged),
                 capacity: None,
+                release: None,
                 detail,
             }
         };

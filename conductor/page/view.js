@@ -162,10 +162,11 @@ function nodes(status) {
     pill(TONES[node.state] ?? "bad", node.state),
     node.version ?? "–",
     node.staged ?? "–",
+    node.release ?? "–",
     element("span", "address", node.url),
     element("span", "note", ...prose(node.detail ?? "")),
   ]);
-  fill("nodes", table(["Node", "State", "Version", "Staged", "Address", "Note"], rows));
+  fill("nodes", table(["Node", "State", "Version", "Staged", "Release", "Address", "Note"], rows));
 }
 
 /** @type {(rounds: Round[]) => HTMLElement} */

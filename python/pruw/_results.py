@@ -110,6 +110,8 @@ class NodeStatus:
     """What is wrong, and what to run."""
     capacity: int | None = field(default=None, compare=False)
     """The most updates that it takes in one round."""
+    release: str | None = field(default=None, compare=False)
+    """The release of pruw that it runs. Nodes before 0.3.0 do not tell."""
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,16 @@ def test_a_state_file_carries_the_residual_across_restarts(create, tmp_path, sch
         trainer.sync()
 
 
+def test_an_owner_enrolls_many_and_deletes_without_a_node(model):
+    keys = model.owner.enroll_all(f"site-{number}" for number in (2, 1))
+    assert [key.holder for key in keys] == ["site-2", "site-1"]
+    assert pruw.Trainer(keys[1]).status().nodes[0].release == pruw.__version__
+    model.owner.delete(without=[2])
+    holders = [node.node for node in model.owner.status().nodes if node.state != "empty"]
+    assert holders == [2]
+    model.owner.delete()
+
+
 def test_an_owner_enrolls_revokes_rotates_and_deletes(cluster, model, tmp_path):
     model.owner.enroll("clinic").save(tmp_path / "clinic.key")
     key = pruw.Key.from_bytes((tmp_path / "clinic.key").read_bytes())

@@ -214,6 +214,7 @@ impl Model {
         let oldest = self.view.lock().oldest;
         let mut report = Report::new(self.status(), self.pairs.read().is_some(), oldest);
         report.spent_rounds = self.rules.privacy.map(|_| self.view.lock().spent);
+        report.release = Some(env!("CARGO_PKG_VERSION").into());
         report.capacity = Some(self.capacity() as u32);
         report.phase = Some(self.phase.read());
         report

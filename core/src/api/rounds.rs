@@ -30,6 +30,10 @@ pub struct Report {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub spent_rounds: Option<u32>,
+    /// The release of pruw that it runs. Nodes before 0.3.0 do not tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub release: Option<String>,
     /// The most updates that it takes in one round, by its `max_staged_mib`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -53,6 +57,7 @@ impl Report {
             paired,
             oldest: Some(oldest),
             spent_rounds: None,
+            release: None,
             capacity: None,
             phase: None,
             trouble: None,

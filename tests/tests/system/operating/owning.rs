@@ -1,4 +1,4 @@
-//! Enrolling many trainers, and deleting a model that has lost a node.
+//! Enrolling many trainers, seeing the nodes' releases, and deleting a model that has lost a node.
 
 use std::fs;
 
@@ -62,6 +62,19 @@ fn one_bad_name_in_a_list_enrolls_nobody() {
     }
     assert_eq!(enrolled(&lab), 1);
     assert!(!lab.path("trainers/ada.key").exists());
+}
+
+#[test]
+fn the_status_has_the_release_of_each_node_that_answers() {
+    let mut lab = Lab::new(2);
+    create(&lab);
+    lab.kill(2);
+    let release = lab.run("--version").ok().stdout;
+    let text = lab.run("status --key keys/trainer.key").ok().stdout;
+    assert!(text.contains(&format!("version 0, {release}")), "{text}");
+    let nodes = &lab.run("status --key keys/trainer.key --json").json()["nodes"];
+    assert_eq!(nodes[0]["release"], release.trim().trim_start_matches("pruw "));
+    assert!(nodes[1]["release"].is_null());
 }
 
 #[test]
