@@ -47,6 +47,9 @@ pub(crate) async fn rollback(RollbackArgs { key, to }: RollbackArgs) -> anyhow::
 fn describe(round: &RoundSummary) -> Result<String, std::fmt::Error> {
     let RoundSummary { version, included, dropped, .. } = round;
     let time = utc(round.decided_at_ms);
+    if round.rolled_back_to == Some(*version) {
+        return Ok(format!("round {version}, {time}: void, after a restore from backup"));
+    }
     if let Some(to) = round.rolled_back_to {
         return Ok(format!("round {version}, {time}: rolled back to version {to}"));
     }

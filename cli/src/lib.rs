@@ -10,6 +10,7 @@ mod output;
 mod owner;
 pub mod plan;
 mod push;
+mod restored;
 mod serve;
 mod service;
 mod simulation;
@@ -67,6 +68,8 @@ enum Command {
     Verify(output::KeyArgs),
     /// Rebuild every node that is behind, damaged or empty
     Repair(owner::RepairArgs),
+    /// Get the model going again after its nodes were restored from a backup
+    Restored(restored::RestoredArgs),
     /// Move the model to new permutations and keys
     Rotate(owner::RotateArgs),
     /// Give a trainer a key of their own
@@ -130,6 +133,7 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Rollback(args) => history::rollback(args).await,
         Command::Verify(args) => owner::verify(args).await,
         Command::Repair(args) => owner::repair(args).await,
+        Command::Restored(args) => restored::run(args).await,
         Command::Rotate(args) => owner::rotate(args).await,
         Command::Enroll(args) => owner::enroll(args).await,
         Command::Revoke(args) => owner::revoke(args).await,

@@ -1,6 +1,6 @@
 //! `pruw push` and `resume`.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeSet, path::PathBuf, time::Duration};
 
 use pruw_client::{
     Base, Error, Outcome, Receipt, Role, SubmitOptions, Submitted, Trainer, Weights, Whereabouts,
@@ -75,8 +75,9 @@ impl std::fmt::Display for Settled {
 }
 
 /// What becomes of a dropped update's values, given a state file.
-fn fate(trainer: &Trainer) -> &'static str {
+fn fate(trainer: &Trainer, outcome: Outcome) -> &'static str {
     match trainer.key().rules().privacy {
+        _ if outcome == Outcome::LOST => "its values are never sent again: train anew",
         None => "its values are sent again with the next push",
         Some(_) => "with differential privacy, its values are not kept",
     }
@@ -89,7 +90,7 @@ fn report_dropped(trainer: &Trainer, settled: &[(Receipt, Outcome)]) {
             note(format_args!(
                 "note: round {} dropped an update{reason}; {}",
                 receipt.round,
-                fate(trainer)
+                fate(trainer, *outcome)
             ));
         }
     }
@@ -150,8 +151,9 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
     let settled = Settled { receipt, outcome };
     // With a state the values are still on their way, so a repeat would count them twice.
     if outcome != Outcome::Included {
+        anyhow::ensure!(outcome != Outcome::LOST, "{settled}; {}", fate(&trainer, outcome));
         let is_private = trainer.key().rules().privacy.is_some();
-        anyhow::ensure!(!is_private, "{settled}; {}: push them again", fate(&trainer));
+        anyhow::ensure!(!is_private, "{settled}; {}: push them again", fate(&trainer, outcome));
         anyhow::ensure!(
             args.state.is_some(),
             "{settled}. Without --state its values are not kept: push them again"
@@ -230,8 +232,9 @@ pub(crate) async fn resume(args: ResumeArgs) -> anyhow::Result<()> {
     }
     let settled = found.settled.into_iter().map(|(receipt, outcome)| Settled { receipt, outcome });
     let settled: Vec<_> = settled.collect();
-    if settled.iter().any(|settled| settled.outcome != Outcome::Included) {
-        note(format_args!("note: an update was dropped; {}", fate(&trainer)));
+    let dropped = settled.iter().filter(|settled| settled.outcome != Outcome::Included);
+    for fate in BTreeSet::from_iter(dropped.map(|settled| fate(&trainer, settled.outcome))) {
+        note(format_args!("note: an update was dropped; {fate}"));
     }
     let mut lines: Vec<_> = settled.iter().map(Settled::to_string).collect();
     lines.extend(found.pending.iter().map(describe));

@@ -13,8 +13,8 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::{
     Cluster, Committed, CreateOptions, Created, EnrolledKeys, Healed, Key, Name, Options, Outcome,
-    Pulled, PutBack, Receipt, Repaired, Result, RolledBack, RotateOptions, RoundSummary, Status,
-    SubmitOptions, Submitted, Synced, Verified, Weights,
+    Pulled, PutBack, Receipt, Repaired, Restored, Result, RolledBack, RotateOptions, RoundSummary,
+    Status, SubmitOptions, Submitted, Synced, Verified, Weights,
 };
 
 /// Runs a future on the runtime that all blocking calls share. Its threads finish the requests to
@@ -117,6 +117,7 @@ blocking!(Owner {
     fn rollback(; &self, to: u64) -> Result<RolledBack>;
     fn repair(; &self) -> Result<Repaired>;
     fn repair_accepting_loss(; &self) -> Result<Repaired>;
+    fn restored(; &self, reached: Option<u64>) -> Result<Restored>;
     fn rotate(; &self, out: impl AsRef<Path>, options: RotateOptions) -> Result<Created>;
     fn abort_rotation(; &self) -> Result<()>;
     fn enroll(; &self, name: &str) -> Result<Key>;

@@ -3,7 +3,7 @@
 use std::{
     fmt, fs,
     io::Write,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, OnceLock},
 };
 
@@ -165,6 +165,8 @@ impl KeyFile {
 struct Shared {
     file: KeyFile,
     permutation: OnceLock<Permutation>,
+    /// The folder that it was loaded from or first written to, if any.
+    folder: OnceLock<PathBuf>,
 }
 
 /// The credentials of one role for one model. An owner's or a trainer's key also holds the
@@ -175,16 +177,18 @@ pub struct Key(Arc<Shared>);
 impl Key {
     pub(crate) fn new(mut file: KeyFile) -> Self {
         file.format = file.lowest_format();
-        Self(Arc::new(Shared { file, permutation: OnceLock::new() }))
+        Self(Arc::new(Shared { file, permutation: OnceLock::new(), folder: OnceLock::new() }))
     }
 
     /// Reads a key file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let bytes = Zeroizing::new(fs::read(path).map_err(Error::io(path))?);
-        Self::parse(&bytes).map_err(|why| {
+        let key = Self::parse(&bytes).map_err(|why| {
             Error::Key(format!("{} is not a usable pruw key: {why}", path.display()))
-        })
+        })?;
+        key.note_folder(files::folder_of(path));
+        Ok(key)
     }
 
     /// Reads the content of a key file.
@@ -280,6 +284,15 @@ impl Key {
 
     pub(crate) fn file(&self) -> &KeyFile {
         &self.0.file
+    }
+
+    pub(crate) fn folder(&self) -> Option<&Path> {
+        self.0.folder.get().map(PathBuf::as_path)
+    }
+
+    pub(crate) fn note_folder(&self, folder: &Path) {
+        // The process may change its working folder later.
+        self.0.folder.get_or_init(|| std::path::absolute(folder).unwrap_or(folder.to_owned()));
     }
 
     /// Refuses a key of any role but `needed` and those in `also`.

@@ -55,7 +55,7 @@ pub use layout::{TensorInfo, TensorOptions};
 pub use options::{Options, Progress};
 pub use owner::{
     CreateOptions, Created, EnrolledKeys, Finding, Lost, OutOfRange, Owner, Pulled, Repaired,
-    RolledBack, RotateOptions, Verified,
+    Restored, RolledBack, RotateOptions, Verified,
 };
 pub use pruw_core::{
     Params, Rules, Scheme, Settings,

@@ -6,8 +6,10 @@ mod create;
 mod keyring;
 mod past;
 mod rebuild;
+mod record;
 mod recover;
 mod repair;
+mod restore;
 mod rotate;
 mod upload;
 mod verify;
@@ -25,6 +27,7 @@ pub use self::{
     past::{OutOfRange, Pulled, RolledBack},
     recover::Lost,
     repair::Repaired,
+    restore::Restored,
     rotate::RotateOptions,
     verify::{Finding, Verified},
 };

@@ -17,7 +17,7 @@ mod seal;
 
 pub(crate) use self::{
     apply::kind_of,
-    close::{Closed, Closer},
+    close::{Closed, Closer, now_ms},
     heal::Healer,
     history::History,
     level::Level,

@@ -18,6 +18,7 @@ mod score;
 mod select;
 mod send;
 mod sparsify;
+mod spent;
 mod stale;
 mod state;
 mod sync;

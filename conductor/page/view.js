@@ -204,6 +204,7 @@ function drops(round) {
  * @type {(round: Round) => HTMLElement}
  */
 function senders(round) {
+  if (round.rolled_back_to === round.round) return element("span", "note", "void, after a restore");
   if (round.rolled_back_to !== null) {
     return element("span", "note", `owner: back to version ${number(round.rolled_back_to)}`);
   }

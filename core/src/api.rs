@@ -4,6 +4,7 @@ mod admin;
 mod history;
 mod phase;
 mod problem;
+mod recovery;
 mod rounds;
 
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,7 @@ pub use self::{
     history::{KeptSums, RoundSummary, Submission, Summaries},
     phase::{NodePhase, Phase},
     problem::{ErrorCode, Problem},
+    recovery::{MAX_VOID_ROUNDS, Recovery, RestoreStage, Voiding, void_rounds},
     rounds::{Envelopes, Kept, Report, Rewind, Setup, Turn},
 };
 use crate::{
@@ -112,6 +114,17 @@ pub enum Outcome {
     },
 }
 
+impl Outcome {
+    /// That of an update whose round a restore from backup has undone. It is never sent again.
+    pub const LOST: Self = Self::Dropped { reason: Some(DropReason::Lost) };
+
+    /// Whether the update is, or may once have been, in a sum. Its values must not be sent again.
+    #[doc(hidden)]
+    pub fn is_spent(self) -> bool {
+        matches!(self, Self::Included | Self::LOST)
+    }
+}
+
 /// Whether a node holds an update whose round it has not closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -158,6 +171,11 @@ impl RoundRecord {
         !self.decision.updates().is_empty()
     }
 
+    /// Whether it stands in for a round that a restore from backup has lost.
+    pub fn is_void(&self) -> bool {
+        self.decision.rolls_back_to() == Some(self.round)
+    }
+
     /// What it added to the model, as a subject of a handover.
     pub fn sum(&self) -> Subject {
         // A rollback may write as much as any number of updates.
@@ -168,6 +186,9 @@ impl RoundRecord {
 
     /// What this round did with an update that was meant for it.
     pub fn outcome(&self, id: &UpdateId) -> Outcome {
+        if self.is_void() {
+            return Outcome::LOST;
+        }
         let Decision { included, dropped, witnesses, .. } = &self.decision;
         if included.binary_search(id).is_ok() {
             return Outcome::Included;

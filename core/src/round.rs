@@ -74,6 +74,9 @@ pub enum DropReason {
     OtherTerms,
     /// It did not prove that it is within the model's norm bound.
     TooLong,
+    /// A restore from backup has undone its round, which may have included it. Unlike other
+    /// dropped updates, it does not go back into the residual.
+    Lost,
 }
 
 impl std::fmt::Display for DropReason {
@@ -82,6 +85,7 @@ impl std::fmt::Display for DropReason {
             Self::Incomplete => "it did not reach every node",
             Self::Inconsistent => "its shares do not fit together",
             Self::Late => "it arrived after the round was sealed",
+            Self::Lost => "its round was lost in a restore from backup",
             Self::Rotated => "the model was rotated before its round was closed",
             Self::OtherTerms => "it was sent under other terms than the included updates",
             Self::TooLong => "it is longer than the model's max-norm allows, or its proof is wrong",

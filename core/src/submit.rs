@@ -125,7 +125,7 @@ impl Call {
         let own = own.and_then(|unfinished| unfinished.ticket);
         match (own, open) {
             (Some(ticket), _) => match ledger.get(ticket) {
-                // Only inclusion takes an update out of flight and leaves its ticket there.
+                // Only a spent update leaves the flights while its ticket stays there.
                 None => call.finish(ledger),
                 Some(flight) if flight.instance != sender.instance => {
                     call.plan([Task::Ask(ticket, Inquiry::Recover)]);
@@ -339,7 +339,7 @@ impl Call {
         if outcome != Outcome::Pending {
             let landed = ledger.land(ticket, outcome);
             match inquiry {
-                Inquiry::Recover if outcome == Outcome::Included => self.finish(ledger),
+                Inquiry::Recover if outcome.is_spent() => self.finish(ledger),
                 Inquiry::Recover if is_rotated => self.plan([Task::FindRound]),
                 Inquiry::Recover => self.plan([Task::Sleep(Failure::NotStaged), Task::FindRound]),
                 // The round that the survey showed as open has closed since.

@@ -15,6 +15,8 @@ from ._results import (
     Lost,
     OutOfRange,
     Repaired,
+    Restored,
+    Spending,
     RoundSummary,
     Status,
     Verified,
@@ -157,6 +159,15 @@ class Owner:
         lost = build(Lost, data["lost"]) if data["lost"] else None
         lists = {name: build_all(Finding, data[name]) for name in ("repaired", "remaining")}
         return build(Repaired, data, lost=lost, **lists)
+
+    def restored(self, *, reached: int | None = None) -> Restored:
+        """Get the model going again after all its nodes were restored from a backup.
+
+        `reached` is the highest version that the model had before, or any higher number. Without
+        it, up to 1,000 rounds are taken to be lost; a model with a privacy budget needs it.
+        """
+        data = json.loads(self._native.restored(reached))
+        return build(Restored, data, privacy=data["privacy"] and build(Spending, data["privacy"]))
 
     def rotate(
         self,

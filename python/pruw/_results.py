@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 T = TypeVar("T")
 
 NodeState = Literal["current", "behind", "damaged", "empty", "refusing", "down"]
-DropReason = Literal["incomplete", "inconsistent", "late", "rotated", "other_terms", "too_long"]
+DropReason = Literal["incomplete", "inconsistent", "late", "rotated", "other_terms", "too_long", "lost"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Receipt:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of an update. A dropped one is back in its trainer's residual."""
+    """What became of an update. A dropped one is back in the residual, unless it is `lost`."""
 
     state: Literal["pending", "included", "dropped"]
     reason: DropReason | None = None
@@ -220,6 +220,18 @@ class Lost:
     """The updates that these rounds included."""
     is_skipped: bool = False
     """Whether they now count as empty, as they do under mixing or differential privacy."""
+
+
+@dataclass(frozen=True)
+class Restored:
+    """A model that goes on after its nodes were restored from a backup."""
+
+    version: int
+    """It has the backup's values."""
+    keys: dict[str, bool]
+    """The names of the model's keys, each with whether it is revoked."""
+    privacy: Spending | None
+    """What now counts as spent. None without differential privacy."""
 
 
 @dataclass(frozen=True)

@@ -143,6 +143,10 @@ impl Owner {
         run(py, repair).map(json)
     }
 
+    fn restored(&self, py: Python<'_>, reached: Option<u64>) -> PyResult<String> {
+        run(py, self.0.get()?.restored(reached)).map(json)
+    }
+
     fn status(&self, py: Python<'_>) -> PyResult<String> {
         run(py, self.0.get()?.status()).map(json)
     }

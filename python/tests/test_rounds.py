@@ -142,6 +142,25 @@ def test_a_repair_that_accepts_loss_says_what_it_gave_up(create, tmp_path):
         assert written(model) == {0: 1, 5: 1}
 
 
+def test_after_a_restore_an_update_of_a_lost_round_is_reported(create, tmp_path):
+    with pruw.LocalCluster(2, dir=tmp_path / "nodes") as cluster:
+        model = create(ZEROS, on=cluster, write_rate=0.01)
+        trainer = model.trainer()
+        receipt = trainer.submit(*spike(0))
+        for node in (1, 2):
+            cluster.kill(node)
+            (tmp_path / f"nodes/node-{node}/data/RESTORED").touch()
+            cluster.restart(node)
+        with pytest.raises(pruw.PruwError, match="pruw restored"):
+            model.conductor.commit()
+        keys = {"conductor": False, "trainer": False}
+        assert model.owner.restored(reached=2) == pruw.Restored(3, keys, None)
+        assert trainer.outcome(receipt) == pruw.Outcome("dropped", "lost")
+        model.round(spike(5))
+        assert written(model) == {5: 1}
+        assert model.owner.status().open_round.waits_for[0].reason == "updates"
+
+
 def test_a_repair_pairs_the_nodes_of_release_1(tmp_path):
     folder = tmp_path / "nodes"
     pruw.LocalCluster(6, dir=folder).close()

@@ -53,7 +53,7 @@ const CLOSERS: &[Role] = &[Owner, Conductor];
 
 /// What any route of a model can answer, and `more`.
 fn with(more: &[ErrorCode]) -> Vec<ErrorCode> {
-    let access = [KeyRevoked, KeyRotated, Forbidden, ModelNotFound, WrongModel];
+    let access = [KeyRevoked, KeyRotated, Forbidden, ModelNotFound, WrongModel, Paused];
     [more, &access, &[Damaged, StorageFailed, DiskFull]].concat()
 }
 
@@ -76,6 +76,8 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(models::scrub), &[Owner], &with(&[]))
         .route(routes!(models::set_up_model), &[Owner], &with(&[Conflict]))
         .route(routes!(models::rewind_model), &[Owner], &with(&[Conflict, VersionUnavailable]))
+        .route(routes!(models::void_rounds), &[Owner], &with(&[Conflict]))
+        .route(routes!(models::end_restore), &[Owner], &with(&[Conflict]))
         .route(routes!(reads::read_top), READERS, &pruned)
         .route(routes!(reads::read_changes), READERS, &pruned)
         .route(routes!(reads::read_full), READERS, &pruned)

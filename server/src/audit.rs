@@ -20,6 +20,8 @@ pub(crate) enum Action<'a> {
     RolledBack(u64),
     /// The rounds after this version were given up.
     Rewound(u64),
+    /// After a restore from backup, the rounds up to this version were closed as void.
+    Restored(u64),
     Deleted,
 }
 
@@ -33,6 +35,7 @@ pub(crate) fn record(model: &Name, action: Action<'_>) {
         Action::Revoked(key) => ("revoked", Some(key.as_str()), None),
         Action::RolledBack(version) => ("rolled_back", None, Some(version)),
         Action::Rewound(version) => ("rewound", None, Some(version)),
+        Action::Restored(version) => ("restored", None, Some(version)),
         Action::Deleted => ("deleted", None, None),
     };
     // Each takes the admin token, or for a rollback the owner's warrant, whoever carries it.

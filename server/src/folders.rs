@@ -14,6 +14,9 @@ use pruw_core::ids::Name;
 
 const LIVE: &str = "LIVE";
 const UPLOAD: &str = "UPLOAD";
+/// The operator leaves this in `data` with a restored backup. It then lies in each model's folder,
+/// until that model is loaded.
+const RESTORED: &str = "RESTORED";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
@@ -66,6 +69,15 @@ impl Folder {
         self.sync()
     }
 
+    pub fn is_restored(&self) -> io::Result<bool> {
+        self.path.join(RESTORED).try_exists()
+    }
+
+    pub fn unmark_restored(&self) -> io::Result<()> {
+        fs::remove_file(self.path.join(RESTORED))?;
+        self.sync()
+    }
+
     pub fn remove(&self) -> io::Result<()> {
         if !self.path.try_exists()? {
             return Ok(());
@@ -82,6 +94,24 @@ impl Folder {
     fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }
+}
+
+/// Passes the marker of a restore on from `data` to each model under `root`. Their owners act one
+/// by one, and a model that is created later must not wait for anybody.
+pub(crate) fn spread_restore_marker(data: &Path, root: &Path) -> io::Result<()> {
+    let marker = data.join(RESTORED);
+    if !marker.try_exists()? {
+        return Ok(());
+    }
+    for folder in Folder::list(root)? {
+        if folder.is_live()? {
+            File::create(folder.path.join(RESTORED))?;
+            folder.sync()?;
+            tracing::warn!(model = %folder.name, "restored: its owner must run `pruw restored`");
+        }
+    }
+    fs::remove_file(marker)?;
+    File::open(data)?.sync_all()
 }
 
 /// The bytes of all the files under `path`.

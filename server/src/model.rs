@@ -10,6 +10,7 @@ mod journal;
 mod mixing;
 mod past;
 mod reads;
+mod restore;
 mod rounds;
 mod scrub;
 mod senders;
@@ -28,7 +29,7 @@ use std::{
 use parking_lot::{Mutex, RwLock};
 use pruw_core::{
     Rules,
-    api::{ErrorCode, ModelStatus, Pause, Problem, Report, Spec},
+    api::{ErrorCode, ModelStatus, Pause, Problem, Recovery, Report, Spec},
     ids::Name,
     pairs::Pairs,
     round::{Ballot, Round},
@@ -48,7 +49,7 @@ use crate::{
     folders::Folder,
     matrices::StoredMatrices,
     phase::PhaseClock,
-    records::{HEAD, Head, IDENTITY, Identity, ROTATING, ROUND, SPENT},
+    records::{HEAD, Head, IDENTITY, Identity, RESTORE, ROTATING, ROUND, SPENT},
     setup,
     shared::Shared,
     store::{Store, damaged},
@@ -87,6 +88,7 @@ struct State {
     rotating: bool,
     /// The rounds that are spent of the privacy budget.
     spent: u32,
+    recovery: Recovery,
 }
 
 impl State {
@@ -99,6 +101,10 @@ impl State {
             rotating: store.get_bytes(ROTATING)?.is_some(),
             // Without its count, a model would start its budget anew.
             spent: if rules.privacy.is_some() { store.need(SPENT)? } else { 0 },
+            recovery: Recovery {
+                restore: store.get(RESTORE)?,
+                lost_until: setup::load(store)?.map_or(0, |setup| setup.lost_until),
+            },
             head,
         })
     }
@@ -112,6 +118,7 @@ struct View {
     /// The version of the image.
     oldest: u64,
     spent: u32,
+    recovery: Recovery,
     staged: u32,
     sealed: bool,
     promised: Option<Ballot>,
@@ -121,8 +128,19 @@ struct View {
 }
 
 impl View {
+    /// Whether a repair has paused the model for now, which only memory says.
+    fn is_leased(&self) -> bool {
+        self.repairing_until.is_some_and(|end| Instant::now() < end)
+    }
+
+    /// Why the model is held for its owner, if it is.
+    fn hold(&self) -> Option<&'static str> {
+        self.recovery.hold(self.current.point.version)
+    }
+
     fn paused(&self) -> Option<Pause> {
-        let repairing = self.repairing_until.is_some_and(|end| Instant::now() < end);
+        // Keys of earlier releases know a hold as a repair that does not end by itself.
+        let repairing = self.is_leased() || self.hold().is_some();
         self.rotating.then_some(Pause::Rotation).or(repairing.then_some(Pause::Repair))
     }
 }
@@ -135,6 +153,7 @@ impl Content for Model {
         let setup = setup::load(&store)?;
         let rules = setup.as_ref().map(|setup| setup.rules).unwrap_or_default();
         let journal = Journal { store: &store, spec: &spec, rules };
+        restore::heed_marker(folder, &store)?;
         let state = State::load(journal)?;
         let matrices = StoredMatrices {
             params: &spec.params,
@@ -148,6 +167,7 @@ impl Content for Model {
             previous: previous.map(Arc::new),
             oldest: 0,
             spent: 0,
+            recovery: Recovery::default(),
             staged: 0,
             sealed: false,
             promised: None,
@@ -189,8 +209,8 @@ impl Content for Model {
     }
 
     fn must_stay_open(&self) -> bool {
-        let status = self.status();
-        status.damaged || status.paused == Some(Pause::Repair)
+        let is_leased = self.view.lock().is_leased();
+        self.status().damaged || is_leased
     }
 }
 
@@ -216,6 +236,7 @@ impl Model {
         report.spent_rounds = self.rules.privacy.map(|_| self.view.lock().spent);
         report.release = Some(env!("CARGO_PKG_VERSION").into());
         report.capacity = Some(self.capacity() as u32);
+        report.recovery = Some(self.view.lock().recovery);
         report.phase = Some(self.phase.read());
         report
     }
@@ -234,6 +255,7 @@ impl Model {
         view.promised = state.round.promised;
         view.oldest = state.head.image.version;
         view.spent = state.spent;
+        view.recovery = state.recovery;
         change(&mut view);
         self.phase.follow(state.head.current.version + 1, state.round.sealed);
     }

@@ -26,6 +26,8 @@ pub(crate) const UPLOAD: Key = Key(Table::Meta, 4);
 pub(crate) const SETUP: Key = Key(Table::Meta, 6);
 /// A `u32`: the rounds that are spent of the privacy budget, if the model has one.
 pub(crate) const SPENT: Key = Key(Table::Meta, 16);
+/// A [`pruw_core::api::RestoreStage`]; present from a restore until the owner has ended it.
+pub(crate) const RESTORE: Key = Key(Table::Meta, 17);
 
 /// Every item of a table.
 pub(crate) const ALL: Range<u64> = 0..u64::MAX;

@@ -9,7 +9,7 @@ use std::{
 use pruw_http::Listener;
 use pruw_migrations::{NODE_DATA, folder};
 
-use crate::{Error, Overrides, api, catalog::Catalog, node::Node, shared::Shared, store};
+use crate::{Error, Overrides, api, catalog::Catalog, folders, node::Node, shared::Shared, store};
 
 /// A node that holds its folder's lock and its socket.
 pub struct Server {
@@ -69,6 +69,7 @@ impl Server {
         for folder in [folder, &data, &store] {
             File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)?;
         }
+        folders::spread_restore_marker(&data, &store).map_err(failed)?;
         let catalog = Catalog::open(store, Arc::new(Shared::new(config.limits))).map_err(failed)?;
         let admin_token_sha256 = config.admin_token_sha256.into();
         let node = Arc::new(Node { id: config.id, admin_token_sha256, catalog, _lock: lock });

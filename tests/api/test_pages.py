@@ -120,6 +120,11 @@ def test_the_status_page_shows_that_a_model_mixes_and_the_nodes_that_this_takes(
     sign_in(page, token)
     expect(page.locator("#scheme")).to_contain_text("Mixingon, by 4 groups")
     expect(page.locator("#quorum")).to_contain_text("a round takes 4")
+    expect(page.locator("#scheme")).to_contain_text("Most updates in a round")
+    expect(page.locator("#phase")).to_contain_text("Round 1: collecting for")
+    expect(page.locator("#phase")).to_contain_text("Waits for updates: it has 0")
+    lab.kill(2)
+    expect(page.locator("#phase")).to_contain_text("Waits for node 2: ")
 
 
 def test_what_a_node_says_is_shown_as_text(lab, page):

@@ -17,6 +17,10 @@ tests:
       - { series: 'pruw_disk_used_bytes{instance="faulty"}', values: 50+0x20 }
       - { series: 'pruw_disk_free_bytes{instance="sound"}', values: 60+0x20 }
       - { series: 'pruw_disk_free_bytes{instance="faulty"}', values: 40+0x20 }
+      - { series: 'pruw_conductor_closing_seconds{instance="sound"}', values: 5+0x20 }
+      - { series: 'pruw_conductor_closing_seconds{instance="faulty"}', values: 0+60x20 }
+      - { series: 'pruw_conductor_waits_for{instance="sound", reason="updates"}', values: 1+0x20 }
+      - { series: 'pruw_conductor_waits_for{instance="faulty", reason="too_small"}', values: 1+0x20 }
       - { series: 'up{job="other", instance="sound"}', values: 0+0x20 }
     promql_expr_test:
       # A restart is over before any of them fires.
@@ -28,4 +32,6 @@ tests:
           - { labels: '{alertname="PruwRoundsBlocked", instance="faulty"}', value: 1 }
           - { labels: '{alertname="PruwNodeNotCurrent", instance="faulty"}', value: 1 }
           - { labels: '{alertname="PruwModelDamaged", instance="faulty"}', value: 1 }
+          - { labels: '{alertname="PruwRoundStuck", instance="faulty"}', value: 1 }
+          - { labels: '{alertname="PruwRoundWaits", instance="faulty"}', value: 1 }
           - { labels: '{alertname="PruwDiskLow", instance="faulty"}', value: 1 }

@@ -7,7 +7,10 @@ use pruw_core::{
     ids::Name,
 };
 
-use super::{Owner, keyring};
+use super::{
+    Owner, keyring,
+    record::{self, Entry},
+};
 use crate::{
     Cluster, Error, Key, Result,
     key::shared_name,
@@ -108,6 +111,7 @@ impl Owner {
             )));
         }
         self.send_grants(&all, &added).await.require(ACTION, all.len())?;
+        record::note(self.key(), added.into_keys().map(Entry::Enrolled));
         Ok(EnrolledKeys { owner_key: self.key().clone(), names: names.into_iter() })
     }
 
@@ -171,6 +175,8 @@ impl Owner {
         if !self.keys().await?.contains_key(&name) {
             return Err(Error::Input(format!("{} has no key named {name}", self.key().model())));
         }
+        // Before any node knows, so that no restore can bring back a key that some have ended.
+        record::note(self.key(), [Entry::Revoked(name.clone())]);
         let answers = self.send_grants(&all, &[(name, true)].into()).await;
         answers.require(
             "revoke the key everywhere (the other nodes have; repeat this later)",

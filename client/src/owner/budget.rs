@@ -2,7 +2,6 @@
 
 use pruw_core::{
     Settings,
-    api::Report,
     privacy::{Budget, Charge},
 };
 
@@ -18,17 +17,6 @@ impl Owner {
         let reports = self.nodes.each(&self.nodes.all(), |link| link.report()).await;
         let reports = reports.require("learn what is spent of the privacy budget", 1)?;
         Ok(spent_rounds(&reports.ok).unwrap_or(0))
-    }
-
-    /// Tells every node of the rounds that only some know of, before those give them up. They may
-    /// have been read.
-    pub(super) async fn keep_charged(&self, reports: &[(u32, Report)]) -> Result<()> {
-        let Some(spent) = spent_rounds(reports) else { return Ok(()) };
-        let unaware = reports
-            .iter()
-            .filter(|(_, report)| !report.damaged && report.spent_rounds < Some(spent));
-        let unaware: Vec<u32> = unaware.map(|&(node, _)| node).collect();
-        self.set_up("/setup", &unaware, spent).await.map(drop)
     }
 
     /// Enters into `settings` what a rotation must count as spent already. If they change the

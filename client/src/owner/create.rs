@@ -13,7 +13,7 @@ use super::{
     Created, Owner,
     access::{Roster, parse_name},
     keyring,
-    upload::Start,
+    upload::{Carried, Start},
 };
 use crate::{
     Cause, Cluster, Key, NodesError, Options, Result, TensorOptions, Warning, Weights,
@@ -118,7 +118,7 @@ impl Owner {
                         point,
                         promised: None,
                         roster: &first_roster(),
-                        spent_rounds: 0,
+                        carried: Carried::default(),
                     },
                 )
                 .await?;

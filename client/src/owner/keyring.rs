@@ -52,5 +52,6 @@ pub(super) fn write(folder: &Path, owner: &Owner) -> Result<()> {
         }
         key.save(path)?;
     }
+    owner.key().note_folder(folder);
     Ok(())
 }

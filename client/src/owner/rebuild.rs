@@ -87,7 +87,7 @@ impl Rebuild<'_> {
             // The targets may have forgotten a promise, so they take on the highest of the others.
             promised: held.iter().filter_map(|status| status.promised).max(),
             roster: &owner.roster(ACTION, &diagnosis.loaded, 1).await?,
-            spent_rounds: owner.spent_rounds().await?,
+            carried: owner.carried().await?,
         };
         let statuses = owner.begin(targets, &start).await?;
         Ok(Uploads { statuses, version: point.version, sources })

@@ -10,7 +10,7 @@ use pruw_core::{
 };
 use serde::Serialize;
 
-use super::Owner;
+use super::{Owner, upload::Carried};
 use crate::{
     Cause, Error, NodeFailure, Result,
     net::{Link, Request},
@@ -29,20 +29,28 @@ pub struct Lost {
     pub round: u64,
     /// How many rounds, from that one on, some node had applied. With 0, it was only decided.
     pub applied_rounds: u64,
-    /// The updates that these rounds included.
+    /// The updates that these rounds included; 0 if an interrupted run has given them up already.
     pub updates: u64,
     /// Whether these rounds were closed again with no update, and not left open. That is so under
     /// mixing or differential privacy.
     pub is_skipped: bool,
 }
 
+impl Lost {
+    /// The last round that is closed again with no update, or 0.
+    fn skipped_until(&self) -> u64 {
+        if self.is_skipped { self.round + self.applied_rounds.max(1) - 1 } else { 0 }
+    }
+}
+
 impl fmt::Display for Lost {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { round, applied_rounds, updates, is_skipped } = *self;
         if is_skipped {
+            let with = if updates > 0 { format!(", with {updates} update(s)") } else { "".into() };
             return write!(
                 f,
-                "{} round(s) from round {round} on are lost, with {updates} update(s), since too \
+                "{} round(s) from round {round} on are lost{with}, since too \
                  few nodes still hold them. They now count as empty. A trainer who was already \
                  told that its update was included does not send it again",
                 applied_rounds.max(1)
@@ -70,7 +78,7 @@ fn is_gone(failure: &NodeFailure) -> bool {
     matches!(failure.code(), Some(ErrorCode::ModelNotFound | ErrorCode::Damaged))
 }
 
-fn statuses_of(reports: &[(u32, Report)]) -> Vec<(u32, ModelStatus)> {
+pub(super) fn statuses_of(reports: &[(u32, Report)]) -> Vec<(u32, ModelStatus)> {
     reports.iter().map(|(node, report)| (*node, report.status.clone())).collect()
 }
 
@@ -86,7 +94,7 @@ fn latest_vote(sealed: &[(u32, Inventory)]) -> Option<&Decision> {
 
 impl Owner {
     /// The reports of the nodes that hold the model. All others must be known to hold nothing.
-    async fn all_reports(&self) -> Result<Vec<(u32, Report)>> {
+    pub(super) async fn all_reports(&self) -> Result<Vec<(u32, Report)>> {
         let all = self.nodes.all();
         let mut reports = self.nodes.each(&all, |link| link.report()).await;
         if !reports.ok.is_empty() {
@@ -191,7 +199,7 @@ impl Owner {
             let reports = self.reports_with_past().await?;
             let version = self.last_decodable(&reports)?;
             let Some(lost) = self.lost_after(version, &reports).await? else { return Ok(None) };
-            self.keep_charged(&reports).await?;
+            self.note_loss(&lost, &reports).await?;
             let ahead = reports.iter().filter(|(_, report)| report.version >= version);
             let (able, unable): (Vec<_>, Vec<_>) =
                 ahead.partition(|(_, report)| can_reach(report, version));
@@ -217,16 +225,50 @@ impl Owner {
         .await
     }
 
+    /// What the nodes know of rounds that they may not hold.
+    pub(super) async fn carried(&self) -> Result<Carried> {
+        let reports = self.nodes.each(&self.nodes.all(), |link| link.report()).await;
+        Ok(Carried::of(&reports.require("learn what is spent or lost", 1)?.ok))
+    }
+
+    /// Tells every node what the lost rounds have spent and which they are, before any node gives
+    /// them up. After that nothing else shows it, and an interrupted run would leave them open.
+    async fn note_loss(&self, lost: &Lost, reports: &[(u32, Report)]) -> Result<()> {
+        let mut carried = Carried::of(reports);
+        // Nodes of release 2 cannot note it.
+        if reports.iter().all(|(_, report)| report.recovery.is_some()) {
+            carried.lost_until = carried.lost_until.max(lost.skipped_until());
+        }
+        if carried.spent_rounds == 0 && carried.lost_until == 0 {
+            return Ok(());
+        }
+        let sound = reports.iter().filter(|(_, report)| !report.damaged);
+        let sound: Vec<u32> = sound.map(|&(node, _)| node).collect();
+        self.set_up("/setup", &sound, carried).await.map(drop)
+    }
+
+    /// `lost`, with the rounds that an interrupted run has given up and has not yet closed again.
+    pub(super) async fn with_earlier_loss(&self, lost: Option<Lost>) -> Result<Option<Lost>> {
+        let reports = self.all_reports().await?;
+        let version = Lead::of(&statuses_of(&reports)).version;
+        let until = Carried::of(&reports).lost_until;
+        if until <= version || lost.as_ref().is_some_and(|lost| lost.skipped_until() >= until) {
+            return Ok(lost);
+        }
+        let updates = lost.map_or(0, |lost| lost.updates);
+        let applied_rounds = until - version;
+        Ok(Some(Lost { round: version + 1, applied_rounds, updates, is_skipped: true }))
+    }
+
     /// Closes the lost rounds with no update, and returns the version after them.
     ///
     /// Some of their trainers would send the same bytes again. A round of just those would differ
     /// from the lost one, which may have been opened or read, by the others' updates alone.
     pub(super) async fn skip_rounds(&self, lost: &Lost) -> Result<u64> {
-        let rounds = lost.round..lost.round + lost.applied_rounds.max(1);
-        for round in rounds.clone() {
+        for round in lost.round..=lost.skipped_until() {
             Closer::roll_back(&self.nodes, round, round - 1).await?;
         }
-        Ok(rounds.end - 1)
+        Ok(lost.skipped_until())
     }
 
     fn last_decodable(&self, reports: &[(u32, Report)]) -> Result<u64> {

@@ -1,10 +1,12 @@
 //! Bringing stale, damaged and emptied nodes back from the others.
 
+use pruw_core::api::Report;
 use serde::Serialize;
 
 use super::{
     Finding, Lost, Owner,
     rebuild::{ACTION, Basis, Rebuild},
+    upload::Carried,
 };
 use crate::{
     Error, NodeState, Result,
@@ -46,7 +48,8 @@ impl Owner {
     pub async fn repair_accepting_loss(&self) -> Result<Repaired> {
         let paired = self.prepare_repair().await?;
         let lost = self.give_up_lost().await?;
-        // A second run finds nothing lost any more, so an error must tell of it too.
+        let lost = self.with_earlier_loss(lost).await?;
+        // A second run cannot count the lost updates any more, so an error must tell of them too.
         let rebuild = async {
             let mut rebuilt = self.rebuild(Basis::Survivors).await?;
             if let Some(lost) = lost.as_ref().filter(|lost| lost.is_skipped) {
@@ -65,6 +68,7 @@ impl Owner {
     /// Removes what would keep the open round from being settled. Returns the nodes that were
     /// dealt their pair secrets.
     async fn prepare_repair(&self) -> Result<Vec<u32>> {
+        self.expect_unrestored().await?;
         self.finish_switch().await?;
         // Finishing a round may take a handover, and that takes the secrets.
         let paired = self.deal_missing_pairs().await?;
@@ -72,10 +76,27 @@ impl Owner {
         Ok(paired)
     }
 
+    /// Refuses a model that waits for [`Owner::restored`].
+    pub(super) async fn expect_unrestored(&self) -> Result<()> {
+        let reports = self.nodes.reports_within(1, 1).await.ok;
+        let is_restored = |report: &Report| report.recovery.is_some_and(|at| at.restore.is_some());
+        let restored = reports.iter().find(|(_, report)| is_restored(report));
+        restored.map_or(Ok(()), |(node, _)| {
+            Err(Error::Conflict(format!(
+                "node {node} was restored from a backup: run `pruw restored` first"
+            )))
+        })
+    }
+
     pub(super) async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
         let reports = self.nodes.reports_within(1, 1).await.ok;
         let lacking = reports.iter().filter(|(_, report)| !report.paired && !report.damaged);
-        self.set_up("/setup", &lacking.map(|&(node, _)| node).collect::<Vec<_>>(), 0).await
+        self.set_up(
+            "/setup",
+            &lacking.map(|&(node, _)| node).collect::<Vec<_>>(),
+            Carried::default(),
+        )
+        .await
     }
 
     /// Examines the nodes, and rebuilds those that need it and can be reached.

@@ -17,7 +17,7 @@ use super::{
     Created, Owner,
     create::{first_roster, redundancy},
     keyring,
-    upload::Start,
+    upload::{Carried, Start},
 };
 use crate::{
     Error, Key, Result, TensorOptions, Warning, Weights,
@@ -238,7 +238,7 @@ impl Owner {
                     point,
                     promised: None,
                     roster: &roster,
-                    spent_rounds,
+                    carried: Carried { spent_rounds, lost_until: 0 },
                 },
             )
             .await?;

@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pruw_core::{
     Scheme,
-    api::{ErrorCode, Manifest, NodeInfo, Part, Purpose, UploadStatus},
+    api::{ErrorCode, Manifest, NodeInfo, Part, Purpose, Report, UploadStatus},
     field::{self, Q, from_signed},
     matrix,
     plan::{self, Plan},
@@ -17,6 +17,7 @@ use crate::{
     net::{Nodes, Request},
     read::Point,
     rounds::History,
+    status::spent_rounds,
 };
 
 const ACTION: &str = "upload the model";
@@ -29,8 +30,27 @@ pub(super) struct Start<'a> {
     pub point: Point,
     pub promised: Option<Ballot>,
     pub roster: &'a Roster,
+    pub carried: Carried,
+}
+
+/// What a node must know of rounds that it does not hold. Neither number ever falls at a node.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Carried {
     /// The rounds that are spent of the privacy budget, if there is one.
     pub spent_rounds: u32,
+    /// The last round that is lost, or 0.
+    pub lost_until: u64,
+}
+
+impl Carried {
+    /// The most that any of these nodes knows.
+    pub fn of(reports: &[(u32, Report)]) -> Self {
+        let lost = reports.iter().filter_map(|(_, report)| Some(report.recovery?.lost_until));
+        Self {
+            spent_rounds: spent_rounds(reports).unwrap_or(0),
+            lost_until: lost.max().unwrap_or(0),
+        }
+    }
 }
 
 impl Owner {
@@ -133,21 +153,22 @@ impl Owner {
             link.json(Request::put("/upload").json(&manifest).slow())
         };
         let uploads = self.nodes.every(ACTION, nodes, begin).await?;
-        self.set_up("/upload/setup", nodes, start.spent_rounds).await?;
+        self.set_up("/upload/setup", nodes, start.carried).await?;
         Ok(uploads)
     }
 
-    /// Sends `nodes` the model's rules, their pair secrets and the rounds that are spent of a
-    /// privacy budget. Returns those that took them.
+    /// Sends `nodes` the model's rules, their pair secrets and what is `carried` over.
+    /// Returns those that took them.
     pub(super) async fn set_up(
         &self,
         path: &str,
         nodes: &[u32],
-        spent_rounds: u32,
+        carried: Carried,
     ) -> Result<Vec<u32>> {
         let request = |node| {
             let mut setup = self.key().setup(node);
-            setup.spent_rounds = spent_rounds;
+            setup.spent_rounds = carried.spent_rounds;
+            setup.lost_until = carried.lost_until;
             Request::put(path).json(&setup)
         };
         let mut answers =

@@ -144,6 +144,10 @@ impl<'a> Closer<'a> {
         if round <= level.version {
             return self.already_closed(round, level).await.map(Some);
         }
+        // Nodes let the owner's key through a hold, so that it can close lost rounds as empty.
+        if let Some(hold) = level.hold.filter(|_| self.aim == Aim::Commit) {
+            return Err(Error::Conflict(hold.into()));
+        }
         self.expect_updates(round, &level)?;
         let proposer = self.proposer(&level);
         let sealer = Sealer::new(self.nodes, round);
@@ -431,6 +435,6 @@ fn cannot_store(failure: &NodeFailure) -> bool {
     matches!(failure.code(), Some(DiskFull | StorageFailed | TooLarge))
 }
 
-fn now_ms() -> u64 {
+pub(crate) fn now_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

@@ -37,6 +37,8 @@ pub(crate) struct Level {
     /// The rows of the last round that are skipped, if they were opened just now.
     pub skipped_rows: Skipped,
     pub capacities: Capacities,
+    /// Why some node holds the model for its owner, if one does.
+    pub hold: Option<&'static str>,
 }
 
 impl Level {
@@ -72,6 +74,10 @@ impl Level {
         let reports = reports.map_err(|error| NodesError { needed: quorum, ..error })?;
         let told = reports.ok.iter().filter_map(|(node, report)| Some((*node, report.capacity?)));
         let capacities = Capacities(told.collect());
+        // A spare that has missed the end of a hold is merely behind, and must not stop the others.
+        let latest = reports.ok.iter().map(|(_, report)| report.version).max();
+        let newest = reports.ok.iter().filter(|(_, report)| Some(report.version) == latest);
+        let hold = newest.filter_map(|(_, report)| report.hold()).next();
         let mut current = reports.map(|report| report.status);
         let lead = Lead::of(&current.ok);
         let version = lead.version;
@@ -109,6 +115,6 @@ impl Level {
             false
         });
         let was_unfinished = !lagging.is_empty() && ahead.len() < quorum;
-        Ok(Self { version, current, was_unfinished, skipped_rows, capacities })
+        Ok(Self { version, current, was_unfinished, skipped_rows, capacities, hold })
     }
 }

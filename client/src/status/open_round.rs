@@ -129,8 +129,9 @@ struct View<'a> {
 impl View<'_> {
     fn waits(&self) -> Vec<Wait> {
         if let Some(pause) = self.status.paused {
+            let hold = self.reports.ok.iter().find_map(|(_, report)| report.hold());
             let detail = match pause {
-                Pause::Repair => "the model is paused for a repair",
+                Pause::Repair => hold.unwrap_or("the model is paused for a repair"),
                 Pause::Rotation => "the model is paused until `pruw rotate` is finished or aborted",
             };
             return vec![Wait { node: None, reason: WaitReason::Owner, detail: detail.into() }];

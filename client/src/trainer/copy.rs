@@ -2,7 +2,7 @@
 
 use pruw_core::{field::to_signed, ids::Digest};
 
-use super::parts::{Part, Stamp, Stamped};
+use super::parts::{Stamp, Stamped, StatePart};
 use crate::{
     Key,
     layout::{Layout, RANGE_STEPS, peak},
@@ -72,8 +72,8 @@ impl LocalCopy {
     }
 
     /// The values, for a file that lacks the base. Applying the patches to them changes nothing.
-    pub fn part(&self) -> Part<'_> {
-        Part { stamp: self.base, bytes: bytemuck::cast_slice(&self.values) }
+    pub fn part(&self) -> StatePart<'_> {
+        StatePart { stamp: self.base, bytes: bytemuck::cast_slice(&self.values) }
     }
 
     /// Keeps a patch for the next save, unless the values are about as cheap to write.

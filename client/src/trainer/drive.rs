@@ -117,6 +117,7 @@ impl Trainer {
                     let with_delta = !call.has_taken(&self.state.ledger);
                     if let Some(privacy) = self.key().rules().privacy {
                         self.expect_budget(privacy).await?;
+                        self.expect_own_budget(privacy, round)?;
                         if errand.noise.is_empty() {
                             errand.noise = self.draw_noise(privacy).await;
                             // That was no waiting for the nodes.
@@ -254,8 +255,8 @@ impl Trainer {
 }
 
 fn follow(Ticket { round, id }: Ticket, holding: bool) -> Request {
-    let query = if holding { "?holding=true" } else { "" };
-    Request::get(format!("/rounds/{round}/updates/{id}{query}"))
+    let holding = if holding { "&holding=true" } else { "" };
+    Request::get(format!("/rounds/{round}/updates/{id}?lost=true{holding}"))
 }
 
 fn one_a_round(call: &Call, ticket: Ticket) -> Error {

@@ -23,7 +23,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::{
     copy::LocalCopy,
     messages::Messages,
-    parts::{Index, MAGIC, PREFIX_BYTES, Part, PartReader, Stamped},
+    parts::{Index, MAGIC, PREFIX_BYTES, PartReader, Stamped, StatePart},
     rollback::Exposure,
     state::{State, Update},
     watch::Watch,
@@ -155,7 +155,10 @@ impl State {
     }
 
     /// Calls `store` with the parts of this state.
-    pub fn with_parts<T>(&self, store: impl FnOnce(&[Part<'_>]) -> io::Result<T>) -> io::Result<T> {
+    pub fn with_parts<T>(
+        &self,
+        store: impl FnOnce(&[StatePart<'_>]) -> io::Result<T>,
+    ) -> io::Result<T> {
         let flights = || self.ledger.flights.iter();
         let extras = serde_json::to_vec(&Extras {
             seen: self.copy.as_ref().and_then(|copy| copy.seen),

@@ -1,6 +1,6 @@
 //! A trainer's part in differential privacy: who may submit, until when, and with what noise.
 
-use std::{num::NonZero, thread::available_parallelism};
+use std::{collections::BTreeSet, num::NonZero, thread::available_parallelism};
 
 use futures_util::{StreamExt, stream};
 use pruw_core::{
@@ -9,7 +9,7 @@ use pruw_core::{
     privacy::{ENROLLED_ONLY, Privacy},
 };
 
-use super::Trainer;
+use super::{Trainer, spent::Spent};
 use crate::{Cause, Error, NodesError, Result};
 
 /// The values that one thread draws at a time. It takes about 50 ms, and cannot be cancelled.
@@ -36,6 +36,21 @@ impl Trainer {
         }
         let needed = self.nodes.params().write_quorum() as usize;
         Err(NodesError { action: super::drive::SUBMIT, needed, failures }.into())
+    }
+
+    /// Refuses an update for `round` if this trainer has used up the budget, whatever nodes count.
+    pub(super) fn expect_own_budget(&self, privacy: Privacy, round: u64) -> Result<()> {
+        // An update whose outcome is unknown may have been included. A round takes one at most.
+        let unsettled = self.state.ledger.flights.iter().map(|flight| flight.ticket.round);
+        let unsettled: BTreeSet<u64> = unsettled.filter(|&other| other != round).collect();
+        let spent = Spent::rounds(self.state.watch.spent, privacy);
+        let spent = spent.saturating_add(unsettled.len() as u32);
+        privacy.admit(spent).map_err(|exhausted| {
+            Error::Conflict(format!(
+                "this trainer has sent updates to {spent} rounds, though the nodes count fewer, as \
+                 they can after a restore from backup: {exhausted}"
+            ))
+        })
     }
 
     /// Noise for every trained value, in steps. An exact sampler is slow, so it runs on all cores.

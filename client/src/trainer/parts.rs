@@ -44,8 +44,8 @@ pub(super) struct Stamped<T> {
 }
 
 impl<T: Pod> Stamped<T> {
-    pub fn part(&self) -> Part<'_> {
-        Part { stamp: self.stamp, bytes: bytemuck::cast_slice(&self.values) }
+    pub fn part(&self) -> StatePart<'_> {
+        StatePart { stamp: self.stamp, bytes: bytemuck::cast_slice(&self.values) }
     }
 
     pub fn into_inner(self) -> (Vec<T>, Stamp) {
@@ -75,7 +75,7 @@ impl<T> DerefMut for Stamped<T> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Part<'a> {
+pub(super) struct StatePart<'a> {
     pub stamp: Stamp,
     pub bytes: &'a [u8],
 }
@@ -126,12 +126,12 @@ pub(super) struct Index {
 }
 
 impl Index {
-    fn new(table: Extent, parts: &[Part<'_>], extents: Vec<Extent>) -> Self {
+    fn new(table: Extent, parts: &[StatePart<'_>], extents: Vec<Extent>) -> Self {
         Self { table, parts: parts.iter().map(|part| part.stamp).zip(extents).collect() }
     }
 
     /// Writes a new file, with no room between the parts.
-    pub fn create(out: &mut impl Write, parts: &[Part<'_>]) -> io::Result<Self> {
+    pub fn create(out: &mut impl Write, parts: &[StatePart<'_>]) -> io::Result<Self> {
         let mut extents = Vec::new();
         let mut end = ROOT_BYTES as u64;
         for part in parts {
@@ -153,7 +153,7 @@ impl Index {
     }
 
     /// Makes `parts` the file's content, atomically and durably.
-    pub fn update(self, mut file: &File, parts: &[Part<'_>]) -> io::Result<Self> {
+    pub fn update(self, mut file: &File, parts: &[StatePart<'_>]) -> io::Result<Self> {
         let mut taken: Vec<Extent> = self.parts.values().copied().chain([self.table]).collect();
         let mut write = |bytes: &[u8]| {
             let extent = Extent::of(best_gap(&mut taken, bytes.len() as u64), bytes);

@@ -17,6 +17,7 @@ use super::{
     parts::Stamped,
     rollback::Exposure,
     sparsify::{Known, sparsify},
+    spent::Spent,
     watch::Watch,
 };
 use crate::{Error, Key, Result, Warning, layout::Layout};
@@ -93,7 +94,10 @@ impl State {
         self.residual = Stamped::default();
         self.ledger = Ledger::default();
         self.left_over = None;
+        // The budget is the same, whatever it was spent on.
+        let spent = self.watch.spent;
         self.watch = Watch::default();
+        self.watch.spent = spent;
     }
 
     /// Moves subpackets from `delta` and the residual into a new update: the largest, unless
@@ -144,6 +148,13 @@ impl State {
             self.watch.exposure.as_mut().filter(|_| outcome == Outcome::Included)
         {
             exposure.note_included(flight.ticket.round);
+        }
+        if let Some(privacy) = self.key.rules().privacy.filter(|_| outcome.is_spent()) {
+            self.watch.spent = Some(Spent::one_more(self.watch.spent, privacy));
+        }
+        // Its round's sum may have been read. Another sum with these values would show the rest.
+        if outcome == Outcome::LOST {
+            return;
         }
         let mut update = flight.update;
         match (outcome == Outcome::Included, flight.given_up) {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{backlog::Backlog, copy::LocalCopy, habit::Habit, rollback::Exposure};
+use super::{backlog::Backlog, copy::LocalCopy, habit::Habit, rollback::Exposure, spent::Spent};
 use crate::{
     Warning,
     layout::{Layout, Trained},
@@ -25,6 +25,9 @@ pub(super) struct Watch {
     /// Whether the last delta was stale.
     pub stale: bool,
     pub backlog: Backlog,
+    /// `None` without differential privacy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spent: Option<Spent>,
     /// The tensors that were said to lose their changes to rounding, each with its scale then.
     pub rounded_away: BTreeSet<(usize, i32)>,
     /// The counters that were said to be out of range.

@@ -43,7 +43,8 @@ pub struct RoundSummary {
     /// Its updates, the included ones first, for the owner and the conductor; null for a trainer.
     /// Dropped ones are listed until the round is 256 rounds old.
     pub updates: Option<Vec<Submission>>,
-    /// If it was a rollback, the version that it went back to.
+    /// If it was a rollback, the version that it went back to. A round that a restore from backup
+    /// has made void names itself.
     #[serde(default)]
     pub rolled_back_to: Option<u64>,
 }

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{ModelStatus, NodePhase, Problem};
+use super::{ModelStatus, NodePhase, Problem, Recovery};
 use crate::{
     ids::{Digest, Secret},
     mix::Envelope,
@@ -47,6 +47,11 @@ pub struct Report {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub trouble: Option<Problem>,
+    /// What the owner has yet to do about lost rounds.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub recovery: Option<Recovery>,
 }
 
 impl Report {
@@ -61,7 +66,14 @@ impl Report {
             capacity: None,
             phase: None,
             trouble: None,
+            recovery: None,
         }
+    }
+
+    /// Why the node holds the model for its owner, if it does.
+    #[doc(hidden)]
+    pub fn hold(&self) -> Option<&'static str> {
+        self.recovery?.hold(self.status.version)
     }
 }
 
@@ -86,12 +98,22 @@ pub struct Setup {
     /// With differential privacy, the rounds that are spent. A model never lowers its own count.
     #[serde(default)]
     pub spent_rounds: u32,
+    /// The last round that is lost. Only the owner may close rounds up to this one, and a model
+    /// never lowers it.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub lost_until: u64,
+}
+
+/// A node of release 2 refuses a field that it does not know.
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 impl Setup {
     /// The setup with these fields.
     pub fn new(rules: Rules, pairs: Vec<Secret>) -> Self {
-        Self { rules, pairs, spent_rounds: 0 }
+        Self { rules, pairs, spent_rounds: 0, lost_until: 0 }
     }
 }
 

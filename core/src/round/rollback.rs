@@ -16,6 +16,12 @@ use crate::{
 /// that starts with these 24 bytes.
 const MARK: &[u8; 24] = b"pruw/2/rollback-to-round";
 
+/// How a decision says that it goes back to version `to`.
+fn rollback_id(to: u64) -> UpdateId {
+    let id = [&MARK[..], &to.to_le_bytes()].concat();
+    UpdateId(id.try_into().expect("24 and 8 bytes make an id"))
+}
+
 /// The owner's word, for one node, that the round after `history` may go back to version `to`.
 fn warrant(pairs: &Pairs, history: &Digest, to: u64) -> Digest {
     let context = Digest::of("pruw/2/rollback", [&history.0[..], &to.to_le_bytes()]);
@@ -27,13 +33,19 @@ impl Decision {
     /// The decision that takes the version with the digest `history` back to version `to`.
     /// `nodes` has each node's secrets, in order.
     pub fn rollback(to: u64, history: &Digest, nodes: &[Pairs], now_ms: u64) -> Self {
-        let id = [&MARK[..], &to.to_le_bytes()].concat();
         Self {
-            included: vec![UpdateId(id.try_into().expect("24 and 8 bytes make an id"))],
+            included: vec![rollback_id(to)],
             dropped: Vec::new(),
             witnesses: nodes.iter().map(|pairs| warrant(pairs, history, to)).collect(),
             decided_at_ms: now_ms,
         }
+    }
+
+    /// The decision of a void round. It is a rollback to that round itself, which earlier releases
+    /// can read and no owner can order.
+    pub(crate) fn void(round: u64, decided_at_ms: u64) -> Self {
+        let included = vec![rollback_id(round)];
+        Self { included, dropped: Vec::new(), witnesses: Vec::new(), decided_at_ms }
     }
 
     /// The version that this goes back to, if it is a rollback.

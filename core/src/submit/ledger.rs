@@ -89,8 +89,8 @@ impl<U> Ledger<U> {
         let at = self.flights.iter().position(|flight| flight.ticket == ticket)?;
         let own = self.unfinished.as_mut().filter(|unfinished| unfinished.ticket == Some(ticket));
         let unfinished = own.is_some();
-        // An included update keeps its ticket there, for the repeat of its submit to return.
-        if let Some(own) = own.filter(|_| outcome != Outcome::Included) {
+        // An included or lost update keeps its ticket there, for the repeat of its submit to return.
+        if let Some(own) = own.filter(|_| !outcome.is_spent()) {
             own.ticket = None;
         }
         Some(Landed { flight: self.flights.remove(at), outcome, unfinished })

@@ -32,3 +32,14 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The disk has no room for the second copy that a repair or a rotation makes.
+      - alert: PruwRoundStuck
+        expr: pruw_conductor_closing_seconds > 600
+        labels: { severity: critical }
+        annotations:
+          summary: A round has been closing for ten minutes. `pruw status` says what it waits for.
+      - alert: PruwRoundWaits
+        expr: pruw_conductor_waits_for{reason!~"updates|conductor|working"} == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The open round makes no progress ({{ $labels.reason }}). `pruw status` says more.

@@ -139,7 +139,7 @@ class Site:
                 # Only a trainer that has the update knows whether a rotation has dropped it.
                 with self._unsaved() as asker:
                     outcome = asker.outcome(receipt)
-            if outcome.state == "dropped":
+            if outcome.state == "dropped" and outcome.reason != "lost":
                 trainer.give_up(receipt)
 
     @contextmanager

@@ -119,6 +119,7 @@ impl FromRequestParts<Arc<Node>> for Authorized {
         };
         permit(parts, caller.role)?;
         model.check_instance(instance(parts)?)?;
+        model.expect_to_serve(&caller)?;
         Ok(Self { model, caller })
     }
 }

@@ -113,6 +113,11 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
     ))
     .example(&Setup::new(Rules::default(), (1..=4).map(|node| Secret::new([node; 32])).collect()))
     .example(&Rewind { version: 1, ballot, keep: None, undo_to: None })
+    .example(&pruw_core::api::Voiding {
+        version: 12,
+        history,
+        decided_at_ms: decision.decided_at_ms,
+    })
     .example(&subject)
     .example(&delivery)
     .example(&Transfer { delivery, group: vec![1, 2, 3], target: 4, page: 0 })

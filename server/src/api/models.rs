@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
 use pruw_core::api::{
-    ErrorCode, Grants, ModelStatus, NodeInfo, Pause, Report, Rewind, Scrubbed, Setup,
+    ErrorCode, Grants, ModelStatus, NodeInfo, Pause, Report, Rewind, Scrubbed, Setup, Voiding,
 };
 use pruw_http::{Failure, Health, Json, Path};
 use serde::Deserialize;
@@ -64,7 +64,7 @@ pub(super) async fn get_model(access: Authorized) -> Json<Report> {
     Json(access.model.report())
 }
 
-/// Give a model from release 1 its pair secrets, or tell a node of spent rounds
+/// Give a model from release 1 its pair secrets, or tell a node of spent or lost rounds
 #[utoipa::path(put, path = "/v1/models/{model}/setup", tag = "models", params(ModelPath, InstanceHeader),
     request_body = Setup, responses((status = 204, description = "They are stored.")))]
 pub(super) async fn set_up_model(
@@ -84,6 +84,23 @@ pub(super) async fn rewind_model(
     Json(rewind): Json<Rewind>,
 ) -> Result<StatusCode, Failure> {
     access.run(|model, _| model.rewind(rewind).map(|()| StatusCode::NO_CONTENT)).await
+}
+
+/// After a restore from backup, close the lost rounds as void
+#[utoipa::path(post, path = "/v1/models/{model}/restore", tag = "models", params(ModelPath, InstanceHeader),
+    request_body = Voiding, responses((status = 204, description = "The node is at that version.")))]
+pub(super) async fn void_rounds(
+    access: Authorized,
+    Json(voiding): Json<Voiding>,
+) -> Result<StatusCode, Failure> {
+    access.run(move |model, _| model.void(voiding).map(|()| StatusCode::NO_CONTENT)).await
+}
+
+/// End a restore, once every node has closed the lost rounds
+#[utoipa::path(delete, path = "/v1/models/{model}/restore", tag = "models", params(ModelPath, InstanceHeader),
+    responses((status = 204, description = "The node serves every key.")))]
+pub(super) async fn end_restore(access: Authorized) -> Result<StatusCode, Failure> {
+    access.run(|model, _| model.end_restore().map(|()| StatusCode::NO_CONTENT)).await
 }
 
 /// Remove a model and its files

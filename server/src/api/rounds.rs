@@ -104,10 +104,14 @@ pub(super) struct UpdatePath {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct HoldingQuery {
+pub(super) struct OutcomeQuery {
     /// Whether to tell, of a pending update, if this node holds it.
     #[serde(default)]
     holding: bool,
+    /// Whether the caller knows the reason `lost`. Any other is told `included` of an update whose
+    /// round a restore from backup has undone, since it must not send that update again.
+    #[serde(default)]
+    lost: bool,
 }
 
 /// What became of an update.
@@ -132,17 +136,20 @@ enum FollowedSchema {
 }
 
 /// What became of an update
-#[utoipa::path(get, path = "/v1/models/{model}/rounds/{round}/updates/{id}", tag = "rounds", params(ModelPath, RoundPath, UpdatePath, HoldingQuery, InstanceHeader),
+#[utoipa::path(get, path = "/v1/models/{model}/rounds/{round}/updates/{id}", tag = "rounds", params(ModelPath, RoundPath, UpdatePath, OutcomeQuery, InstanceHeader),
     responses((status = 200, description = "The outcome. Any but `pending` is final.", body = FollowedSchema)))]
 pub(super) async fn get_outcome(
     access: Authorized,
     Path(RoundPath { round }): Path<RoundPath>,
     Path(UpdatePath { id }): Path<UpdatePath>,
-    Query(query): Query<HoldingQuery>,
+    Query(query): Query<OutcomeQuery>,
 ) -> Result<Json<Followed>, Failure> {
     let follow = move |model: &Model, _: &_| {
         let holding = query.holding.then(|| model.holding(round, &id));
-        let outcome = model.outcome(round, &id)?;
+        let outcome = match model.outcome(round, &id)? {
+            Outcome::LOST if !query.lost => Outcome::Included,
+            outcome => outcome,
+        };
         Ok(Json(Followed { outcome, holding: holding.filter(|_| outcome == Outcome::Pending) }))
     };
     // To see what is staged is to wait for a commit in progress, which must not hold up readers.

@@ -21,8 +21,21 @@ use super::{
 use crate::{
     audit::{self, Action},
     records::{ALL, HEAD, Head, Point, ROUND, items_of, sum_key, versioned},
-    store::{Batch, Key, Table},
+    store::{Batch, Key, Store, Table},
 };
+
+/// Adds to `batch` the removal of the updates, sums and mixes of all rounds after `version`.
+pub(super) fn forget_after(
+    store: &Store,
+    mut batch: Batch,
+    version: u64,
+) -> Result<Batch, Problem> {
+    for table in [Table::Updates, Table::Sums, Table::Mixes, Table::Rows] {
+        let later = store.items(table, items_of(version + 1..version + 2).start..ALL.end)?;
+        batch = batch.remove(later.into_iter().map(|item| Key(table, item)));
+    }
+    Ok(batch)
+}
 
 impl Model {
     /// Stores the records of rounds that this node has missed. They show once it has caught up.
@@ -141,11 +154,7 @@ impl Model {
         round.restart(ballot, keep.as_ref().filter(|_| version == current.version));
         if version < current.version {
             // In the same step as the head, or the lost rounds' updates would count as staged.
-            for table in [Table::Updates, Table::Sums, Table::Mixes, Table::Rows] {
-                let lost =
-                    self.store.items(table, items_of(version + 1..version + 2).start..ALL.end)?;
-                batch = batch.remove(lost.into_iter().map(|item| Key(table, item)));
-            }
+            batch = forget_after(&self.store, batch, version)?;
         }
         *self.desk.lock() = Desk::default();
         // The lost rounds may have been read, so they stay spent.
@@ -175,7 +184,7 @@ impl Model {
 
     /// Makes `snapshot` the current version, in one atomic step with `batch` and with spending
     /// `charged` more rounds.
-    fn switch(
+    pub(super) fn switch(
         &self,
         state: &mut State,
         head: Head,

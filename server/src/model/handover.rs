@@ -28,17 +28,20 @@ impl Model {
         self.pairs.read().clone().ok_or_else(|| ErrorCode::Conflict.because(detail))
     }
 
-    /// Takes the pair secrets, which a model from release 1 lacks, and learns of spent rounds.
-    pub fn set_up(&self, setup: Setup) -> Result<(), Problem> {
-        let record = setup::encode(&self.spec, &setup)?;
+    /// Takes the pair secrets, which a model from release 1 lacks, and learns of spent and lost
+    /// rounds.
+    pub fn set_up(&self, mut setup: Setup) -> Result<(), Problem> {
         if setup.rules != self.rules {
             return Err(ErrorCode::Conflict.because("only a rotation changes a model's rules"));
         }
         let mut state = self.lock_sound()?;
+        setup.lost_until = setup.lost_until.max(state.recovery.lost_until);
+        let record = setup::encode(&self.spec, &setup)?;
         let unknown = setup.spent_rounds.saturating_sub(state.spent);
         let (batch, spent) = self.charge(&state, Batch::default(), unknown);
         self.store.commit(batch.put_bytes(SETUP, &record))?;
         state.spent = spent;
+        state.recovery.lost_until = setup.lost_until;
         self.publish(&state, |_| {});
         *self.pairs.write() = Some(Arc::new(Pairs::new(self.spec.node, setup.pairs)));
         Ok(())

@@ -42,9 +42,12 @@ impl State {
 impl Model {
     /// A pause stops everyone but the owner, who settles the round.
     pub(super) fn expect_unpaused(&self, caller: &Caller) -> Result<(), Problem> {
-        let detail = match self.view.lock().paused().filter(|_| caller.role != Role::Owner) {
+        let view = self.view.lock();
+        let detail = match view.paused().filter(|_| caller.role != Role::Owner) {
             None => return Ok(()),
-            Some(Pause::Repair) => "the model is paused for a repair: try again shortly",
+            Some(Pause::Repair) => {
+                view.hold().unwrap_or("the model is paused for a repair: try again shortly")
+            }
             Some(Pause::Rotation) => {
                 "the model is paused until its owner finishes or aborts `pruw rotate`"
             }
@@ -130,6 +133,7 @@ impl Model {
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
+        self.expect_unrestored()?;
         let decision = &proposal.decision;
         let vote = match decision.kind(self.form())? {
             Kind::Staged(_) => self.decided(&state, decision).map(|_| None)?,

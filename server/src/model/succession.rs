@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use pruw_core::{
-    api::{ErrorCode, Grant, Manifest, Pause, Problem, Purpose},
+    api::{ErrorCode, Grant, Manifest, Pause, Problem, Purpose, RestoreStage},
     ids::Digest,
     round::Round,
 };
@@ -61,10 +61,14 @@ impl Model {
             self.check_instance(Some(manifest.spec.instance))?;
         }
         let current = state.head.current;
+        let is_marked = state.recovery.restore == Some(RestoreStage::Marked);
         if same && manifest.spec != self.spec {
             conflict("an instance keeps its dimensions and node numbers")
         } else if current.version > manifest.version {
             conflict("this node holds a later version than the upload")
+        } else if is_marked && current.version == manifest.version {
+            // The replacement would know nothing of the restore, and open the lost rounds again.
+            conflict("the model was restored from a backup: run `pruw restored` first")
         } else if manifest.purpose == Purpose::Rotate && (same || !state.rotating) {
             conflict("a rotation needs a new instance, and a model that is paused for it")
         } else {

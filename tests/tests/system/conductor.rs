@@ -2,6 +2,7 @@
 
 mod operations;
 mod rounds;
+mod waits;
 
 use std::{
     fs::{self, File},

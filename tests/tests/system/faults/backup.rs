@@ -1,5 +1,7 @@
 //! The commands of docs/backup.md, run as they stand.
 
+mod privacy;
+
 use std::{fs, path::Path, process::Command};
 
 use pruw_client::{Key, NodeState, Owner, Scheme};
@@ -29,6 +31,17 @@ fn at_node(lab: &mut Lab, heading: &str, node: u32) {
     lab.restart(node).unwrap();
 }
 
+fn back_up(lab: &mut Lab) {
+    lab.nodes().for_each(|node| at_node(lab, "Back up the nodes", node));
+}
+
+/// Loses every node's folder, and restores it.
+fn restore(lab: &mut Lab) {
+    lab.stop();
+    lab.nodes().for_each(|node| fs::remove_dir_all(lab.node_dir(node)).unwrap());
+    lab.nodes().for_each(|node| at_node(lab, "Restore the nodes", node));
+}
+
 async fn trained(lab: &Lab) -> Model {
     let (cluster, weights) = (lab.cluster().unwrap(), random_weights(LEN, 1));
     let created =
@@ -43,16 +56,14 @@ async fn a_cluster_comes_back_from_its_nodes_backups() {
     let mut lab = Lab::new(4);
     let mut model = trained(&lab).await;
     let (saved, mut trainer) = (model.clear.clone(), model.trainer());
-    lab.nodes().for_each(|node| at_node(&mut lab, "Back up the nodes", node));
+    back_up(&mut lab);
     model.round(2).await;
     trainer.sync().await.unwrap();
 
-    lab.stop();
-    lab.nodes().for_each(|node| fs::remove_dir_all(lab.node_dir(node)).unwrap());
-    lab.nodes().for_each(|node| at_node(&mut lab, "Restore the nodes", node));
-    follow(&lab, "After a restore", 0);
+    restore(&mut lab);
+    follow(&lab, "Tell the nodes", 0);
     model.clear = saved;
-    assert_eq!(model.check().await, 1);
+    assert_eq!(model.check().await, 1002);
 
     // This trainer's copy is of a version 2 that no longer exists.
     model.round(3).await;
@@ -61,7 +72,7 @@ async fn a_cluster_comes_back_from_its_nodes_backups() {
     trainer.submit(&spike(LEN, 0, step(&model)), 1.0).await.unwrap();
     model.add(&[(0, 1)]);
     model.round(4).await;
-    assert_eq!(model.check().await, 3);
+    assert_eq!(model.check().await, 1004);
 }
 
 #[tokio::test]
@@ -69,7 +80,7 @@ async fn top_readers_notice_a_restore_however_far_the_model_has_come_since() {
     let mut lab = Lab::new(4);
     let mut model = trained(&lab).await;
     let saved = model.clear.clone();
-    lab.nodes().for_each(|node| at_node(&mut lab, "Back up the nodes", node));
+    back_up(&mut lab);
     let mut follower = model.trainer();
     follower.sync().await.unwrap();
     for seed in 2..4 {
@@ -79,11 +90,11 @@ async fn top_readers_notice_a_restore_however_far_the_model_has_come_since() {
     // It was last exact at version 1, which survives, and has values of versions 2 and 3.
     let state = follower.export_state();
 
-    lab.stop();
-    lab.nodes().for_each(|node| fs::remove_dir_all(lab.node_dir(node)).unwrap());
-    lab.nodes().for_each(|node| at_node(&mut lab, "Restore the nodes", node));
+    restore(&mut lab);
     model.clear = saved;
-    for version in 1..=5 {
+    // With too low a number, new versions take the numbers of lost ones.
+    model.owner.restored(Some(1)).await.unwrap();
+    for version in 2..=6 {
         for top in [true, false] {
             let mut reader = model.trainer();
             reader.restore_state(&state).unwrap();
@@ -111,7 +122,7 @@ async fn one_node_is_replaced_from_the_others() {
     fs::remove_dir_all(lab.node_dir(2)).unwrap();
     at_node(&mut lab, "Replace one node", 2);
     assert_eq!(findings(&model).await, [(2, NodeState::Empty)]);
-    follow(&lab, "After a restore", 0);
+    follow(&lab, "Rebuild it", 0);
     assert_eq!(mend(&model).await, [0; 0]);
     assert_eq!(model.check().await, 2);
 }

@@ -1,8 +1,10 @@
 //! Rounds that no conductor can finish: lost updates, and ballots that are used up.
 
-use pruw_client::{NodeState, Outcome, Scheme};
+use std::time::Duration;
+
+use pruw_client::{NodeState, Outcome, Owner, Scheme, Trainer};
 use pruw_core::round::Ballot;
-use pruw_tests::{Lab, Model, random_weights, scheme_options};
+use pruw_tests::{Lab, Model, quick, random_weights, scheme_options};
 use serde_json::json;
 
 use super::{LEN, Raw, findings, lose, small, wipe};
@@ -78,6 +80,42 @@ async fn gives_up(missed: u64) {
     assert_goes_on(&mut model, 1).await;
     reader.sync().await.unwrap();
     assert_eq!(reader.fixed_point().unwrap(), model.clear);
+}
+
+#[tokio::test]
+async fn lost_rounds_stay_closed_to_trainers_wherever_giving_them_up_is_interrupted() {
+    let mut lab = Lab::proxied(5).await;
+    let mut options = scheme_options(Scheme::Direct, 2);
+    options.plan.settings.mix = true;
+    let mut model = lab.create("direct", &random_weights(LEN, 1), options).await;
+    model.round(1).await;
+    let survives = model.clear.clone();
+    lose(&lab, |request| request.node > 3);
+    for seed in 2..4 {
+        model.round(seed).await;
+    }
+    (1..=2).for_each(|node| wipe(&mut lab, node));
+
+    // Each run gets one step further: to the rewind, the rebuilding, and each of the empty rounds.
+    let mut impatient = quick();
+    impatient.patience = Duration::ZERO;
+    let owner = Owner::with_options(model.owner.key(), impatient.clone()).unwrap();
+    for step in ["/rewind", "/upload", "/rounds/2/accept", "/rounds/3/accept"] {
+        lose(&lab, move |request| request.path.ends_with(step));
+        owner.repair_accepting_loss().await.unwrap_err();
+        lab.stop_intercepting();
+        lab.restart_all();
+        let mut trainer =
+            Trainer::with_options(&model.owner.trainer_key(), impatient.clone()).unwrap();
+        trainer.submit(&random_weights(LEN, 1), 0.5).await.unwrap_err();
+        let waits = model.conductor().survey().await.open_round.unwrap().to_string();
+        // Before the rewind, the round waits for the nodes that are empty or behind.
+        assert!(step == "/rewind" || waits.contains("--accept-loss"), "{step}: {waits}");
+    }
+    let done = model.owner.repair_accepting_loss().await.unwrap();
+    assert_eq!((done.version, done.lost.unwrap().is_skipped), (3, true));
+    model.clear = survives;
+    assert_goes_on(&mut model, 3).await;
 }
 
 #[tokio::test]

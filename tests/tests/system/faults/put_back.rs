@@ -1,6 +1,7 @@
 //! Updates that a node has lost, and the calls that put them back.
 
 use std::{
+    io::Read,
     process::Stdio,
     sync::{
         Arc,
@@ -99,7 +100,10 @@ async fn waiting_commands_put_back_what_every_node_has_discarded() {
     let start = |line: String| {
         let mut command = program().command();
         command.current_dir(lab.dir()).args(line.split(' ')).arg("--wait");
-        command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap()
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        // Each says where its update is before it waits. Until then it needs every node.
+        child.stderr.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        child
     };
     lab.run(&push("a")).ok();
     let mut waiting = [start(resume("a")), start(push("b") + " --json")];
@@ -190,7 +194,7 @@ async fn nodes_that_do_not_tell_what_they_hold_are_sent_the_update_anyway() {
     model.owner.repair().await.unwrap();
     // As nodes of release 1, which ignore the question.
     lab.intercept(|mut request| async move {
-        request.path = request.path.replace("?holding=true", "");
+        request.path = request.path.replace("&holding=true", "");
         request.forward().await
     });
     trainer.resume().await.unwrap();
