@@ -1,5 +1,7 @@
 //! Chooses a model's segments, and works out what a choice costs and leaks.
 
+#[doc(hidden)]
+pub mod disk;
 mod error;
 mod rate;
 mod search;
@@ -21,6 +23,7 @@ use crate::{
     rules::Rules,
     wire::{self, Form},
 };
+use disk::Retention;
 pub use error::PlanError;
 pub use rate::{UnknownRate, WriteRate};
 use search::Search;
@@ -98,6 +101,10 @@ pub struct Plan {
     /// `create` and `rotate` ask for; any other plan assumes the default.
     #[serde(default)]
     pub round_capacity: u32,
+    /// About the most that one node's disk holds in training, with the default limits and the fewest
+    /// updates that a round may have.
+    #[serde(default)]
+    pub disk_bytes: u64,
 }
 
 /// What [`Plan::mix_bytes`] counts, for the groups of a model whose nodes are all up.
@@ -156,7 +163,25 @@ impl Plan {
             mix_bytes: groups.map_or(0, |groups| mix_bytes(&params, &groups, &everyone)),
             noise: Noise::of(rules.privacy, rules.norm, &params),
             round_capacity: capacity::at_node(&params, capacity::DEFAULT_STAGED_MIB),
+            disk_bytes: disk::training_bytes(&params, params.min_updates, Retention::DEFAULT),
         }
+    }
+
+    /// [`Plan::disk_bytes`] if every round has so many `updates`.
+    pub fn disk_bytes_with(&self, updates: u32) -> u64 {
+        let possible = updates.min(self.round_capacity).max(self.params.min_updates);
+        disk::training_bytes(&self.params, possible, Retention::DEFAULT)
+    }
+
+    /// The disk for the smallest round, and for up to two larger ones.
+    fn disk_text(&self) -> String {
+        let least = self.params.min_updates;
+        let mut text = format!("{} with {least} updates a round", ByteSize(self.disk_bytes));
+        let possible = |updates: &u32| (least + 1..=self.round_capacity).contains(updates);
+        for updates in [10, 100, 1000, 10_000].into_iter().filter(possible).take(2) {
+            text += &format!(", {} with {updates}", ByteSize(self.disk_bytes_with(updates)));
+        }
+        text
     }
 
     /// The leakage in bits for people to read, with its standard error if it has one.
@@ -202,6 +227,7 @@ impl fmt::Display for Plan {
         )?;
         writeln!(f, "  one client, one round: {up} up, {down} down")?;
         writeln!(f, "  a round holds up to {} updates (max_staged_mib)", self.round_capacity)?;
+        writeln!(f, "  each node's disk in training: up to {}", self.disk_text())?;
         if self.mix_groups > 0 {
             writeln!(
                 f,

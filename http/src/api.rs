@@ -72,11 +72,17 @@ pub struct Api<S> {
 
 impl<S: Clone + Send + Sync + 'static> Api<S> {
     /// A service with `/health`, `/metrics`, `/openapi.json` and `/docs/`.
-    pub fn new(mut document: OpenApi) -> Self {
+    pub fn new(document: OpenApi) -> Self {
+        Self::with_health(document, routes!(health), &[])
+    }
+
+    /// The same with the service's own `/health`, which can answer `errors`.
+    #[doc(hidden)]
+    pub fn with_health(mut document: OpenApi, health: Operation<S>, errors: &[ErrorCode]) -> Self {
         document::add_conventions(&mut document);
         Self { router: OpenApiRouter::with_openapi(document), examples: BTreeMap::new() }
             .example(&Health::default())
-            .route(routes!(health), &[], &[])
+            .route(health, &[], errors)
             .route(routes!(metrics), &[], &[])
             .route(routes!(openapi), &[], &[])
     }

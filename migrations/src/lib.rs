@@ -15,8 +15,10 @@ pub type FileStep = fn(&[u8]) -> io::Result<Vec<u8>>;
 /// A step that reads the first folder and writes the next version into the second, empty one.
 pub type FolderStep = fn(&Path, &Path) -> io::Result<()>;
 
-/// A node's store. Format 2 only adds kinds of record, which release 1 would overlook.
-pub const NODE_DATA: Format<FolderStep> = Format { name: "node data", steps: &[folder::link_all] };
+/// A node's store. Format 2 only adds kinds of record, which release 1 would overlook. Format 3
+/// keeps a round's bulk in files, and the node moves it there when it first opens each model.
+pub const NODE_DATA: Format<FolderStep> =
+    Format { name: "node data", steps: &[folder::link_all, folder::link_all] };
 /// An owner's, trainer's or conductor's key file. Formats 2 and 3 only add optional fields and values.
 pub const KEY: Format<FileStep> = Format { name: "key", steps: &[unchanged, unchanged] };
 /// A trainer's state file.

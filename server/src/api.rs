@@ -7,6 +7,7 @@ mod metrics;
 mod mixes;
 mod models;
 mod past;
+mod probes;
 mod reads;
 mod rounds;
 mod uploads;
@@ -63,9 +64,9 @@ fn api() -> Api<Arc<Node>> {
     let pruned = with(&[VersionUnavailable, HistoryPruned]);
     let handing = step(&[Conflict, CannotApply, VersionUnavailable, HistoryPruned]);
     let mixing = step(&[Conflict, CannotApply, TooFewUpdates, Paused]);
-    examples::add(Api::new(Document::openapi()))
+    examples::add(Api::with_health(Document::openapi(), routes!(probes::health), &[StorageFailed]))
         .with_arrivals()
-        .route(routes!(models::ready), &[], &[Damaged, StorageFailed, DiskFull])
+        .route(routes!(probes::ready), &[], &[Damaged, StorageFailed, DiskFull])
         .route(routes!(models::get_node), &[Owner], &[StorageFailed])
         .route(routes!(models::get_model), EVERY_ROLE, &with(&[]))
         .route(routes!(models::delete_model), &[Owner], &with(&[]))

@@ -146,6 +146,10 @@ impl Catalog {
                 ErrorCode::TooLarge.because(format!("a node holds {MAX_MODELS} models at most"))
             );
         }
+        if manifest.purpose == Purpose::Create {
+            let free = store::free_bytes(&self.root).map_err(io_problem)?;
+            upload::check_disk(&manifest.spec.params, &self.shared.limits(), free)?;
+        }
         *next += 1;
         let folder = Folder::create(&self.root, name, *next - 1).map_err(io_problem)?;
         let fill = || {

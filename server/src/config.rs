@@ -4,6 +4,7 @@ use std::{fs, net::SocketAddr, path::Path};
 
 use pruw_core::{
     ids::{Digest, NodeId},
+    plan::disk::Retention,
     round::capacity::DEFAULT_STAGED_MIB,
     text,
 };
@@ -54,6 +55,8 @@ pub struct Limits {
     pub kept_rounds: u32,
     /// The disk space for one model's kept rounds. Past it, fewer are kept.
     pub max_kept_mib: u32,
+    /// How long one call to the disk may take before `/health` fails.
+    pub max_stall_seconds: u32,
 }
 
 impl Default for Limits {
@@ -64,19 +67,27 @@ impl Default for Limits {
             max_staged_mib: DEFAULT_STAGED_MIB,
             max_connections: ListenOptions::MAX_CONNECTIONS as u32,
             max_open_models: 128,
-            kept_rounds: 100,
-            max_kept_mib: 16_384,
+            kept_rounds: Retention::DEFAULT.rounds,
+            max_kept_mib: Retention::DEFAULT.mib,
+            max_stall_seconds: 60,
         }
     }
 }
 
 impl Limits {
+    pub(crate) fn retention(&self) -> Retention {
+        Retention { rounds: self.kept_rounds, mib: self.max_kept_mib }
+    }
+
     pub(crate) fn check(&self) -> Result<(), String> {
         if self.max_connections == 0 {
             return Err("max_connections must be at least 1".into());
         }
         if self.max_open_models == 0 {
             return Err("max_open_models must be at least 1".into());
+        }
+        if self.max_stall_seconds == 0 {
+            return Err("max_stall_seconds must be at least 1".into());
         }
         Ok(())
     }

@@ -33,4 +33,6 @@ pub(crate) struct Condition {
     pub troubled: bool,
     /// The updates in its open round.
     pub staged: u32,
+    /// The disk that it will take, if its rounds are as large as the largest since it was loaded.
+    pub planned_bytes: u64,
 }

@@ -107,6 +107,7 @@ fn settings(options: &InitOptions, admin_token: &Token) -> String {
         max_open_models,
         kept_rounds,
         max_kept_mib,
+        max_stall_seconds,
     } = Limits::default();
     for (name, value) in [
         ("matrix_cache_mib", matrix_cache_mib),
@@ -116,6 +117,7 @@ fn settings(options: &InitOptions, admin_token: &Token) -> String {
         ("max_open_models", max_open_models),
         ("kept_rounds", kept_rounds),
         ("max_kept_mib", max_kept_mib),
+        ("max_stall_seconds", max_stall_seconds),
     ] {
         let _ = writeln!(text, "# {name} = {value}");
     }

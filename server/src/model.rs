@@ -32,6 +32,7 @@ use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause, Problem, Recovery, Report, Spec},
     ids::Name,
     pairs::Pairs,
+    plan::disk,
     round::{Ballot, Round},
     wire::Form,
 };
@@ -120,6 +121,8 @@ struct View {
     spent: u32,
     recovery: Recovery,
     staged: u32,
+    /// The most that `staged` has been.
+    most_staged: u32,
     sealed: bool,
     promised: Option<Ballot>,
     rotating: bool,
@@ -169,6 +172,7 @@ impl Content for Model {
             spent: 0,
             recovery: Recovery::default(),
             staged: 0,
+            most_staged: 0,
             sealed: false,
             promised: None,
             rotating: false,
@@ -205,7 +209,10 @@ impl Content for Model {
 
     fn condition(&self) -> Condition {
         let status = self.status();
-        Condition { troubled: status.damaged, staged: status.staged }
+        let params = &self.spec.params;
+        let updates = self.view.lock().most_staged.max(params.min_updates);
+        let planned_bytes = disk::training_bytes(params, updates, self.shared.limits().retention());
+        Condition { troubled: status.damaged, staged: status.staged, planned_bytes }
     }
 
     fn must_stay_open(&self) -> bool {
@@ -241,6 +248,11 @@ impl Model {
         report
     }
 
+    /// Fails while any of the node's stores is stuck. This never blocks.
+    pub fn expect_progress(&self) -> Result<(), Problem> {
+        self.shared.expect_progress()
+    }
+
     /// How this model's updates say where they write.
     pub fn form(&self) -> Form {
         self.rules.form(&self.spec.params)
@@ -250,6 +262,7 @@ impl Model {
     fn publish(&self, state: &State, change: impl FnOnce(&mut View)) {
         let mut view = self.view.lock();
         view.staged = state.staging.len() as u32;
+        view.most_staged = view.most_staged.max(view.staged);
         view.rotating = state.rotating;
         view.sealed = state.round.sealed;
         view.promised = state.round.promised;

@@ -1,8 +1,11 @@
 //! What all of a node's models share.
 
-use parking_lot::RwLock;
+use std::time::Duration;
 
-use crate::{Limits, config::mib, matrices::MatrixCache, metrics::Metrics};
+use parking_lot::RwLock;
+use pruw_core::api::Problem;
+
+use crate::{Limits, config::mib, matrices::MatrixCache, metrics::Metrics, store};
 
 pub(crate) struct Shared {
     limits: RwLock<Limits>,
@@ -19,6 +22,11 @@ impl Shared {
     /// The limits of this moment. A reload may change them.
     pub fn limits(&self) -> Limits {
         *self.limits.read()
+    }
+
+    /// Fails while any store is stuck. This never blocks.
+    pub fn expect_progress(&self) -> Result<(), Problem> {
+        store::expect_progress(Duration::from_secs(self.limits().max_stall_seconds.into()))
     }
 
     pub fn set_limits(&self, limits: Limits) {

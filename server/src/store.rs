@@ -1,19 +1,32 @@
-//! One sled database, as records with checksums, atomic batches and real, grouped syncs.
+//! One model's records, with checksums, atomic batches and real, grouped syncs.
+//!
+//! They are in sled, except that the bulk of a round is in files that sled points to. `page.rs`
+//! lists the tables of which that is so. Callers see no difference.
 
 mod batch;
+#[cfg(all(test, target_os = "linux"))]
+mod deadlock;
 #[cfg(target_os = "linux")]
 mod durability;
 mod engine;
 mod error;
+mod files;
 mod gather;
+mod pace;
 mod page;
+mod pages;
 mod problem;
+mod read;
+mod room;
+mod stalls;
 mod tally;
+#[cfg(test)]
+mod tests;
+mod upgrade;
 mod watchdog;
 
 use std::{
     fs::{self, File},
-    io,
     ops::Range,
     path::{Path, PathBuf},
     sync::{
@@ -22,40 +35,32 @@ use std::{
     },
 };
 
-use bincode::config;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use pruw_migrations::folder::sync_tree;
-use serde::de::DeserializeOwned;
 
 pub(crate) use self::{
-    batch::Batch,
+    batch::{Batch, Prepared},
     error::StoreError,
     page::{Key, Table},
-    problem::{damaged, io_problem},
+    problem::{damaged, expect_progress, io_problem},
+    room::{expect_headroom, free_bytes},
+    stalls::longest_wait,
     tally::last_commit,
 };
 use self::{
-    engine::{Engine, guarded},
+    engine::Engine,
+    files::{Draft, FileId, Files},
+    page::Place,
+    pages::{Changes, Found},
+    room::Room,
+    stalls::timed,
     tally::Tally,
 };
 
 /// How many commits the store has had.
 const COMMITS: Key = Key(Table::Meta, 5);
-
-/// The most that decoding one record may allocate.
-const RECORD_LIMIT: usize = 64 << 20;
-/// sled writes a value about three times before it settles, in segments of its log.
-const AMPLIFICATION: u64 = 3;
-const HEADROOM_BYTES: u64 = 2 << 20;
 /// Records that one batch removes.
 const CLEARED_AT_ONCE: usize = 32;
-
-/// The free bytes on the disk that holds `path`.
-pub(crate) fn free_bytes(path: &Path) -> io::Result<u64> {
-    let disk = rustix::fs::statvfs(path)?;
-    Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
-}
 
 /// Whether sled's syncs are real in this program.
 pub(crate) fn syncs_are_real() -> bool {
@@ -75,6 +80,8 @@ pub(crate) struct Mark(u64);
 /// owner starts again from a new one.
 pub(crate) struct Store {
     folder: PathBuf,
+    files: Files,
+    room: Room,
     /// Counts the syncs of all the node's stores.
     syncs: Counter,
     /// One reader or writer at a time: sled has known deadlocks between them.
@@ -84,6 +91,8 @@ pub(crate) struct Store {
     written: AtomicU64,
     /// How many of them are durable.
     durable: AtomicU64,
+    /// The files to remove, each once so many batches are durable.
+    obsolete: Mutex<Vec<(u64, FileId)>>,
     /// sled's log. Held during a sync.
     log: Mutex<File>,
     tally: Mutex<Tally>,
@@ -91,21 +100,56 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn open(folder: &Path, syncs: &Counter) -> Result<Self, StoreError> {
+        upgrade::upgrade(folder)?;
         let tally = Tally::open(folder)?;
-        let db = Engine::open(folder)?;
-        let log = File::open(folder.join("db"))?;
+        for part in [engine::FOLDER, files::FOLDER] {
+            fs::create_dir_all(folder.join(part))?;
+        }
+        File::open(folder)?.sync_all()?;
+        let db = Engine::open(&folder.join(engine::FOLDER))?;
+        let log = File::open(folder.join(engine::FOLDER).join(engine::LOG))?;
         let store = Self {
             folder: folder.to_owned(),
+            files: Files::of(folder),
+            room: Room::new(folder),
             syncs: syncs.clone(),
             tally: Mutex::new(tally),
             db: Mutex::new(Ok(db)),
             closed: AtomicBool::new(false),
             written: AtomicU64::new(0),
             durable: AtomicU64::new(0),
+            obsolete: Mutex::default(),
             log: Mutex::new(log),
         };
+        store.finish_interrupted()?;
         store.recount(&mut store.tally.lock())?;
+        store.remove_strays()?;
         Ok(store)
+    }
+
+    /// This needs no sync, since the next start would do the same again.
+    fn finish_interrupted(&self) -> Result<(), StoreError> {
+        match self.reading(pages::finish_interrupted) {
+            Err(why) if why.is_damage() => {
+                tally::note_torn(&self.folder)?;
+                // Later changes need the intent's place. If even that fails, they will too.
+                self.reading(pages::remove_intent).or_else(|_| self.check_open())
+            }
+            finished => finished,
+        }
+    }
+
+    /// Removes the files that a crash left with no page pointing to them.
+    fn remove_strays(&self) -> Result<(), StoreError> {
+        for file in self.files.list()? {
+            match self.reading(|db| pages::find(db, file.place)) {
+                Ok(Found::InFile(pointer)) if pointer.file == file => {}
+                Ok(_) => self.files.remove(file)?,
+                Err(why) if why.is_damage() => {}
+                Err(why) => return Err(why),
+            }
+        }
+        Ok(())
     }
 
     fn recount(&self, tally: &mut Tally) -> Result<(), StoreError> {
@@ -135,6 +179,11 @@ impl Store {
         if self.is_closed() { self.reading(|_| Ok(())) } else { Ok(()) }
     }
 
+    /// Fails while the disk is full, or lacks the room for a write that it has refused.
+    pub fn check_room(&self) -> Result<(), StoreError> {
+        self.room.check(|| self.create_file(COMMITS.into()))
+    }
+
     /// Closes the store; every later call fails with `why`.
     pub fn close(&self, why: StoreError) {
         self.close_locked(&mut self.db.lock(), why);
@@ -154,10 +203,10 @@ impl Store {
         let log = self.log.lock();
         let mut db = self.db.lock();
         // Whatever was written since must be durable too, or the store must close.
-        let flushed = db.as_ref().map_err(StoreError::clone).and_then(|db| guarded(|| db.flush()));
+        let flushed = db.as_ref().map_err(StoreError::clone).and_then(|db| db.flush());
         flushed.inspect_err(|why| self.close_locked(&mut db, why.clone()))?;
         *db = Err(StoreError::Closed);
-        match Engine::open(&self.folder) {
+        match Engine::open(&self.folder.join(engine::FOLDER)) {
             Ok(reopened) => *db = Ok(reopened),
             Err(why) => self.close_locked(&mut db, why),
         }
@@ -166,138 +215,118 @@ impl Store {
     }
 
     /// A damaged page leaves the rest readable. Any other failure closes the store.
-    fn reading<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, StoreError> {
+    fn reading<T>(
+        &self,
+        calls: impl FnOnce(&Engine) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
         let mut db = self.db.lock();
         let open = db.as_ref().map_err(StoreError::clone)?;
-        guarded(|| call(open)).inspect_err(|why| {
+        calls(open).inspect_err(|why| {
             if !why.is_damage() {
                 self.close_locked(&mut db, why.clone());
             }
         })
     }
 
-    fn writing<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, StoreError> {
+    fn writing<T>(
+        &self,
+        calls: impl FnOnce(&Engine) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
         let mut db = self.db.lock();
         let open = db.as_ref().map_err(StoreError::clone)?;
-        let result = guarded(|| call(open));
+        let result = calls(open);
         // Each thread would otherwise keep what it has replaced, whole log buffers included.
         sled::crossbeam_pin().flush();
         result.inspect_err(|why| self.close_locked(&mut db, why.clone()))
     }
 
-    /// What there is of a record, and whether that is all of it.
-    fn read(&self, key: Key) -> Result<(Vec<u8>, bool), StoreError> {
-        let mut record = Vec::new();
-        for page_key in (0..).map(|number| key.page(number)) {
-            let Some(value) = self.reading(|db| db.get(page_key))? else { break };
-            let (payload, more) = page::open(&page_key, &value)
-                .ok_or_else(|| StoreError::damaged("a page fails its checksum"))?;
-            record.extend_from_slice(payload);
-            if !more {
-                return Ok((record, true));
+    /// Under the lock, so that no file appears in the folder of a store that has been closed.
+    fn create_file(&self, place: Place) -> Result<(Draft, File), StoreError> {
+        Ok(self.reading(|_| Ok(self.files.create(place)))??)
+    }
+
+    /// Writes the files of the large records. Any number of callers can do this at once, and a
+    /// failure leaves the store open.
+    fn prepare_all(&self, records: &[(Place, Option<&[u8]>)]) -> Result<Prepared, StoreError> {
+        self.room.spend(room::needed_for(records), || {
+            let mut prepared = Prepared::default();
+            for &(place, record) in records {
+                let pages = match record {
+                    None => Vec::new(),
+                    Some(record) if place.takes_file(record.len()) => {
+                        let (draft, file) = self.create_file(place)?;
+                        let pointer = draft.fill(file, record)?;
+                        prepared.drafts.push(draft);
+                        vec![pointer.page()]
+                    }
+                    Some(record) => page::split(place, record),
+                };
+                prepared.records.push((place, pages));
             }
-        }
-        Ok((record, false))
-    }
-
-    pub fn get_bytes(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {
-        match self.read(key)? {
-            (record, true) => Ok(Some(record)),
-            (start, false) if start.is_empty() => Ok(None),
-            _ => Err(StoreError::damaged("a record is cut short")),
-        }
-    }
-
-    /// A record of [`Store::append`], unless a crash cut it short.
-    pub fn get_appended(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {
-        self.read(key).map(|(record, whole)| whole.then_some(record))
-    }
-
-    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StoreError> {
-        let decode = |bytes: Vec<u8>| {
-            let limited = config::standard().with_limit::<RECORD_LIMIT>();
-            match bincode::serde::decode_from_slice(&bytes, limited) {
-                Ok((record, used)) if used == bytes.len() => Ok(record),
-                _ => Err(StoreError::damaged("a record cannot be decoded")),
+            if !prepared.drafts.is_empty() {
+                // If the folder is gone, that is why.
+                self.files.sync().or_else(|error| self.check_open().and(Err(error.into())))?;
             }
-        };
-        self.get_bytes(key)?.map(decode).transpose()
+            Ok(prepared)
+        })
     }
 
-    /// A record that must be there.
-    pub fn need<T: DeserializeOwned>(&self, key: Key) -> Result<T, StoreError> {
-        self.get(key)?.ok_or_else(|| missing(key))
-    }
-
-    pub fn need_bytes(&self, key: Key) -> Result<Vec<u8>, StoreError> {
-        self.get_bytes(key)?.ok_or_else(|| missing(key))
-    }
-
-    /// The items of `table` that exist within `range`, in increasing order.
-    pub fn items(&self, table: Table, mut range: Range<u64>) -> Result<Vec<u64>, StoreError> {
-        let mut items = Vec::new();
-        loop {
-            let from = Key(table, range.start).page(0);
-            let next = self.reading(|db| db.range(from..).keys().next().transpose())?;
-            match next.and_then(|key| page::item_in(table, &key)) {
-                Some(item) if range.contains(&item) => {
-                    items.push(item);
-                    range.start = item + 1;
-                }
-                _ => return Ok(items),
-            }
-        }
+    /// Gives sled the pages. An error closes the store.
+    fn apply(
+        &self,
+        Prepared { records, drafts }: Prepared,
+        apply: fn(&Changes, &Engine) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        self.writing(|db| {
+            let changes = Changes::to(db, records)?;
+            drafts.into_iter().for_each(Draft::keep);
+            apply(&changes, db)?;
+            let written = self.written.load(SeqCst) + 1;
+            self.obsolete.lock().extend(changes.obsolete.iter().map(|&file| (written, file)));
+            self.written.store(written, SeqCst);
+            Ok(())
+        })
     }
 
     /// Applies a batch atomically. It is durable after the next [`Store::sync`], and batches
-    /// become durable in the order they were written.
+    /// become durable in the order they were written. An error changes nothing, or closes the store.
     pub fn write(&self, batch: Batch) -> Result<(), StoreError> {
-        self.write_in_turn(vec![batch])
+        self.apply(self.prepare_all(&batch.records())?, Changes::apply_atomically)
     }
 
     /// Writes a record where there is no whole one, page by page, which is cheaper than a batch.
     /// A crash can leave its first pages only, so read it with [`Store::get_appended`].
     pub fn append(&self, key: Key, record: &[u8]) -> Result<(), StoreError> {
-        self.write_in_turn(Batch::default().put_bytes(key, record).page_by_page())
+        self.append_prepared(self.prepare(key, record)?)
     }
 
-    /// An error either changes nothing or closes the store.
-    fn write_in_turn(&self, batches: Vec<Batch>) -> Result<(), StoreError> {
-        let pages: usize = batches.iter().map(Batch::page_count).sum();
-        self.check_room(pages)?;
-        self.writing(|db| {
-            batches
-                .into_iter()
-                .try_for_each(|batch| batch.apply(db, || tally::note_torn(&self.folder)))?;
-            self.written.fetch_add(1, SeqCst);
-            Ok(())
-        })
+    /// The slow half of [`Store::append`], which changes no record and so needs no lock.
+    pub fn prepare(&self, key: Key, record: &[u8]) -> Result<Prepared, StoreError> {
+        self.prepare_all(&[(key.into(), Some(record))])
     }
 
-    /// Refusing early keeps the store open, so reads go on while the disk is full.
-    fn check_room(&self, pages: usize) -> Result<(), StoreError> {
-        let needed = AMPLIFICATION * (pages * page::PAYLOAD_BYTES) as u64 + HEADROOM_BYTES;
-        if free_bytes(&self.folder).is_ok_and(|free| free < needed) {
-            return Err(StoreError::DiskFull);
-        }
-        Ok(())
+    /// The other half.
+    pub fn append_prepared(&self, prepared: Prepared) -> Result<(), StoreError> {
+        self.apply(prepared, Changes::apply_in_turn)
     }
 
     /// Moves long-lived records together, so that the log between them can be used again.
     pub fn gather(&self) -> Result<(), StoreError> {
         gather::until_idle(|| {
-            self.check_room(0)?;
+            expect_headroom(&self.folder)?;
             let logged = self.writing(gather::step)?;
             self.syncs.inc();
             Ok(logged)
         })
     }
 
-    /// Removes the items of `table` within `range`, a few at a time.
+    /// Removes the items of `table` within `range`, a few at a time, and their files.
     pub fn clear(&self, table: Table, range: Range<u64>) -> Result<(), StoreError> {
-        self.items(table, range)?.chunks(CLEARED_AT_ONCE).try_for_each(|items| {
-            self.write(Batch::default().remove(items.iter().map(|&item| Key(table, item))))
-        })
+        for items in self.items(table, range)?.chunks(CLEARED_AT_ONCE) {
+            self.write(Batch::default().remove(items.iter().map(|&item| Key(table, item))))?;
+        }
+        let has_files = !self.obsolete.lock().is_empty();
+        if has_files { self.sync() } else { Ok(()) }
     }
 
     pub fn mark(&self) -> Mark {
@@ -311,6 +340,12 @@ impl Store {
     /// Makes every batch written so far survive a power cut. Callers that wait together share
     /// one sync.
     pub fn sync(&self) -> Result<(), StoreError> {
+        self.flush()?;
+        self.remove_obsolete();
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<(), StoreError> {
         let wanted = self.mark();
         let log = self.log.lock();
         if self.is_durable(wanted) {
@@ -319,7 +354,9 @@ impl Store {
         let flushed = self.written.load(SeqCst);
         // Writers go on during the flush, so that they can share the next one.
         let db = self.db.lock().clone()?;
-        let outcome = guarded(|| db.flush()).and_then(|_| Ok(self.confirm(&log)?));
+        // The kernel reports a failed write once to each open file. sled's threads share theirs,
+        // so the one whose write was lost may hear nothing.
+        let outcome = db.flush().and_then(|()| Ok(timed(|| log.sync_data())?));
         // Each thread would otherwise keep the log buffers that it has replaced.
         sled::crossbeam_pin().flush();
         outcome.inspect_err(|why| self.close(why.clone()))?;
@@ -328,23 +365,25 @@ impl Store {
         Ok(())
     }
 
-    /// Covers what even a real sync by sled can miss.
-    fn confirm(&self, log: &File) -> io::Result<()> {
-        // It never syncs the files that it makes for large values. Pages are too small to get one,
-        // but that rests on how it splits its tree.
-        let blobs = self.folder.join("blobs");
-        if fs::read_dir(&blobs)?.next().is_some() {
-            sync_tree(&blobs)?;
+    /// Removes the files to which no page can point any more, whatever crash may come.
+    fn remove_obsolete(&self) {
+        let durable = self.durable.load(SeqCst);
+        let due: Vec<_> =
+            self.obsolete.lock().extract_if(.., |&mut (written, _)| written <= durable).collect();
+        for (_, file) in due {
+            if let Err(error) = self.files.remove(file) {
+                tracing::warn!(%error, "cannot remove a file, which stays until the next start");
+            }
         }
-        // The kernel reports a failed write once to each open file. sled's threads share theirs,
-        // so the one whose write was lost may hear nothing.
-        log.sync_data()
     }
 
     /// [`Store::write`], then [`Store::sync`].
     pub fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+        let prepared = self.prepare_all(&batch.records())?;
         let mut tally = self.tally.lock();
-        self.write_in_turn(vec![batch, Batch::default().put(COMMITS, &tally.next())])?;
+        let count = self.prepare_all(&Batch::default().put(COMMITS, &tally.next()).records())?;
+        self.apply(prepared, Changes::apply_atomically)?;
+        self.apply(count, Changes::apply_atomically)?;
         self.sync().map(|()| tally.advance())
     }
 }
@@ -353,8 +392,4 @@ impl Drop for Store {
     fn drop(&mut self) {
         self.close(StoreError::Closed);
     }
-}
-
-fn missing(Key(table, _): Key) -> StoreError {
-    StoreError::damaged(format_args!("a record of the {table:?} table is missing"))
 }

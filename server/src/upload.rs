@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use pruw_core::{
+    Params,
     api::{
         ErrorCode, MAX_VERSION, Manifest, Missing, Part, Problem, RoundRecord, Setup, Spec,
         UploadStatus,
     },
+    plan::disk,
     round::Round,
     wire,
 };
@@ -52,6 +54,20 @@ pub(crate) fn check(manifest: &Manifest, limits: &Limits) -> Result<(), Problem>
         return Err(ErrorCode::TooLarge.because(detail));
     }
     model::check_grants(&manifest.grants)
+}
+
+/// Refuses a new model whose training would fill a disk with `free` bytes, even in the smallest rounds.
+pub(crate) fn check_disk(params: &Params, limits: &Limits, free: u64) -> Result<(), Problem> {
+    let needed = disk::training_bytes(params, params.min_updates, limits.retention());
+    if needed <= free {
+        return Ok(());
+    }
+    Err(ErrorCode::TooLarge.because(format!(
+        "training this model takes up to {} MiB of this node's disk, which has {} MiB free: make \
+         room, or lower the node's kept_rounds or max_kept_mib",
+        needed.div_ceil(1 << 20),
+        free >> 20
+    )))
 }
 
 pub(crate) struct Upload {

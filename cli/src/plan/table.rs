@@ -9,7 +9,7 @@ use pruw_core::{
 
 type Cell = fn(&Plan) -> String;
 
-const ROWS: [(&str, Cell); 23] = [
+const ROWS: [(&str, Cell); 25] = [
     ("scheme", |plan| plan.scheme.to_string()),
     ("with --mix", |plan| if plan.rules.mix { "yes" } else { "no" }.to_owned()),
     ("subpacket size", |plan| plan.subpacket_size.to_string()),
@@ -27,6 +27,8 @@ const ROWS: [(&str, Cell); 23] = [
     ("groups that mix a round", |plan| plan.mix_groups.to_string()),
     ("  conductor's traffic, one update", |plan| ByteSize(plan.mix_bytes).to_string()),
     ("stored on each node", |plan| ByteSize(plan.node_bytes).to_string()),
+    ("  its disk, with the smallest rounds", |plan| ByteSize(plan.disk_bytes).to_string()),
+    ("  with up to 100 updates a round", |plan| ByteSize(plan.disk_bytes_with(100)).to_string()),
     ("a node sees hidden positions of", positions_text),
     ("index leakage of an update, bits", |_| String::new()),
     ("  if chosen uniformly", Plan::leakage_text),

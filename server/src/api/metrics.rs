@@ -9,7 +9,12 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{folders::bytes_under, metrics::Metrics, node::Node, store::free_bytes};
+use crate::{
+    folders::bytes_under,
+    metrics::Metrics,
+    node::Node,
+    store::{free_bytes, longest_wait},
+};
 
 pub(super) fn registry(node: &Arc<Node>) -> Registry {
     let Metrics { staged, syncs, rounds, included, dropped } = &node.catalog.shared.metrics;
@@ -49,7 +54,17 @@ impl Collector for Gauges {
             ),
             ("matrix_cache_bytes", "Matrices in memory.", catalog.shared.matrices.bytes()),
             ("disk_used_bytes", "The size of the node's data.", bytes_under(&catalog.root)),
+            (
+                "disk_planned_bytes",
+                "The size that training will bring it to.",
+                serving.iter().map(|condition| condition.planned_bytes).sum(),
+            ),
             ("disk_free_bytes", "Free space on its disk.", free_bytes(&catalog.root).unwrap_or(0)),
+            (
+                "disk_wait_seconds",
+                "The longest call to the disk under way.",
+                longest_wait().as_secs(),
+            ),
         ] {
             let gauge = ConstGauge::new(value as i64);
             gauge.encode(encoder.encode_descriptor(name, help, None, gauge.metric_type())?)?;

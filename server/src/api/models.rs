@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
 use pruw_core::api::{
-    ErrorCode, Grants, ModelStatus, NodeInfo, Pause, Report, Rewind, Scrubbed, Setup, Voiding,
+    Grants, ModelStatus, NodeInfo, Pause, Report, Rewind, Scrubbed, Setup, Voiding,
 };
 use pruw_http::{Failure, Health, Json, Path};
 use serde::Deserialize;
@@ -16,28 +16,10 @@ use super::{
 };
 use crate::{
     config::mib,
+    content::Content,
     node::Node,
-    store::{damaged, free_bytes, io_problem},
+    store::{free_bytes, io_problem},
 };
-
-/// Whether every model that has been opened is sound
-#[utoipa::path(get, path = "/ready", tag = "operations", responses((status = 200, description = "They are.", body = Health)))]
-pub(super) async fn ready(State(node): State<Arc<Node>>) -> Result<Json<Health>, Failure> {
-    blocking(move || {
-        for slot in node.catalog.models() {
-            // Anyone may ask, so the answer names no model.
-            let condition = slot.check().map_err(|why| match why.code {
-                ErrorCode::Damaged => damaged("a model cannot be loaded"),
-                code => code.because("a model cannot be loaded: see the node's log"),
-            })?;
-            if condition.troubled {
-                return Err(damaged("a read failed its check"));
-            }
-        }
-        Ok(Json(Health::default()))
-    })
-    .await
-}
 
 /// Who this node is, and what it has room for
 #[utoipa::path(get, path = "/v1/node", tag = "models", responses((status = 200, description = "The node.", body = NodeInfo)))]
@@ -60,8 +42,15 @@ pub(super) async fn get_node(
 /// A model's version and open round
 #[utoipa::path(get, path = "/v1/models/{model}", tag = "models", params(ModelPath, InstanceHeader),
     responses((status = 200, description = "The model at this node.", body = Report)))]
-pub(super) async fn get_model(access: Authorized) -> Json<Report> {
-    Json(access.model.report())
+pub(super) async fn get_model(access: Authorized) -> Result<Json<Report>, Failure> {
+    let model = access.model;
+    let mut report = model.report();
+    // A store that is stuck is not asked for its room, since it would never say.
+    report.trouble = match model.expect_progress() {
+        Ok(()) => blocking(move || Ok(model.store().check_room().err().map(Into::into))).await?,
+        Err(stuck) => Some(stuck),
+    };
+    Ok(Json(report))
 }
 
 /// Give a model from release 1 its pair secrets, or tell a node of spent or lost rounds

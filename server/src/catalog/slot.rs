@@ -85,6 +85,12 @@ impl<T: Content> Slot<T> {
         self.state.try_lock().is_some_and(|state| state.serving().is_some())
     }
 
+    /// Fails if its store is open and lacks room. This does not count as a use.
+    pub fn check_room(&self) -> Result<(), StoreError> {
+        let content = self.state.lock().serving().cloned();
+        content.map_or(Ok(()), |content| content.store().check_room())
+    }
+
     /// This neither waits nor counts as a use.
     pub fn condition(&self) -> Condition {
         let state = self.state.try_lock();

@@ -19,7 +19,7 @@ use super::{Caller, Model, State, desk::Parcel, handover::forgotten};
 use crate::{
     Limits,
     records::{Origin, items_of, number_of, versioned},
-    store::{Key, Mark, Store, Table, damaged},
+    store::{Key, Mark, Prepared, Store, StoreError, Table, damaged},
 };
 
 /// The most terms under which a personal key may have an update in one round.
@@ -72,6 +72,8 @@ pub(super) struct Staging {
     /// For each personal key, the terms of each of its updates.
     submitters: HashMap<Name, Vec<Option<Digest>>>,
     next_number: u32,
+    /// The numbers of updates that are being written.
+    set_aside: HashSet<u32>,
 }
 
 impl PartialEq for Staging {
@@ -101,7 +103,8 @@ impl Staging {
     }
 
     fn insert(&mut self, staged: Staged) {
-        self.next_number = number_of(staged.key.1) + 1;
+        self.set_aside.remove(&number_of(staged.key.1));
+        self.next_number = self.next_number.max(number_of(staged.key.1) + 1);
         if let Some(name) = &staged.origin.submitter {
             self.submitters.entry(name.clone()).or_default().push(staged.origin.terms);
         }
@@ -179,28 +182,52 @@ impl Model {
         let handed = digested.as_ref().map(|_| id);
         let origin = Origin { submitter: caller.personal.clone(), terms, handed };
         let mut state = self.lock_sound()?;
-        state.expect_open(round)?;
-        if state.staging.get(&id).is_none() {
-            self.expect_unpaused(caller)?;
-            self.expect_budget(&state)?;
-            state.round.admit()?;
-            if !state.staging.has_room_for(&origin) {
-                let detail = format!(
-                    "this key is good for one update a round, and has one in round {round}"
-                );
-                return Err(ErrorCode::AlreadySubmitted.because(detail));
+        if !self.wants(&state, caller, round, &id, &origin)? {
+            return Ok((id, self.store.mark()));
+        }
+        let key = self.next_key(&mut state)?;
+        drop(state);
+        // A node that has no room to close the round must not go on filling it.
+        self.store.check_room()?;
+        // Without the lock, so that the disk syncs several updates at once.
+        let record = [&origin.prefix(), digested.as_deref().unwrap_or(message)].concat();
+        let prepared = self.store.prepare(key, &record)?;
+        let mut state = self.lock_sound()?;
+        if self.wants(&state, caller, round, &id, &origin)? {
+            // The round has started again meanwhile if a repair took the node back.
+            if !state.staging.set_aside.contains(&number_of(key.1)) {
+                return Err(StoreError::Closed.into());
             }
-            if state.staging.len() >= self.capacity() {
-                return Err(self.full(round));
-            }
-            self.append(
-                &mut state,
-                origin,
-                (update, evidence),
-                digested.as_deref().unwrap_or(message),
-            )?;
+            self.append(&mut state, Staged { key, origin, update, evidence }, prepared)?;
         }
         Ok((id, self.store.mark()))
+    }
+
+    /// Whether the open round lacks an update. It fails if the round would not take it.
+    fn wants(
+        &self,
+        state: &State,
+        caller: &Caller,
+        round: u64,
+        id: &UpdateId,
+        origin: &Origin,
+    ) -> Result<bool, Problem> {
+        state.expect_open(round)?;
+        if state.staging.get(id).is_some() {
+            return Ok(false);
+        }
+        self.expect_unpaused(caller)?;
+        self.expect_budget(state)?;
+        state.round.admit()?;
+        if !state.staging.has_room_for(origin) {
+            let detail =
+                format!("this key is good for one update a round, and has one in round {round}");
+            return Err(ErrorCode::AlreadySubmitted.because(detail));
+        }
+        if state.staging.len() >= self.capacity() {
+            return Err(self.full(round));
+        }
+        Ok(true)
     }
 
     fn full(&self, round: u64) -> Problem {
@@ -215,21 +242,21 @@ impl Model {
         [wire::symbol_bytes(codewords), self.form().pack(&self.spec.params, indices)].concat()
     }
 
-    fn append(
-        &self,
-        state: &mut State,
-        origin: Origin,
-        (update, evidence): (Update, Vec<u32>),
-        body: &[u8],
-    ) -> Result<(), Problem> {
+    /// Sets aside a key for an update of the open round.
+    fn next_key(&self, state: &mut State) -> Result<Key, Problem> {
         let round = state.head.current.version + 1;
         let number = state.staging.next_number;
         if number_of(number.into()) != number {
             return Err(self.full(round));
         }
-        let key = versioned(Table::Updates, round, number);
-        self.store.append(key, &[&origin.prefix(), body].concat())?;
-        state.staging.insert(Staged { key, origin, update, evidence });
+        state.staging.next_number += 1;
+        state.staging.set_aside.insert(number);
+        Ok(versioned(Table::Updates, round, number))
+    }
+
+    fn append(&self, state: &mut State, staged: Staged, record: Prepared) -> Result<(), Problem> {
+        self.store.append_prepared(record)?;
+        state.staging.insert(staged);
         self.publish(state, |_| {});
         self.shared.metrics.staged.inc();
         Ok(())
@@ -276,8 +303,11 @@ impl Model {
             let indices: Vec<_> =
                 listed.map(|&index| PermutedIndex(u32::from_le_bytes(index))).collect();
             let body = self.body(&parcel.symbols, &indices);
-            let update = open_handed(params, self.rules, id, &body)?;
-            self.append(&mut state, Origin { handed: Some(id), ..origin }, update, &body)?;
+            let (update, evidence) = open_handed(params, self.rules, id, &body)?;
+            let origin = Origin { handed: Some(id), ..origin };
+            let key = self.next_key(&mut state)?;
+            let record = self.store.prepare(key, &[origin.prefix(), body].concat())?;
+            self.append(&mut state, Staged { key, origin, update, evidence }, record)?;
         }
         drop(state);
         self.sync()

@@ -31,6 +31,8 @@ thread_local! {
 #[unsafe(no_mangle)]
 extern "C" fn sync_file_range(file: c_int, _offset: i64, _len: i64, _flags: c_uint) -> c_int {
     CALLS.set(CALLS.get() + 1);
+    #[cfg(test)]
+    super::deadlock::wait_at_gate();
     // SAFETY: it touches no memory, and refuses a number that is no open file.
     unsafe { libc::fdatasync(file) }
 }

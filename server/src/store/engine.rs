@@ -3,7 +3,6 @@
 use std::{
     fs::{self, File},
     io::{self, ErrorKind},
-    ops::Deref,
     panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
     sync::Arc,
@@ -12,22 +11,32 @@ use std::{
 };
 
 use pruw_migrations::folder::sync_tree;
+use sled::IVec;
 
 #[cfg(target_os = "linux")]
 use super::durability::syncing_renames;
 use super::{
     error::StoreError,
+    pace::{Look, Pace, SEGMENT_BYTES},
+    page::{self, PageKey},
+    stalls::timed,
     watchdog::{self, Watched},
 };
 
+/// The folder of a store's database.
+pub(super) const FOLDER: &str = "sled";
+/// The file in which sled keeps its log.
+pub(super) const LOG: &str = "db";
 /// Everything hot is cached above the store, in decoded form.
 const CACHE_BYTES: u64 = 4 << 20;
+/// The rest of a record with more pages is worth one flush, after which reading it logs nothing.
+const LONG_READ_PAGES: u32 = 64;
 /// How long the threads of a closed sled may take to let go of its file.
 const RELEASE: Duration = Duration::from_secs(5);
 
 /// Runs a call into sled, which also panics on some faults. Its own messages are not passed on,
 /// since they can quote stored bytes.
-pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, StoreError> {
+fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, StoreError> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(sled::Error::Io(error))) => Err(error.into()),
@@ -36,16 +45,22 @@ pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> Result<T, St
 }
 
 /// An open database. Its flush is a real sync.
-pub(super) struct Engine(Option<sled::Db>);
+pub(super) struct Engine {
+    db: Option<sled::Db>,
+    pace: Pace,
+}
 
 impl Engine {
     /// Opens the database in `folder`. The node's lock is held.
     pub fn open(folder: &Path) -> Result<Arc<Self>, StoreError> {
-        let config =
-            sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+        let config = sled::Config::new()
+            .path(folder)
+            .segment_size(SEGMENT_BYTES as usize)
+            .cache_capacity(CACHE_BYTES)
+            .flush_every_ms(None);
         prepare(folder)?;
         let db = syncing_renames(File::open(folder)?, || guarded(|| config.open()))?;
-        let engine = Arc::new(Self(Some(db)));
+        let engine = Arc::new(Self { db: Some(db), pace: Pace::default() });
         watchdog::watch(Arc::<Self>::downgrade(&engine))?;
         // sled syncs neither its settings nor its wiping of free segments. One of those may hold
         // the rest of a torn write, which must not come back under the next header.
@@ -53,25 +68,65 @@ impl Engine {
         Ok(engine)
     }
 
+    fn db(&self) -> &sled::Db {
+        self.db.as_ref().expect("only the destructor takes it")
+    }
+
+    /// Makes one call that reads or changes at most one key. The caller keeps other calls out.
+    pub fn call<T>(
+        &self,
+        call: impl FnOnce(&sled::Db) -> sled::Result<T>,
+    ) -> Result<T, StoreError> {
+        self.paced(Look::List, call)
+    }
+
+    fn paced<T>(
+        &self,
+        look: Look,
+        call: impl FnOnce(&sled::Db) -> sled::Result<T>,
+    ) -> Result<T, StoreError> {
+        timed(|| {
+            let outcome = guarded(|| call(self.db()));
+            // A read can write too, since sled splits and merges the nodes that it passes.
+            guarded(|| self.pace.keep(self.db(), look)).and(outcome)
+        })
+    }
+
+    pub fn get(&self, key: PageKey) -> Result<Option<IVec>, StoreError> {
+        let look = if page::number(&key) < LONG_READ_PAGES { Look::List } else { Look::Flush };
+        self.paced(look, |db| db.get(key))
+    }
+
+    /// The lowest key that is `from` or above.
+    pub fn key_from(&self, from: PageKey) -> Result<Option<IVec>, StoreError> {
+        self.call(|db| db.range(from..).keys().next().transpose())
+    }
+
+    pub fn insert(&self, key: PageKey, value: &[u8]) -> Result<(), StoreError> {
+        self.call(|db| db.insert(key, value).map(drop))
+    }
+
+    pub fn remove(&self, key: PageKey) -> Result<(), StoreError> {
+        self.call(|db| db.remove(key).map(drop))
+    }
+
+    /// Makes all calls so far durable. Others may go on meanwhile.
+    pub fn flush(&self) -> Result<(), StoreError> {
+        timed(|| guarded(|| self.db().flush().map(drop)))
+    }
+
     /// Call this last. The destructor flushes too, but no watchdog would wake that.
     pub fn settle(&self) {
-        let _ = guarded(|| self.flush());
-    }
-}
-
-impl Deref for Engine {
-    type Target = sled::Db;
-
-    fn deref(&self) -> &sled::Db {
-        self.0.as_ref().expect("only the destructor takes it")
+        let _ = self.flush();
     }
 }
 
 impl Watched for Engine {
     fn wake_if_failed(&self) {
-        if self.context.global_error().is_err() {
+        let context = &self.db().context;
+        if context.global_error().is_err() {
             // Whoever begins to wait after a failure wakes all others, and returns.
-            let _ = self.context.pagecache.log.make_stable(i64::MAX);
+            let _ = context.pagecache.log.make_stable(i64::MAX);
         }
     }
 }
@@ -79,7 +134,7 @@ impl Watched for Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         // sled's destructor panics if its last sync fails.
-        let db = self.0.take();
+        let db = self.db.take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
     }
 }
@@ -97,7 +152,7 @@ fn prepare(folder: &Path) -> io::Result<()> {
             fs::remove_file(path)?;
         }
     }
-    let log = match File::open(folder.join("db")) {
+    let log = match File::open(folder.join(LOG)) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         log => log?,
     };
@@ -132,11 +187,11 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let db = Engine::open(folder.path()).unwrap();
         for turn in 0..rewrites {
-            db.insert("key", vec![turn as u8; 40_000]).unwrap();
+            db.insert([0; 13], &[turn as u8; 40_000]).unwrap();
             db.flush().unwrap();
         }
         drop(db);
-        let value = || Engine::open(folder.path()).ok()?.get("key").ok()?;
+        let value = || Engine::open(folder.path()).ok()?.get([0; 13]).ok()?;
         let last = value().unwrap();
         snapshots(folder.path()).for_each(|path| fs::remove_file(path).unwrap());
         value() == Some(last)

@@ -5,6 +5,8 @@
 //! of a segment that is mostly dead whenever it merges the changes to any page. So the store keeps
 //! changing a page that holds nothing else.
 
+use super::{engine::Engine, error::StoreError};
+
 /// sled merges a page's changes once there are this many.
 const CHANGES_MERGED: u8 = 10;
 /// So many of sled's largest pages fit the room that the store keeps free on the disk.
@@ -17,14 +19,21 @@ const IDLE_BYTES: i64 = 24 * MOVES_PER_STEP as i64 * CHANGES_MERGED as i64;
 
 /// Has sled move a few pages, with one sync, and returns the bytes that this added to its log.
 /// The caller keeps other writers out.
-pub(super) fn step(db: &sled::Db) -> sled::Result<i64> {
-    let scratch = db.open_tree("scratch")?;
-    let log_end = || db.flush().map(|_| db.context.pagecache.log.stable_offset());
-    let before = log_end()?;
+pub(super) fn step(db: &Engine) -> Result<i64, StoreError> {
+    let scratch = db.call(|db| db.open_tree("scratch"))?;
+    let before = log_end(db)?;
     for _ in 0..MOVES_PER_STEP {
-        (0..CHANGES_MERGED).try_for_each(|change| scratch.insert([], &[change]).map(drop))?;
+        for change in 0..CHANGES_MERGED {
+            db.call(|_| scratch.insert([], &[change]))?;
+        }
     }
-    Ok(log_end()? - before)
+    Ok(log_end(db)? - before)
+}
+
+/// How many bytes the log has ever taken, after a flush.
+pub(super) fn log_end(db: &Engine) -> Result<i64, StoreError> {
+    db.flush()?;
+    db.call(|db| Ok(db.context.pagecache.log.stable_offset()))
 }
 
 /// Takes steps until they move nothing, and at most [`MOST_STEPS`].
@@ -45,10 +54,10 @@ pub(super) fn until_idle<E>(mut step: impl FnMut() -> Result<i64, E>) -> Result<
 
 #[cfg(test)]
 mod tests {
-    use super::{super::engine::Engine, *};
+    use super::{super::page::Place, *};
 
     /// Gathers, and returns the number of steps.
-    fn gather(db: &sled::Db) -> usize {
+    fn gather(db: &Engine) -> usize {
         let mut steps = 0;
         until_idle(|| {
             steps += 1;
@@ -59,13 +68,13 @@ mod tests {
     }
 
     /// The log's size after rounds that each keep a small record and replace large ones.
-    fn log_bytes(upkeep: impl Fn(&sled::Db)) -> u64 {
+    fn log_bytes(upkeep: impl Fn(&Engine)) -> u64 {
         let folder = tempfile::tempdir().unwrap();
         let db = Engine::open(folder.path()).unwrap();
         for round in 0..1500u32 {
-            db.insert([&[1][..], &round.to_be_bytes()].concat(), vec![0; 200]).unwrap();
+            db.insert(Place { table: 1, item: round.into() }.page(0), &[0; 200]).unwrap();
             for page in 0..16 {
-                db.insert([2, page], vec![round as u8; 4000]).unwrap();
+                db.insert(Place { table: 2, item: 0 }.page(page), &[round as u8; 4000]).unwrap();
             }
             if round % 32 == 0 {
                 upkeep(&db);
@@ -88,7 +97,7 @@ mod tests {
     fn with_nothing_to_move_it_ends_after_two_steps() {
         let folder = tempfile::tempdir().unwrap();
         let db = Engine::open(folder.path()).unwrap();
-        db.insert("key", "value").unwrap();
+        db.insert([0; 13], b"value").unwrap();
         // The first one also makes the scratch page.
         gather(&db);
         assert_eq!(gather(&db), 2);

@@ -11,11 +11,9 @@ const FILE: &str = "COMMITS";
 const TORN: &str = "TORN";
 
 /// Notes for good that the store in `folder` holds part of a batch.
-pub(super) fn note_torn(folder: &Path) {
-    let noted = File::create(folder.join(TORN)).and_then(|_| File::open(folder)?.sync_all());
-    if let Err(error) = noted {
-        tracing::error!(%error, "cannot mark a store as damaged: empty this node, and repair it");
-    }
+pub(super) fn note_torn(folder: &Path) -> io::Result<()> {
+    File::create(folder.join(TORN))?;
+    File::open(folder)?.sync_all()
 }
 
 pub(super) fn is_torn(folder: &Path) -> bool {

@@ -1,7 +1,7 @@
 //! Waking callers that sled has left asleep.
 //!
-//! If the write of a batch fails, sled notes the failure but does not wake a flush or a read that
-//! already waits for that write. One thread looks after all open databases for it.
+//! If a flush meets a change half way and their write then fails, sled notes the failure but does
+//! not wake the flush. One thread looks after all open databases for it.
 
 use std::{
     io,

@@ -22,9 +22,11 @@ mod resending;
 mod rollback;
 mod senders;
 mod spares;
+mod stalls;
 mod syncs;
 mod terms;
 mod trainers;
+mod upgrade;
 
 use std::{fs, path::PathBuf};
 
@@ -83,7 +85,24 @@ fn store_of(lab: &Lab, node: u32) -> PathBuf {
 
 /// Opens the database of a node that is stopped.
 fn sled_of(lab: &Lab, node: u32) -> sled::Db {
-    sled::Config::new().path(store_of(lab, node)).flush_every_ms(None).open().unwrap()
+    sled::Config::new().path(store_of(lab, node).join("sled")).flush_every_ms(None).open().unwrap()
+}
+
+/// The files of a table's large records, in the order of their items.
+fn files_of(lab: &Lab, node: u32, table: u8) -> Vec<PathBuf> {
+    let entries = fs::read_dir(store_of(lab, node).join("files")).unwrap().map(Result::unwrap);
+    let prefix = format!("{table}-");
+    let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix));
+    let mut files: Vec<_> = named.map(|entry| entry.path()).collect();
+    files.sort();
+    files
+}
+
+async fn metric(lab: &Lab, node: u32, name: &str) -> u64 {
+    let answer = pruw_tests::http_client().get(format!("{}/metrics", lab.url(node))).send().await;
+    let text = answer.unwrap().text().await.unwrap();
+    let start = format!("pruw_{name} ");
+    text.lines().find_map(|line| line.strip_prefix(&start)).unwrap().parse().unwrap()
 }
 
 async fn findings(model: &Model) -> Vec<(u32, NodeState)> {

@@ -116,6 +116,17 @@ fn memory_mb(lab: &Lab) -> u64 {
     peak.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024 / 1_000_000
 }
 
+fn copy_folder(from: &std::path::Path, to: &std::path::Path) {
+    fs::create_dir(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        if entry.path().is_dir() {
+            copy_folder(&entry.path(), &to.join(entry.file_name()));
+        } else {
+            fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
+        }
+    }
+}
+
 /// With `PRUW_MODELS`, the node holds so many copies of one model, under its default limit.
 #[tokio::test]
 async fn memory_does_not_grow_with_the_number_of_models() {
@@ -128,13 +139,7 @@ async fn memory_does_not_grow_with_the_number_of_models() {
     lab.stop();
     let store = lab.node_dir(1).join("data/store");
     for number in 1..count {
-        let copy = store.join(format!("m{number}.{}", number + 1));
-        fs::create_dir(&copy).unwrap();
-        for entry in fs::read_dir(store.join("m0.1")).unwrap().map(Result::unwrap) {
-            if entry.path().is_file() {
-                fs::copy(entry.path(), copy.join(entry.file_name())).unwrap();
-            }
-        }
+        copy_folder(&store.join("m0.1"), &store.join(format!("m{number}.{}", number + 1)));
     }
 
     let start = Instant::now();

@@ -19,6 +19,7 @@ impl Armed {
             Fault::Kill => "node 1",
             Fault::Full => "disk is full",
             Fault::Broken | Fault::Glitch => "disk failed (Input/output error",
+            Fault::Hang => "for its disk",
         };
         let text = error.map(Error::to_string);
         assert!(
@@ -30,10 +31,15 @@ impl Armed {
         if self.fault == Fault::Kill {
             lab.restart(1).unwrap();
         }
+        self.await_ready(lab).await;
+        struck
+    }
+
+    pub async fn await_ready(&self, lab: &Lab) {
         for _ in 0..1000 {
             let ready = pruw_tests::http_client().get(format!("{}/ready", lab.url(1))).send().await;
             if ready.unwrap().status().is_success() {
-                return struck;
+                return;
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -48,7 +54,7 @@ fn stride() -> u8 {
 
 /// Runs `attempt` with the fault ever later, until that no longer strikes. An I/O error and a full
 /// disk take the same path, so they take turns.
-async fn at_every_call(least: u8, stride: u8, mut attempt: impl AsyncFnMut(Fault, u8) -> bool) {
+pub async fn at_every_call(least: u8, stride: u8, mut attempt: impl AsyncFnMut(Fault, u8) -> bool) {
     for faults in [[Fault::Kill; 2], [Fault::Full, Fault::Broken]] {
         let mut spared = 0;
         while attempt(faults[usize::from(spared % 2)], spared).await {
@@ -133,15 +139,24 @@ async fn during_a_create() {
 
 #[tokio::test]
 async fn during_a_round() {
+    during_a_round_of(LEN, Scheme::Case1, 12).await;
+}
+
+#[tokio::test]
+async fn during_a_round_whose_records_are_files() {
+    during_a_round_of(8_000, Scheme::Direct, 30).await;
+}
+
+async fn during_a_round_of(len: usize, scheme: Scheme, least_calls: u8) {
     let mut lab = faulty_lab(4);
-    let mut options = scheme_options(Scheme::Case1, 0);
+    let mut options = scheme_options(scheme, 0);
     // Updates this large make the node write a new image after every round.
     (options.plan.settings.min_updates, options.plan.settings.write_rate) = (1, 1.0);
-    let mut model = lab.create("m", &random_weights(LEN, 1), options).await;
+    let mut model = lab.create("m", &random_weights(len, 1), options).await;
     let (mut trainer, mut round) = (model.trainer(), model.round(0).await.version);
-    at_every_call(12, stride(), async |fault, spared| {
+    at_every_call(least_calls, stride(), async |fault, spared| {
         round += 1;
-        let delta = spike(LEN, round as usize % LEN, step(&model));
+        let delta = spike(len, round as usize % len, step(&model));
         let armed = Armed::new(&lab.node_dir(1), fault, spared);
         let submitted = trainer.submit(&delta, 1.0).await;
         let unsent = submitted.is_err();
@@ -156,7 +171,7 @@ async fn during_a_round() {
             trainer.submit(&delta, 1.0).await.unwrap();
         }
         model.conductor().commit_round(round).await.unwrap();
-        model.add(&[(round as usize % LEN, 1)]);
+        model.add(&[(round as usize % len, 1)]);
         assert_eq!(model.check().await, round);
         struck
     })
@@ -242,14 +257,14 @@ async fn during_a_push_that_keeps_its_state() {
 async fn between_the_pages_of_an_update() {
     let mut lab = Lab::new(2);
     let mut model =
-        lab.create("m", &random_weights(10_000, 1), scheme_options(Scheme::Direct, 0)).await;
+        lab.create("m", &random_weights(2_000, 1), scheme_options(Scheme::Direct, 0)).await;
     for resent in [true, false] {
         for seed in 0..2 {
             let (_, sent) = model.push(seed).await;
             model.add(&sent);
         }
         let mut trainer = model.trainer();
-        let receipt = trainer.submit(&random_weights(10_000, 2), 0.5).await.unwrap().receipt;
+        let receipt = trainer.submit(&random_weights(2_000, 2), 0.5).await.unwrap().receipt;
         lab.kill(1);
         let db = sled_of(&lab, 1);
         let (last, _) = db.scan_prefix([3]).next_back().unwrap().unwrap();

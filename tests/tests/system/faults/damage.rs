@@ -3,10 +3,10 @@
 use std::{collections::BTreeMap, fs, os::unix::fs::FileExt};
 
 use pruw_client::{NodeState, Scheme};
-use pruw_tests::{Lab, Model, vector};
+use pruw_tests::{Lab, Model, random_weights, scheme_options, vector};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::{LEN, findings, mend, setting, sled_of, small, store_of};
+use super::{LEN, files_of, findings, mend, setting, sled_of, small, store_of};
 
 /// With no spare, a read rests on every node and has nothing to check their answers with.
 async fn assert_exact_or_refused(model: &Model, history: &BTreeMap<u64, Vec<i32>>) {
@@ -44,9 +44,39 @@ async fn a_damaged_page_of_any_table_is_never_served_and_is_repaired() {
     }
 }
 
+#[tokio::test]
+async fn a_file_that_is_changed_cut_or_lost_is_never_served_and_is_repaired() {
+    let mut lab = Lab::new(4);
+    let mut options = scheme_options(Scheme::Case1, 0);
+    options.plan.segments = Some(400);
+    options.plan.settings.write_rate = 0.4;
+    let mut model = lab.create("m", &random_weights(20_000, 1), options).await;
+    // Updates and sums.
+    for (turn, table) in [3, 8, 8, 3].into_iter().enumerate() {
+        let version = model.round(turn as u64).await.version;
+        // This waits for the image.
+        assert_eq!(findings(&model).await, []);
+        if table == 3 {
+            model.trainer().submit(&vector(&[0.0; 20_000]), 1.0).await.unwrap();
+        }
+        lab.kill(2);
+        let file = files_of(&lab, 2, table).pop().unwrap();
+        let bytes = fs::read(&file).unwrap();
+        match turn % 3 {
+            0 => fs::write(file, [&[bytes[0] ^ 1], &bytes[1..]].concat()).unwrap(),
+            1 => fs::write(file, &bytes[4..]).unwrap(),
+            _ => fs::remove_file(file).unwrap(),
+        }
+        lab.restart(2).unwrap();
+        assert_exact_or_refused(&model, &[(version, model.clear.clone())].into()).await;
+        assert_eq!(findings(&model).await, [(2, NodeState::Damaged)], "table {table}");
+        assert_eq!(mend(&model).await, [2]);
+    }
+}
+
 /// Flips a bit of a node's log. `choose` gets the length of the part that is written.
 fn flip(lab: &Lab, node: u32, choose: impl FnOnce(usize) -> usize) {
-    let path = store_of(lab, node).join("db");
+    let path = store_of(lab, node).join("sled/db");
     let log = fs::read(&path).unwrap();
     let at = choose(log.iter().rposition(|&byte| byte != 0).unwrap() + 1);
     fs::File::options()
@@ -77,13 +107,16 @@ async fn a_flipped_bit_anywhere_in_the_log_never_gives_a_wrong_model() {
 
 #[tokio::test]
 async fn a_node_that_damage_took_back_in_time_says_so_and_casts_no_vote() {
-    // The log ends with the round's last step, and then that step's number.
-    for (from_end, version) in [(100, 0), (8, 1)] {
+    // The log ends with the round's intent, its changes, and then that step's number. Once the
+    // intent is whole, the node makes the changes again.
+    for version in [0, 1] {
         let mut lab = Lab::new(2);
         let mut model = small(&lab, Scheme::Direct, 0).await;
-        model.round(1).await;
+        let history = model.round(1).await.history.0;
         lab.kill(1);
-        flip(&lab, 1, |len| len - from_end);
+        let log = fs::read(store_of(&lab, 1).join("sled/db")).unwrap();
+        let in_the_intent = log.windows(32).position(|bytes| bytes == history).unwrap();
+        flip(&lab, 1, |len| if version == 0 { in_the_intent } else { len - 8 });
         for _ in 0..2 {
             lab.restart(1).unwrap();
             let status = &model.conductor().status().await.unwrap().nodes[0];
@@ -113,7 +146,7 @@ async fn a_repair_does_not_let_a_node_that_forgot_its_vote_decide_the_round_agai
         let (_, sent) = model.push(seed).await;
         model.add(&sent);
     }
-    let log = store_of(&lab, 2).join("db");
+    let log = store_of(&lab, 2).join("sled/db");
     let before_the_vote = fs::read(&log).unwrap();
     lab.kill(3);
     let committed = model.conductor().commit().await.unwrap();

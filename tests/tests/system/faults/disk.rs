@@ -18,6 +18,8 @@ pub enum Fault {
     Broken,
     /// An I/O error in one call only.
     Glitch,
+    /// Calls return only once the fault is cleared.
+    Hang,
 }
 
 /// Compiles a C file in this folder, and returns the path of the result.
@@ -59,6 +61,7 @@ impl Armed {
             Fault::Full => Errno::NOSPC.raw_os_error(),
             Fault::Broken => Errno::IO.raw_os_error(),
             Fault::Glitch => Errno::IO.raw_os_error() | 0x80,
+            Fault::Hang => 0x7f,
         };
         let control = target.with_added_extension("fault");
         fs::write(&control, [errno as u8, spared]).unwrap();

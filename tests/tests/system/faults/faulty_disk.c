@@ -3,7 +3,7 @@
  * The control file is the process's last argument plus ".fault". It has two bytes: the errno to
  * fail with, or 0 for SIGKILL, and how many calls to let through first. Each call that would
  * change the disk appends a byte, so the file's size counts them. With no file, nothing fails.
- * With the errno's top bit set, only one call fails.
+ * With the errno's top bit set, only one call fails. With HANGS, calls wait until the file is gone.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -14,6 +14,8 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
+
+enum { HANGS = 0x7f };
 
 static char control[4096];
 
@@ -30,6 +32,10 @@ static int fails(void) {
     close(fd);
     if (due < 1 || (due > 1 && plan[0] & 0x80)) return 0;
     if (plan[0] == 0) raise(SIGKILL);
+    if (plan[0] == HANGS) {
+        while (access(control, F_OK) == 0) usleep(10000);
+        return 0;
+    }
     /* A real disk takes time to fail, in which other threads begin to wait for it. */
     usleep(10000);
     errno = plan[0] & 0x7f;

@@ -19,7 +19,7 @@ const NODES: u32 = 6;
 const LEN: usize = 16;
 const KEYS: [&str; 4] = ["owner.key", "trainer.key", "conductor.key", "enrolled.key"];
 
-fn tar(folder: &Path, args: &[&str]) {
+pub fn tar(folder: &Path, args: &[&str]) {
     assert!(Command::new("tar").current_dir(folder).args(args).status().unwrap().success());
 }
 

@@ -1,12 +1,12 @@
 //! What a node needs after many rounds. `PRUW_ROUNDS` sets how many.
 
-use std::{fs, path::Path, time::Instant};
+use std::{collections::BTreeSet, fs, path::Path, time::Instant};
 
-use pruw_client::Scheme;
-use pruw_core::wire;
+use pruw_client::{Owner, Scheme};
+use pruw_core::{plan::WriteRate, wire};
 use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
 
-use super::{setting, sled_of};
+use super::{metric, setting, sled_of};
 
 const MB: u64 = 1_000_000;
 const PARAMETERS: usize = 20_000;
@@ -14,8 +14,11 @@ const UPDATES_PER_ROUND: usize = 3;
 /// How far a node that leaks nothing may move in the last three quarters of a run. sled's log
 /// grows and shrinks by whole segments, and the allocator keeps what was freed for a while.
 const SLACK: Needs = Needs { memory: 12 * MB, disk: 6 * MB, restart_bytes: 12 * MB };
-/// What sled's log may hold at any moment, besides three times the live data.
-const LOG_BYTES: u64 = 12 * MB;
+
+/// The most that a node's disk may hold at any round.
+fn disk_bound(live: u64) -> u64 {
+    live * 13 / 10 + 15 * MB
+}
 
 /// A number from one of a node's files in /proc.
 fn counter(lab: &Lab, node: u32, file: &str, name: &str) -> u64 {
@@ -82,7 +85,7 @@ async fn stays_flat(scheme: Scheme, nodes: u32, write_rate: f64, rounds: u64) ->
         conductor.commit().await.unwrap();
         trainer.sync_top().await.unwrap();
         let disk = bytes_under(&lab.node_dir(1));
-        assert!(disk < 3 * live + LOG_BYTES, "{disk} bytes on disk after round {round}");
+        assert!(disk < disk_bound(live), "{disk} bytes on disk after round {round}");
         if let Some(at) = [rounds / 4, rounds / 2, rounds].iter().position(|&at| at == round) {
             needs.push(measure(&mut lab, &model, 2 + at as u32).await);
         }
@@ -123,6 +126,63 @@ async fn memory_disk_and_restarts_stay_flat() {
     for (scheme, nodes) in [(Scheme::Case1, 4), (Scheme::Case2, 6), (Scheme::Direct, 4)] {
         stays_flat(scheme, nodes, 0.05, rounds).await;
     }
+}
+
+/// Ten trainers of a mixed model. `PRUW_PARAMETERS` and `PRUW_KEPT_ROUNDS` set its size and its past.
+#[tokio::test]
+async fn the_disk_holds_little_more_than_the_live_data_and_no_more_than_was_planned() {
+    const UPDATES: u64 = 10;
+    let parameters = setting("PRUW_PARAMETERS", 200_000) as usize;
+    let kept_rounds = setting("PRUW_KEPT_ROUNDS", 2);
+    let mut lab = Lab::new(4);
+    lab.set_limit("kept_rounds", kept_rounds as u32);
+    let mut options = scheme_options(Scheme::Direct, 0);
+    options.plan.settings.mix = true;
+    options.plan.set_write_rate(WriteRate::Auto);
+    let mut model = lab.create("m", &random_weights(parameters, 1), options).await;
+    let plan = model.owner.key().plan();
+    let (mut trainer, conductor) = (model.trainer(), model.conductor());
+    let deltas = Vec::from_iter((0..UPDATES).map(|seed| random_weights(parameters, 2 + seed)));
+    // Each is the least that these can take: shares and counts, and updates as sent and as mixed.
+    let image = 6 * u64::from(plan.params.subpackets());
+    let last_round = UPDATES * 16 * u64::from(plan.params.written);
+    let mut sums = Vec::new();
+    let (mut most, mut nearest) = (0, 0.0f64);
+    for round in 1..=setting("PRUW_ROUNDS", 8) {
+        let mut written = BTreeSet::new();
+        for delta in &deltas {
+            let receipt = trainer.submit(delta, 0.001).await.unwrap().receipt;
+            let sent = trainer.sent(&receipt).unwrap();
+            written.extend(sent.iter().map(|(place, _)| place / plan.subpacket_size as usize));
+            model.add(&sent);
+        }
+        conductor.commit().await.unwrap();
+        sums.push(6 * written.len() as u64);
+        let live = image + last_round + sums.iter().rev().take(kept_rounds as usize).sum::<u64>();
+        let disk = lab.nodes().map(|node| bytes_under(&lab.node_dir(node))).max().unwrap();
+        let planned = metric(&lab, 1, "disk_planned_bytes").await;
+        println!("round {round}: {disk} bytes on disk, {live} live, {planned} planned");
+        assert!(disk < disk_bound(live) && disk < planned);
+        assert!(planned <= plan.disk_bytes_with(UPDATES as u32));
+        most = most.max(disk);
+        nearest = nearest.max(disk as f64 / disk_bound(live) as f64);
+    }
+    println!("{most} bytes at most, and {:.0}% of the bound", 100.0 * nearest);
+    model.check().await;
+}
+
+#[tokio::test]
+async fn create_refuses_a_model_whose_training_would_fill_a_disk() {
+    let mut lab = Lab::new(2);
+    // No disk holds so many rounds.
+    lab.set_limit_at(2, "kept_rounds", u32::MAX);
+    lab.set_limit_at(2, "max_kept_mib", u32::MAX);
+    let (cluster, weights) = (lab.cluster().unwrap(), random_weights(1_000_000, 1));
+    let options = scheme_options(Scheme::Direct, 0);
+    let refused = Owner::create(&cluster, "m", &weights, lab.path("m"), options).await;
+    let why = refused.err().unwrap().to_string();
+    assert!(["node 2", "MiB free", "kept_rounds"].iter().all(|words| why.contains(words)), "{why}");
+    assert!(metric(&lab, 1, "disk_used_bytes").await < 100);
 }
 
 #[tokio::test]

@@ -9,16 +9,19 @@ mod replay;
 mod trace;
 mod workload;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fs};
 
+use pruw::local::{self, LocalCluster};
+use pruw_migrations::NODE_DATA;
+use pruw_tests::{http_client, program};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use self::{
-    replay::{Disk, write_tree},
-    trace::{Call, Event},
+    replay::{Disk, read_tree, write_tree},
+    trace::{Call, Event, Recorder},
     workload::{Done, Step, Step::*, Workload},
 };
-use super::setting;
+use super::{setting, upgrade};
 
 /// A step's name, without its node.
 fn kind(step: Step) -> String {
@@ -99,7 +102,7 @@ fn handovers(pushes: &[Step]) -> Vec<Step> {
     [vec![Create], of_a_sum, of_an_update, of_the_storage, round].concat()
 }
 
-/// Updates and images that span sled's segments, so that it soon writes over old ones.
+/// Updates and sums that are files, and images that span sled's segments, which it soon writes over.
 #[tokio::test]
 async fn in_large_writes() {
     let rounds = [Push, PushOnce, PushOnce, PushOnce, Commit].repeat(4);
@@ -149,4 +152,42 @@ async fn between_many_small_rounds() {
     let steps = [&[Create], &restarted.repeat(5)[..]].concat();
     let flags = "--scheme direct --read-rate 0.5";
     survives_cuts(Workload { nodes: 2, parameters: 8_000, flags, steps }).await;
+}
+
+/// Nodes that open a model of format 2 for the first time, and move its records.
+#[tokio::test]
+async fn in_the_upgrade_to_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let root = folder.path().canonicalize().unwrap().join("disk");
+    local::init(&root, &[(); 2].map(|()| local::free_port().unwrap()), false).unwrap();
+    upgrade::unpack(&root, 2);
+    // The step before only links the files, which the recorder does not follow.
+    for store in ["node-1/data/store", "node-2/data/store"] {
+        NODE_DATA.upgrade(&root.join(store)).unwrap();
+    }
+    let mut disk = Disk::holding(&read_tree(&root));
+    let recorder = Recorder::new(&root);
+    let recorded = recorder.around(program().command().get_program());
+    let mut cluster = LocalCluster::open(&root, recorded).unwrap();
+    for node in cluster.nodes() {
+        let ready = http_client().get(format!("{}/ready", cluster.url(node))).send().await;
+        assert!(ready.unwrap().status().is_success());
+    }
+    cluster.stop();
+    assert!(fs::exists(root.join("node-1/data/store/m.1/sled")).unwrap());
+    let (trace, last) = (recorder.read(), read_tree(&root));
+    let events = trace::events(&trace, &root);
+    let syncs: Vec<_> =
+        events.iter().filter(|event| matches!(event.call, Call::Synced { .. })).collect();
+    let mut rng = StdRng::seed_from_u64(setting("PRUW_SEED", 1));
+    let cuts: Vec<_> =
+        (0..setting("PRUW_CUTS", 8)).map(|_| syncs.choose(&mut rng).unwrap().moment).collect();
+    for event in &events {
+        for _ in cuts.iter().filter(|&&moment| moment == event.moment) {
+            write_tree(&root, &disk.after_cut(&mut rng));
+            upgrade::assert_whole(&LocalCluster::open(&root, program()).unwrap(), 2).await;
+        }
+        disk.apply(event);
+    }
+    assert!(disk.current() == last, "the recorder has missed a call");
 }

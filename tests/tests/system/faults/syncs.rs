@@ -7,7 +7,7 @@ use std::{
 
 use pruw::local::{LocalCluster, Program};
 use pruw_client::Scheme;
-use pruw_tests::{Lab, program};
+use pruw_tests::{Lab, program, random_weights, scheme_options};
 
 use super::small;
 
@@ -69,6 +69,32 @@ async fn every_promise_is_answered_after_its_write_is_synced() {
 }
 
 #[tokio::test]
+async fn a_file_and_its_name_are_synced_before_the_log_points_to_it() {
+    let mut lab = traced_lab();
+    let options = scheme_options(Scheme::Direct, 0);
+    let mut model = lab.create("m", &random_weights(40_000, 1), options).await;
+    model.round(1).await;
+    lab.stop();
+
+    let (mut file_unsynced, mut name_unsynced, mut files) = (false, false, 0);
+    for call in calls(&fs::read_to_string(lab.node_dir(1).join("trace")).unwrap()) {
+        // Chunks of the upload come several at a time.
+        let is_of_round = call.contains("/files/3-") || call.contains("/files/8-");
+        if call.starts_with("write(") && is_of_round {
+            (file_unsynced, name_unsynced) = (true, true);
+            files += 1;
+        } else if call.starts_with("fdatasync(") && is_of_round {
+            file_unsynced = false;
+        } else if call.starts_with("fsync(") && call.contains("/files>") {
+            name_unsynced = false;
+        } else if call.starts_with("pwrite64(") && call.contains("/db>") {
+            assert_eq!((file_unsynced, name_unsynced), (false, false));
+        }
+    }
+    assert_eq!(files, 3, "two updates and their sum");
+}
+
+#[tokio::test]
 async fn the_syncs_that_sled_takes_for_granted_are_real() {
     let mut lab = traced_lab();
     let mut model = small(&lab, Scheme::Direct, 0).await;
@@ -82,5 +108,5 @@ async fn the_syncs_that_sled_takes_for_granted_are_real() {
     let on_disk: Vec<_> = calls.iter().filter(|call| call.contains("/direct.1")).collect();
     let renamed = |call: &&String| call.starts_with("rename") && call.contains("/snap.");
     let next = on_disk[on_disk.iter().position(renamed).unwrap() + 1];
-    assert!(next.starts_with("fsync(") && next.contains("/direct.1>"), "{next}");
+    assert!(next.starts_with("fsync(") && next.contains("/direct.1/sled>"), "{next}");
 }

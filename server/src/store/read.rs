@@ -1,0 +1,86 @@
+//! Reading a store's records.
+
+use std::ops::Range;
+
+use bincode::config;
+use serde::de::DeserializeOwned;
+
+use super::{
+    Key, Store, StoreError, Table,
+    pages::{self, Found},
+};
+
+/// The most that decoding one record may allocate.
+const RECORD_LIMIT: usize = 64 << 20;
+
+impl Store {
+    /// A record, or the error that `cut_short` makes of one that lacks its last page.
+    fn read(
+        &self,
+        key: Key,
+        cut_short: Result<(), StoreError>,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        // The file is opened under the lock, since it may be removed as soon as its page changes.
+        let (found, file) = self.reading(|db| {
+            let found = pages::find(db, key.into())?;
+            let file = match &found {
+                Found::InFile(pointer) => Some((*pointer, self.files.open(pointer.file)?)),
+                _ => None,
+            };
+            Ok((found, file))
+        })?;
+        match found {
+            Found::Absent => Ok(None),
+            Found::CutShort => cut_short.map(|()| None),
+            Found::Whole(record) => Ok(Some(record)),
+            Found::InFile(_) => file.map(|(pointer, file)| pointer.read(file)).transpose(),
+        }
+    }
+
+    pub fn get_bytes(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {
+        self.read(key, Err(StoreError::damaged("a record is cut short")))
+    }
+
+    /// A record of [`Store::append`], unless a crash cut it short.
+    pub fn get_appended(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {
+        self.read(key, Ok(()))
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StoreError> {
+        let decode = |bytes: Vec<u8>| {
+            let limited = config::standard().with_limit::<RECORD_LIMIT>();
+            match bincode::serde::decode_from_slice(&bytes, limited) {
+                Ok((record, used)) if used == bytes.len() => Ok(record),
+                _ => Err(StoreError::damaged("a record cannot be decoded")),
+            }
+        };
+        self.get_bytes(key)?.map(decode).transpose()
+    }
+
+    /// A record that must be there.
+    pub fn need<T: DeserializeOwned>(&self, key: Key) -> Result<T, StoreError> {
+        self.get(key)?.ok_or_else(|| missing(key))
+    }
+
+    pub fn need_bytes(&self, key: Key) -> Result<Vec<u8>, StoreError> {
+        self.get_bytes(key)?.ok_or_else(|| missing(key))
+    }
+
+    /// The items of `table` that exist within `range`, in increasing order.
+    pub fn items(&self, table: Table, mut range: Range<u64>) -> Result<Vec<u64>, StoreError> {
+        let mut items = Vec::new();
+        loop {
+            match self.reading(|db| pages::first_from(db, Key(table, range.start).into()))? {
+                Some(next) if next.table == table as u8 && range.contains(&next.item) => {
+                    items.push(next.item);
+                    range.start = next.item + 1;
+                }
+                _ => return Ok(items),
+            }
+        }
+    }
+}
+
+fn missing(Key(table, _): Key) -> StoreError {
+    StoreError::damaged(format_args!("a record of the {table:?} table is missing"))
+}

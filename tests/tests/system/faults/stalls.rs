@@ -1,0 +1,84 @@
+//! A disk that is full or stuck: the node says so, and goes on once it is not.
+
+use std::time::Duration;
+
+use pruw_client::{NodeState, Scheme};
+use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
+use tokio::time::timeout;
+
+use super::{
+    disk::{Armed, Fault, faulty_lab},
+    metric,
+};
+
+/// Only a node that hangs takes this long.
+const FOR_EVER: Duration = Duration::from_secs(120);
+
+/// The status and the text of node 1's answer to a probe.
+async fn probe(lab: &Lab, path: &str) -> (u16, String) {
+    let answer = http_client().get(format!("{}{path}", lab.url(1))).send().await.unwrap();
+    (answer.status().as_u16(), answer.text().await.unwrap())
+}
+
+async fn assert_refusing(model: &Model, cause: &str) {
+    let node = model.conductor().status().await.unwrap().nodes.remove(0);
+    assert_eq!(node.state, NodeState::Refusing);
+    assert!(node.detail.as_ref().unwrap().contains(cause), "{node:?}");
+}
+
+/// A model whose updates and sums are files.
+async fn with_files(lab: &Lab) -> Model {
+    let mut options = scheme_options(Scheme::Direct, 0);
+    options.plan.settings.min_updates = 1;
+    options.plan.settings.write_rate = 1.0;
+    lab.create("m", &random_weights(8_000, 1), options).await
+}
+
+#[tokio::test]
+async fn a_full_disk_fails_ready_and_shows_in_the_status() {
+    let lab = faulty_lab(2);
+    let mut model = with_files(&lab).await;
+    let (_, sent) = model.push(1).await;
+    let armed = Armed::new(&lab.node_dir(1), Fault::Full, 0);
+    // Node 1 finds that the update's file does not fit, which leaves the store open.
+    model.trainer().submit(&random_weights(8_000, 2), 0.0001).await.unwrap_err();
+    let (status, text) = probe(&lab, "/ready").await;
+    assert!(status == 507 && text.contains("disk is full"), "{status} {text}");
+    assert_eq!(probe(&lab, "/health").await.0, 200);
+    assert_refusing(&model, "disk is full").await;
+    assert_eq!(model.check().await, 0);
+
+    assert!(armed.clear());
+    model.add(&sent);
+    assert_eq!(probe(&lab, "/ready").await.0, 200);
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 1);
+    assert_eq!(model.check().await, 1);
+}
+
+#[tokio::test]
+async fn a_store_that_makes_no_progress_fails_health_and_shows_in_the_status() {
+    let mut lab = faulty_lab(2);
+    lab.set_limit_at(1, "max_stall_seconds", 2);
+    let mut model = with_files(&lab).await;
+    let (_, sent) = model.push(1).await;
+    model.add(&sent);
+    let armed = Armed::new(&lab.node_dir(1), Fault::Hang, 0);
+    let watching = async {
+        while probe(&lab, "/health").await.0 == 200 {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        for path in ["/health", "/ready"] {
+            let (status, text) = probe(&lab, path).await;
+            assert!(status == 503 && text.contains("for its disk"), "{path}: {status} {text}");
+        }
+        assert!(metric(&lab, 1, "disk_wait_seconds").await >= 2);
+        assert_refusing(&model, "for its disk").await;
+        assert!(armed.clear());
+    };
+    let conductor = model.conductor();
+    // Whether this commit gives up on the node first makes no difference.
+    let (_, watched) = tokio::join!(conductor.commit_round(1), timeout(FOR_EVER, watching));
+    watched.unwrap();
+    conductor.commit_round(1).await.unwrap();
+    assert_eq!(model.check().await, 1);
+}
