@@ -9,7 +9,9 @@ from typing import Any, Literal, TypeVar
 T = TypeVar("T")
 
 NodeState = Literal["current", "behind", "damaged", "empty", "refusing", "down"]
-DropReason = Literal["incomplete", "inconsistent", "late", "rotated", "other_terms", "too_long", "lost"]
+DropReason = Literal[
+    "incomplete", "inconsistent", "late", "rotated", "other_terms", "too_long", "lost"
+]
 
 
 @dataclass(frozen=True)
