@@ -238,7 +238,11 @@ pub(crate) async fn resume(args: ResumeArgs) -> anyhow::Result<()> {
     }
     let mut lines: Vec<_> = settled.iter().map(Settled::to_string).collect();
     lines.extend(found.pending.iter().map(describe));
-    let quorum = trainer.key().params().write_quorum() as usize;
+    let params = trainer.key().params();
+    // A guarded update has arrived once an honest node holds it.
+    let quorum =
+        if trainer.key().is_guarded() { params.collusion + 1 } else { params.write_quorum() };
+    let quorum = quorum as usize;
     anyhow::ensure!(
         found.pending.iter().all(|pending| pending.holders.len() >= quorum),
         "an update must be at {quorum} nodes, and the others cannot take it now: see `pruw status`, and resume again\n  {}",

@@ -107,6 +107,8 @@ blocking!(Conductor {
     fn commit_round(; &self, round: u64) -> Result<Committed>;
     fn rounds(; &self, before: Option<u64>, limit: u32) -> Result<Vec<Committed>>;
     fn status(; &self) -> Result<Status>;
+    fn stage(; &self, sealed: &[u8]) -> Result<Receipt>;
+    fn publish(; &self, since: Option<u64>) -> Result<Vec<u8>>;
     fn heal(; &self) -> Result<Healed>;
     fn survey(; &self) -> Status;
 });

@@ -2,16 +2,23 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use bytes::Bytes;
 use pruw_core::{
     api::{ErrorCode, Role, RoundRecord},
+    guarded::{
+        Dimensions, Lie,
+        outline::Extent,
+        update::{Header, SealedUpdate},
+    },
     ids::{Digest, Name, UpdateId},
     round::Dropped,
 };
 
 use crate::{
-    Cause, Error, Key, NodeFailure, Options, Result, Status, Warning,
+    Cause, Error, Key, NodeFailure, Options, Receipt, Result, Status, Warning, guarded,
+    history::History,
     net::Nodes,
-    rounds::{Closed, Closer, Healer, History},
+    rounds::{Closed, Closer, Healer},
     summaries::Listing,
 };
 
@@ -116,7 +123,7 @@ impl Conductor {
     async fn close(&self, round: Option<u64>) -> Result<Committed> {
         let closed = Closer::commit(&self.nodes, round).await;
         let is_wanted = match &closed {
-            Ok(closed) => closed.absent.iter().any(may_be_behind),
+            Ok(closed) => closed.absent.iter().any(may_be_behind) || self.mixes_without_some(),
             // A node that has come back should not have to wait for the next full round.
             Err(error) => matches!(error, Error::TooFewUpdates { .. }),
         };
@@ -137,6 +144,35 @@ impl Conductor {
             absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);
         let warnings = warnings.chain(small_nodes).collect();
         Ok(Committed { warnings, caught_up: healed.caught_up, ..Committed::new(record, &senders) })
+    }
+
+    /// Whether a guarded model has more nodes than a mix takes. The others are handed each sum.
+    fn mixes_without_some(&self) -> bool {
+        let dimensions = Dimensions::of(self.key().params(), self.key().rules());
+        dimensions.is_some_and(|own| own.is_mixed() && own.participants() < own.nodes() as usize)
+    }
+
+    /// Hands a trainer's [sealed update](crate::Trainer::seal) to the nodes of a guarded model.
+    /// Doing so twice changes nothing.
+    pub async fn stage(&self, sealed: &[u8]) -> Result<Receipt> {
+        self.key().expect_guarded("stage a sealed update")?;
+        let refused = |lie| Error::Input(format!("the sealed update is refused: {lie}"));
+        if Header::parse(sealed).map_err(refused)?.scope.instance != self.key().file().instance {
+            return Err(refused(Lie::OtherInstance));
+        }
+        let update = SealedUpdate::parse(&self.key().dimensions(), sealed).map_err(refused)?;
+        guarded::stage(&self.nodes, update.id, Bytes::copy_from_slice(sealed)).await?;
+        Ok(Receipt::new(update.header.round, update.id))
+    }
+
+    /// The latest version of a guarded model, as one file for every trainer to
+    /// [receive](crate::Trainer::receive). The conductor cannot read it.
+    ///
+    /// With `since`, it is for trainers who have that version or a later one, and has only the
+    /// changes where that is smaller. It also tells them what has become of their updates.
+    pub async fn publish(&self, since: Option<u64>) -> Result<Vec<u8>> {
+        self.key().expect_guarded("publish a read")?;
+        Ok(guarded::publish(&self.nodes, since, Extent::Changes).await?.file)
     }
 
     /// Brings every node that is behind up to date, while training goes on. The other nodes hand

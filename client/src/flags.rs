@@ -12,6 +12,10 @@ use serde_json::Value;
 #[cfg_attr(feature = "clap", derive(clap::Args))]
 #[serde(deny_unknown_fields)]
 pub struct PlanFlags {
+    /// Trust neither the conductor nor any node: each checks all that it is handed. Implies
+    /// --scheme direct, --mix and --write-rate auto
+    #[cfg_attr(feature = "clap", arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true"))]
+    guarded: Option<bool>,
     /// How positions are hidden: case1, case2 or direct
     #[cfg_attr(feature = "clap", arg(long, value_name = "S"))]
     scheme: Option<Scheme>,
@@ -69,6 +73,11 @@ struct MaxNorm(Option<f64>);
 impl PlanFlags {
     /// `base`, with what these flags change.
     pub fn apply(&self, mut base: PlanOptions) -> PlanOptions {
+        match self.guarded {
+            Some(true) if !base.settings.guarded => base.guard(),
+            Some(false) => base.settings.guarded = false,
+            _ => {}
+        }
         let scheme = self.scheme.or(base.scheme);
         // `direct` has no segments, so their number means nothing across a change to or from it.
         if (scheme == Some(Scheme::Direct)) != (base.scheme == Some(Scheme::Direct)) {

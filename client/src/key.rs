@@ -1,5 +1,7 @@
 //! Key files: what one role needs to use one model. `docs/wire.md` gives their fields.
 
+mod guard;
+
 use std::{
     fmt, fs,
     io::Write,
@@ -11,6 +13,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use pruw_core::{
     Params, Rules, Settings,
     api::{Grant, Role, Setup},
+    guarded::Dimensions,
     ids::{Digest, InstanceId, Name, Secret, Token},
     pairs,
     permutation::{Permutation, Replay},
@@ -22,6 +25,7 @@ use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
+use self::guard::GuardKey;
 use crate::{
     Error, Result, TensorInfo,
     cluster::{self, Endpoint},
@@ -72,6 +76,7 @@ impl Choices {
         settings.min_updates = params.min_updates;
         settings.balanced = params.balanced;
         settings.mix = rules.mix;
+        settings.guarded = rules.guarded;
         settings.max_norm = self.max_norm;
         if let Some(privacy) = rules.privacy {
             settings.dp_epsilon = Some(privacy.budget.epsilon);
@@ -122,6 +127,8 @@ pub(crate) struct KeyFile {
     pub seed: Option<Secret>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub layout: Option<Layout>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guard: Option<GuardKey>,
 }
 
 impl KeyFile {
@@ -129,7 +136,7 @@ impl KeyFile {
     /// knows how to, and is told to upgrade for the others.
     fn lowest_format(&self) -> u64 {
         let has_fp8 = self.layout.as_ref().is_some_and(Layout::has_fp8);
-        if self.replaced.is_some() || has_fp8 {
+        if self.rules.guarded || self.replaced.is_some() || has_fp8 {
             3
         } else if self.rules.is_plain() {
             1
@@ -148,6 +155,7 @@ impl KeyFile {
             && (1..=capacity).contains(&self.parameters)
             && capacity <= 2 * (self.parameters + u64::from(self.params.subpacket_size))
             && (self.seed.is_some(), self.layout.is_some()) == (reads, reads)
+            && self.has_whole_guard()
             && self.authority.is_some() == (self.role == Role::Owner)
             && self.service_token.is_some() == (self.role == Role::Conductor)
             && self
@@ -164,9 +172,12 @@ impl KeyFile {
 
 struct Shared {
     file: KeyFile,
+    selection: Params,
     permutation: OnceLock<Permutation>,
     /// The folder that it was loaded from or first written to, if any.
     folder: OnceLock<PathBuf>,
+    /// What the owner of a guarded model reads and checks with.
+    owners_guard: OnceLock<GuardKey>,
 }
 
 /// The credentials of one role for one model. An owner's or a trainer's key also holds the
@@ -177,7 +188,10 @@ pub struct Key(Arc<Shared>);
 impl Key {
     pub(crate) fn new(mut file: KeyFile) -> Self {
         file.format = file.lowest_format();
-        Self(Arc::new(Shared { file, permutation: OnceLock::new(), folder: OnceLock::new() }))
+        let in_rows = Dimensions::of(&file.params, file.rules).map(|own| own.in_rows());
+        let selection = in_rows.unwrap_or(file.params);
+        let (permutation, folder, owners_guard) = Default::default();
+        Self(Arc::new(Shared { file, selection, permutation, folder, owners_guard }))
     }
 
     /// Reads a key file.
@@ -311,13 +325,13 @@ impl Key {
 
     pub(crate) fn permutation(&self) -> &Permutation {
         let seed = self.file().seed.as_ref().expect("the key's role was checked");
-        self.0.permutation.get_or_init(|| Permutation::derive(self.params(), seed))
+        self.0.permutation.get_or_init(|| Permutation::derive(self.selection(), seed))
     }
 
     /// The way to do without the permutation's table, unless that is there already.
     pub(crate) fn replay(&self) -> Option<Replay<'_>> {
         let seed = self.file().seed.as_ref().expect("the key's role was checked");
-        Replay::new(self.params(), seed).filter(|_| self.0.permutation.get().is_none())
+        Replay::new(self.selection(), seed).filter(|_| self.0.permutation.get().is_none())
     }
 
     pub(crate) fn authority(&self) -> &Authority {
@@ -369,6 +383,7 @@ impl Key {
         (1..)
             .zip(&mut file.nodes)
             .for_each(|(node, endpoint)| endpoint.token = self.token(name, node));
+        file.guard = self.is_guarded().then(|| self.derive_guard(file.role, file.holder.as_ref()));
         if file.role == Role::Conductor {
             file.seed = None;
             file.layout = None;

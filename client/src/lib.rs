@@ -31,6 +31,8 @@ mod difference;
 mod error;
 mod files;
 mod flags;
+mod guarded;
+mod history;
 mod key;
 mod layout;
 mod names;
@@ -59,7 +61,10 @@ pub use owner::{
 };
 pub use pruw_core::{
     Params, Rules, Scheme, Settings,
-    api::{ErrorCode, Grant, Outcome, Pause, Phase, Role, RoundRecord, RoundSummary, Submission},
+    api::{
+        Caught, ErrorCode, Grant, Outcome, Pause, Phase, Role, RoundRecord, RoundSummary,
+        Submission,
+    },
     ids::{Digest, Name, UpdateId},
     plan::{self, Plan, PlanOptions, WriteRate},
     privacy::{self, Spending},
@@ -68,6 +73,8 @@ pub use pruw_core::{
 pub use status::{NodeState, NodeStatus, OpenRound, Status, Wait, WaitReason};
 pub use summaries::list_rounds;
 pub use tensor::{DType, Tensor, Weights};
-pub use trainer::{Base, PutBack, Receipt, SubmitOptions, Submitted, Synced, Trainer, Whereabouts};
+pub use trainer::{
+    Base, PutBack, Receipt, Sealed, SubmitOptions, Submitted, Synced, Trainer, Whereabouts,
+};
 pub use usage::Usage;
 pub use warning::Warning;

@@ -260,6 +260,12 @@ impl Nodes {
     }
 }
 
+/// The first of `answers` that at least `needed` of them equal.
+pub(crate) fn agreed<T: PartialEq>(answers: &[(u32, T)], needed: usize) -> Option<&T> {
+    let all = || answers.iter().map(|(_, answer)| answer);
+    all().find(|&answer| all().filter(|&other| other == answer).count() >= needed)
+}
+
 /// The highest version in `statuses`.
 pub(crate) fn latest(statuses: &[(u32, ModelStatus)]) -> u64 {
     statuses.iter().map(|(_, status)| status.version).max().unwrap_or(0)

@@ -1,18 +1,21 @@
 //! Reading the model: asking the nodes, combining answers of one version, and decoding.
 
 mod frugal;
+mod published;
 
 use std::sync::Arc;
 
 use pruw_core::{
     api::{ErrorCode, Read},
     field::to_signed,
+    guarded::ROW,
     ids::Digest,
     sketch,
     wire::{Answer, AnswerHead, PermutedIndex},
 };
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::published::{open_published, unpermute};
 use crate::{
     Cause, Error, Key, Result, Warning,
     net::{Answers, Backoff, Link, Nodes, Request},
@@ -37,6 +40,12 @@ pub(crate) struct Page {
 }
 
 impl Page {
+    /// The rows of a guarded model at `indices`, from their `values` one row after the other.
+    pub fn of_rows(indices: Vec<PermutedIndex>, values: &[u32]) -> Self {
+        let rows = (0..ROW).map(|slot| values.iter().skip(slot).step_by(ROW).copied().collect());
+        Self { indices, rows: rows.collect() }
+    }
+
     /// Each subpacket's real index.
     pub fn reals(&self, key: &Key) -> Vec<u32> {
         let permutation = key.permutation();
@@ -127,6 +136,9 @@ impl<'a> Reader<'a> {
     /// The whole flat list of values, without padding.
     pub async fn full(nodes: &Nodes, work: &Stopwatch) -> Result<Reading<Vec<i32>>> {
         let key = &nodes.key;
+        if key.is_guarded() {
+            return published::full(nodes, work).await;
+        }
         let reader = Reader::new(nodes, Read::Full, work);
         let Some(replay) = key.replay() else {
             let put = |values: &mut Vec<i32>, page: Page| {

@@ -2,13 +2,12 @@
 //!
 //! Each part of the protocol is a type that borrows the [`Nodes`](crate::net::Nodes). A module uses
 //! only those after it: `close`, `prepare`, `seal`, `heal`, `level`, `apply`, `mix`, `past`,
-//! `handover`, `history`.
+//! `handover`. A guarded model's rounds go from here to [`crate::guarded`].
 
 mod apply;
 mod close;
 mod handover;
 mod heal;
-mod history;
 mod level;
 mod mix;
 mod past;
@@ -17,9 +16,8 @@ mod seal;
 
 pub(crate) use self::{
     apply::kind_of,
-    close::{Closed, Closer, now_ms},
+    close::{Closed, Closer},
     heal::Healer,
-    history::History,
     level::Level,
     mix::Mixer,
     past::Past,

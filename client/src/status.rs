@@ -3,7 +3,7 @@
 mod open_round;
 
 use pruw_core::{
-    api::{ErrorCode, ModelStatus, Pause, Report},
+    api::{Caught, ErrorCode, MAX_VERSION, ModelStatus, Pause, Report},
     ids::Name,
     privacy::Spending,
     round::capacity,
@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 
 pub use self::open_round::{OpenRound, Wait, WaitReason};
 use crate::{
-    Cause, Key, NodeFailure, Options, Result,
+    Cause, Key, NodeFailure, Options, Result, guarded,
     net::{Answers, Nodes, printable},
 };
 
@@ -65,6 +65,9 @@ pub struct NodeStatus {
     /// The release of pruw that it runs, if it told. Nodes before 0.3.0 do not.
     #[serde(default)]
     pub release: Option<String>,
+    /// The last lies that it says it has caught since it started, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub caught: Vec<Caught>,
 }
 
 /// The state of a model.
@@ -107,6 +110,8 @@ impl Status {
     }
 }
 
+/// A node that lies itself could list any number.
+const SHOWN_LIES: usize = 4;
 const DAMAGED: &str = "its storage is damaged: run `pruw repair`";
 const BEHIND_UNPAIRED: &str =
     "it missed rounds: run `pruw commit`, and if it stays behind `pruw repair`";
@@ -156,6 +161,11 @@ impl NodeStatus {
     fn add_report(&mut self, report: &Report, most: Option<u32>) {
         self.capacity = report.capacity;
         self.release = report.release.as_deref().map(printable);
+        self.caught = report.caught.iter().take(SHOWN_LIES).cloned().collect();
+        self.caught.iter_mut().for_each(|caught| caught.what = printable(&caught.what));
+        if let Some(Caught { round, what, .. }) = self.caught.first() {
+            self.detail.get_or_insert(format!("it caught a lie in round {round}: {what}"));
+        }
         if let Some(trouble) = report.trouble.as_ref().filter(|_| !report.damaged) {
             self.state = NodeState::Refusing;
             self.detail = Some(printable(&trouble.detail));
@@ -183,31 +193,49 @@ impl NodeStatus {
             staged: None,
             capacity: None,
             release: None,
+            caught: Vec::new(),
             detail,
         }
     }
 }
 
 /// The most rounds that any of these nodes knows to be spent, if the model has a privacy budget.
-pub(crate) fn spent_rounds(reports: &[(u32, Report)]) -> Option<u32> {
-    reports.iter().filter_map(|(_, report)| report.spent_rounds).max()
+/// For a guarded model, T + 1 of them must know it.
+pub(crate) fn spent_rounds(key: &Key, reports: &[(u32, Report)]) -> Option<u32> {
+    let mut told = Vec::from_iter(reports.iter().filter_map(|(_, report)| report.spent_rounds));
+    told.sort_unstable_by(|a, b| b.cmp(a));
+    told.get(key.agreeing_nodes() - 1).or(told.last()).copied()
 }
 
 impl Nodes {
     pub async fn status(&self) -> Result<Status> {
         self.forgive_refusals();
-        let reports = self.reports_within(1, 1).await.require("get the model's status", 1)?;
-        Ok(self.summarise_reports(reports))
+        let reports = self.believed_reports().await.require("get the model's status", 1)?;
+        Ok(self.summarise_reports(reports).await)
     }
 
     pub async fn survey(&self) -> Status {
-        self.summarise_reports(self.reports_within(1, 1).await)
+        self.summarise_reports(self.believed_reports().await).await
     }
 
-    fn summarise_reports(&self, reports: Answers<Report>) -> Status {
+    /// The nodes' reports. No T nodes of a guarded model can make it seem to be at a later version.
+    pub async fn believed_reports(&self) -> Answers<Report> {
+        let needed = self.key.agreeing_nodes();
+        let lag = if self.key.is_guarded() { MAX_VERSION } else { 1 };
+        guarded::believed(self, self.reports_within(lag, 2 * needed - 1).await)
+    }
+
+    /// The updates that a guarded model's open round could include. Each node has some of them.
+    async fn staged_at_any(&self, status: &Status) -> u32 {
+        let holding = status.nodes.iter().filter(|node| node.staged.is_some_and(|count| count > 0));
+        let holding = Vec::from_iter(holding.map(|node| node.node));
+        guarded::includable(&guarded::listings(self, &holding, None).await.ok, status.version + 1)
+    }
+
+    async fn summarise_reports(&self, reports: Answers<Report>) -> Status {
         let unpaired = reports.ok.iter().filter(|(_, report)| !report.paired && !report.damaged);
         let unpaired: Vec<u32> = unpaired.map(|&(node, _)| node).collect();
-        let spent = self.key.rules().privacy.zip(spent_rounds(&reports.ok));
+        let spent = self.key.rules().privacy.zip(spent_rounds(&self.key, &reports.ok));
         let privacy = spent.map(|(privacy, rounds)| privacy.spending(rounds));
         let statuses = reports.ok.iter().map(|(node, report)| (*node, report.status.clone()));
         let mut status =
@@ -225,6 +253,9 @@ impl Nodes {
         status.available = current.count() >= quorum;
         status.capacity =
             capacity::of_quorum(status.nodes.iter().filter_map(|node| node.capacity), quorum);
+        if self.key.is_guarded() {
+            status.staged = self.staged_at_any(&status).await;
+        }
         status.unpaired = unpaired;
         status.privacy = privacy;
         status.open_round = OpenRound::of(&status, &reports, self.params().min_updates);
@@ -249,6 +280,7 @@ impl Nodes {
                 staged: Some(status.staged),
                 capacity: None,
                 release: None,
+                caught: Vec::new(),
                 detail,
             }
         };

@@ -45,7 +45,8 @@ impl<'a> Listing<'a> {
 
     /// `before`, or the open round if that is lower, and the nodes that hold the rounds below it.
     pub async fn holders_before(&self, before: Option<u64>) -> Result<(u64, Vec<u32>)> {
-        let statuses = self.nodes.statuses(1).await.require(ACTION, 1)?.ok;
+        let statuses = self.nodes.believed_reports().await.map(|report| report.status);
+        let statuses = statuses.require(ACTION, 1)?.ok;
         let before = before.unwrap_or(u64::MAX).min(latest(&statuses) + 1);
         let holders = statuses.iter().filter(|(_, status)| status.version + 1 >= before);
         Ok((before, holders.map(|&(node, _)| node).collect()))

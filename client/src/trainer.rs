@@ -6,6 +6,7 @@ mod delta;
 mod drive;
 mod file;
 mod format;
+mod guarded;
 mod habit;
 mod messages;
 mod noise;
@@ -33,8 +34,9 @@ use pruw_core::{
     ids::Digest,
 };
 
-use self::{copy::LocalCopy, drive::Uploads, file::StateFile, state::State};
+use self::{copy::LocalCopy, drive::Uploads, file::StateFile, rollback::Rollback, state::State};
 pub use self::{
+    guarded::Sealed,
     receipt::{PutBack, Receipt, SubmitOptions, Submitted, Whereabouts},
     stale::Base,
     sync::Synced,
@@ -61,6 +63,8 @@ pub struct Trainer {
     /// When the nodes were last given the updates in flight, or asked whether they hold them.
     looked: Option<Instant>,
     max_staleness: Option<u64>,
+    /// A guarded model's rollbacks, as the last read has listed them.
+    rollbacks: Vec<Rollback>,
     uploads: Uploads,
     work: Stopwatch,
 }
@@ -83,6 +87,7 @@ impl Trainer {
             settled: Vec::new(),
             looked: None,
             max_staleness: None,
+            rollbacks: Vec::new(),
             uploads: Uploads::default(),
             work: Stopwatch::default(),
         })
@@ -178,7 +183,8 @@ impl Trainer {
         Some(self.state.ledger.get(receipt.ticket())?.update.steps(self.key().layout()))
     }
 
-    /// What `node` was sent of an update in flight: each permuted index with its symbol.
+    /// What `node` was sent of an update in flight: each permuted index with its symbol. A
+    /// guarded model has [one file](Trainer::sealed) for all nodes instead.
     pub fn seen_by(&self, node: u32, receipt: &Receipt) -> Option<Vec<(u32, u32)>> {
         let flight = self.state.ledger.get(receipt.ticket())?;
         flight.update.messages.seen_by(self.key(), flight.ticket, node)

@@ -1,6 +1,10 @@
 //! Counting what a trainer costs.
 
-use std::{marker::PhantomData, sync::Arc, time::Duration};
+use std::{
+    marker::PhantomData,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use cpu_time::ThreadTime;
 use parking_lot::Mutex;
@@ -47,4 +51,9 @@ impl Drop for Lap {
     fn drop(&mut self) {
         *self.0.0.lock() += thread_time().saturating_sub(self.1);
     }
+}
+
+/// Milliseconds since 1970.
+pub(crate) fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

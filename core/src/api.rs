@@ -18,7 +18,7 @@ pub use self::{
     phase::{NodePhase, Phase},
     problem::{ErrorCode, Problem},
     recovery::{MAX_VOID_ROUNDS, Recovery, RestoreStage, Voiding, void_rounds},
-    rounds::{Envelopes, Kept, Report, Rewind, Setup, Turn},
+    rounds::{Caught, Envelopes, Kept, Report, Rewind, Setup, Turn},
 };
 use crate::{
     handover::Subject,

@@ -6,6 +6,8 @@ mod budget;
 pub mod code;
 pub mod cover;
 pub mod field;
+#[doc(hidden)]
+pub mod guarded;
 pub mod handover;
 pub mod ids;
 pub mod kernel;

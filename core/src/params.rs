@@ -1,10 +1,14 @@
 //! The public dimensions of a model, and everything that follows from them.
 
+mod guarded;
+
 use std::{fmt, ops::Range, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub(crate) use self::guarded::ROW_VALUES;
+use self::guarded::{MAX_GUARDED_NODES, guarded_nodes};
 use crate::{
     budget::{Charge, PrivacyError},
     code::Code,
@@ -77,6 +81,13 @@ impl Scheme {
     /// The largest subpacket size at which `nodes` can do what `settings` ask.
     pub fn subpacket_size_for(self, nodes: u32, settings: &Settings) -> Result<u32, ParamsError> {
         let Settings { collusion, spare, .. } = *settings;
+        if settings.guarded {
+            if self != Self::Direct {
+                return Err(ParamsError::GuardedIsDirect);
+            }
+            // The checks need redundancy, so more nodes do not buy longer subpackets.
+            return guarded_nodes(nodes, collusion, spare, settings.write_rate < 1.0).map(|()| 1);
+        }
         let largest = self.subpacket_size(nodes, collusion, spare);
         let is_sized = matches!(largest, Ok(_) | Err(ParamsError::TooFewNodes { .. }));
         // An update that writes everything has nothing to mix.
@@ -162,6 +173,18 @@ pub enum ParamsError {
     BadNormBound,
     #[error(transparent)]
     Privacy(#[from] PrivacyError),
+    #[error("a guarded model has the direct scheme, in whole rows: leave --scheme out")]
+    GuardedIsDirect,
+    #[error(
+        "too few nodes: a guarded model with collusion {collusion} and {spare} spare needs at least \
+         {needed} nodes, and there are {nodes}"
+    )]
+    TooFewToGuard { nodes: u32, needed: u64, collusion: u32, spare: u32 },
+    #[error(
+        "a guarded model has at most {MAX_GUARDED_NODES} nodes, and this one would have {0}: use \
+         fewer nodes, less --collusion or fewer spares"
+    )]
+    TooManyToGuard(u64),
 }
 
 fn within(what: &'static str, value: u64, least: u64, most: u64) -> Result<(), ParamsError> {
@@ -190,6 +213,9 @@ pub struct Settings {
     pub balanced: bool,
     /// Whether a round's updates are mixed, so that no node can tell who wrote where.
     pub mix: bool,
+    /// Whether nodes check all that they are handed, so that neither the conductor nor T nodes have
+    /// to be trusted. It implies the direct scheme and mixing.
+    pub guarded: bool,
     /// The length that trainers clip an update to. Each then proves that it is not much longer.
     pub max_norm: Option<f64>,
     /// The finest scale that the tensors can share under `max_norm`. Creating or rotating a model
@@ -216,6 +242,7 @@ impl Default for Settings {
             min_updates: 2,
             balanced: false,
             mix: false,
+            guarded: false,
             max_norm: None,
             scale_bits: DEFAULT_SCALE_BITS,
             dp_epsilon: None,
@@ -272,7 +299,9 @@ impl Params {
         }
         let capacity = MAX_SUBPACKETS * u64::from(subpacket_size);
         within("the number of trained parameters", parameters, 1, capacity)?;
-        let filled = parameters.div_ceil(subpacket_size.into());
+        // A guarded model is stored value by value, and written in whole rows.
+        let row = if settings.guarded { ROW_VALUES } else { 1 };
+        let filled = parameters.div_ceil(subpacket_size.into()).next_multiple_of(row.into());
         within("the number of segments", segments.into(), 1, filled)?;
         let segment_size = filled.div_ceil(segments.into());
         let subpackets = segment_size * u64::from(segments);
@@ -284,11 +313,13 @@ impl Params {
                 Err(ParamsError::BadRate { what, value })
             }
         };
+        let balanced = balanced && !settings.guarded;
         let written = if balanced {
             segments * share("write rate", write_rate, segment_size)?
         } else {
-            share("write rate", write_rate, subpackets)?
+            row * share("write rate", write_rate, subpackets / u64::from(row))?
         };
+        let read = share("read rate", read_rate, subpackets)?;
         let params = Self {
             scheme,
             nodes,
@@ -297,12 +328,13 @@ impl Params {
             segments,
             segment_size: segment_size as u32,
             written,
-            read: share("read rate", read_rate, subpackets)?,
+            // A guarded model has no `top` reads.
+            read: if settings.guarded { 1 } else { read },
             min_updates,
             balanced,
         };
         params.validate()?;
-        if settings.mix && params.written < params.subpackets() {
+        if (settings.mix || settings.guarded) && params.written < params.subpackets() {
             params.check_mixable()?;
         }
         Ok(params)

@@ -3,6 +3,7 @@
 #[doc(hidden)]
 pub mod disk;
 mod error;
+mod guarded;
 mod rate;
 mod search;
 
@@ -15,6 +16,7 @@ use utoipa::ToSchema;
 use crate::{
     cover,
     field::Q,
+    guarded::{Dimensions, ROW},
     leakage::{self, Layout, Leakage},
     norm::norm_text,
     params::{Params, Scheme, Settings},
@@ -140,7 +142,7 @@ impl Plan {
             Form::Hidden => 1.0,
             Form::Whole => 0.0,
         };
-        Self {
+        let plan = Self {
             scheme: params.scheme,
             subpacket_size: params.subpacket_size,
             quorum: params.quorum(),
@@ -164,6 +166,10 @@ impl Plan {
             noise: Noise::of(rules.privacy, rules.norm, &params),
             round_capacity: capacity::at_node(&params, capacity::DEFAULT_STAGED_MIB),
             disk_bytes: disk::training_bytes(&params, params.min_updates, Retention::DEFAULT),
+        };
+        match Dimensions::of(&params, rules) {
+            Some(dimensions) => plan.guarded(&dimensions, parameters),
+            None => plan,
         }
     }
 
@@ -211,21 +217,31 @@ impl fmt::Display for Plan {
             [self.node_bytes, self.upload_bytes, self.download_bytes].map(ByteSize);
         let plural = if *segments == 1 { "" } else { "s" };
         let balanced = if params.balanced { ", balanced" } else { "" };
-        writeln!(
-            f,
-            "{scheme} with {segments} segment{plural}{balanced}: an update writes {} of {} \
-             subpackets of size {}",
-            params.written,
-            params.subpackets(),
-            self.subpacket_size,
-        )?;
+        match Dimensions::of(params, self.rules) {
+            Some(own) => writeln!(
+                f,
+                "guarded against the conductor and any {} node(s): an update writes {} of {} rows of {ROW} values",
+                own.collusion(),
+                own.written_rows(),
+                own.rows(),
+            )?,
+            None => writeln!(
+                f,
+                "{scheme} with {segments} segment{plural}{balanced}: an update writes {} of {} \
+                 subpackets of size {}",
+                params.written,
+                params.subpackets(),
+                self.subpacket_size,
+            )?,
+        }
         writeln!(
             f,
             "  nodes: {}, {stored} on each; quorum {quorum}, {spare} may be down, {rebuildable} \
              can be rebuilt if lost",
             params.nodes,
         )?;
-        writeln!(f, "  one client, one round: {up} up, {down} down")?;
+        let at_most = if self.rules.guarded { "up to " } else { "" };
+        writeln!(f, "  one client, one round: {up} up, {at_most}{down} down")?;
         writeln!(f, "  a round holds up to {} updates (max_staged_mib)", self.round_capacity)?;
         writeln!(f, "  each node's disk in training: up to {}", self.disk_text())?;
         if self.mix_groups > 0 {
@@ -259,7 +275,7 @@ impl fmt::Display for Plan {
 
 /// The plan for one scheme: the one in `options`, or case 1.
 pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan, PlanError> {
-    let scheme = options.scheme.unwrap_or_default();
+    let scheme = options.scheme_or_default();
     let options = options.resolved(parameters, nodes);
     let rules = Rules::of(&options.settings, parameters)?;
     let params = Search::new(scheme, parameters, nodes, &options)?.run()?;
@@ -280,6 +296,7 @@ pub fn compare(
         }
         (scheme, choose(parameters, nodes, &own))
     };
-    let wanted = |scheme: &Scheme| options.scheme.is_none_or(|named| named == *scheme);
+    let named = options.scheme.or(options.settings.guarded.then_some(Scheme::Direct));
+    let wanted = |scheme: &Scheme| named.is_none_or(|named| named == *scheme);
     Scheme::ALL.into_iter().filter(wanted).map(entry).collect()
 }

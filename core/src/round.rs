@@ -16,6 +16,7 @@ use utoipa::ToSchema;
 
 /// The name that releases 1 and 2 gave it. Elsewhere an attempt is one run of a mix.
 pub use self::proposer::Proposer as Attempt;
+pub(crate) use self::rollback::rollback_id;
 #[doc(hidden)]
 pub use self::{kind::Kind, proposer::Proposer};
 pub use self::{
@@ -77,6 +78,8 @@ pub enum DropReason {
     /// A restore from backup has undone its round, which may have included it. Unlike other
     /// dropped updates, it does not go back into the residual.
     Lost,
+    /// Not all members of its trainer's cohort had an update in the round.
+    IncompleteCohort,
 }
 
 impl std::fmt::Display for DropReason {
@@ -89,6 +92,7 @@ impl std::fmt::Display for DropReason {
             Self::Rotated => "the model was rotated before its round was closed",
             Self::OtherTerms => "it was sent under other terms than the included updates",
             Self::TooLong => "it is longer than the model's max-norm allows, or its proof is wrong",
+            Self::IncompleteCohort => "not all of its cohort had an update in the round",
         })
     }
 }

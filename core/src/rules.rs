@@ -21,6 +21,9 @@ use crate::{
 pub struct Rules {
     /// Whether a round's updates are mixed before any node learns their positions.
     pub mix: bool,
+    /// Whether nodes check all that they are handed, and trust neither the conductor nor each other.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub guarded: bool,
     /// How long an update may be, if each must prove its length.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub norm: Option<NormBound>,
@@ -32,18 +35,24 @@ pub struct Rules {
 impl Rules {
     /// The rules that `settings` ask for, in a model that trains this many `parameters`.
     pub fn of(settings: &Settings, parameters: u64) -> Result<Self, ParamsError> {
-        let mix = settings.mix;
+        let guarded = settings.guarded;
+        let mix = settings.mix || guarded;
         if let Some(budget) = Budget::of(settings)? {
             let (privacy, bound) = Privacy::plan(budget, settings, parameters)?;
-            return Ok(Self { mix, norm: Some(bound), privacy: Some(privacy) });
+            return Ok(Self { mix, guarded, norm: Some(bound), privacy: Some(privacy) });
         }
         let bound = |max_norm| NormBound::new(max_norm, settings.scale_bits, f64::from);
-        Ok(Self { mix, norm: settings.max_norm.map(bound).transpose()?, privacy: None })
+        Ok(Self { mix, guarded, norm: settings.max_norm.map(bound).transpose()?, privacy: None })
     }
 
     /// Whether no option is on, so that release 1 can use the model too.
     pub fn is_plain(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// Whether the model is guarded.
+    pub fn is_guarded(&self) -> bool {
+        self.guarded
     }
 
     /// How an update says where it writes.
@@ -77,12 +86,18 @@ impl Rules {
 
     /// The nodes that must be up to close a round.
     pub fn closing_quorum(&self, params: &Params) -> u32 {
+        if self.guarded {
+            return params.guarded_quorum().max(params.guarded_participants());
+        }
         let mixers = cover::nodes_needed(params.subpacket_size, params.collusion);
         params.write_quorum().max(if self.mixes(params) { mixers } else { 0 })
     }
 
     /// Checks that valid `params` can follow these rules.
     pub fn validate(&self, params: &Params) -> Result<(), ParamsError> {
+        if self.guarded {
+            params.check_guardable()?;
+        }
         self.norm.iter().try_for_each(NormBound::validate)?;
         self.privacy.iter().try_for_each(|privacy| privacy.validate(self.norm, params))?;
         if self.mixes(params) { params.check_mixable() } else { Ok(()) }

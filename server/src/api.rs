@@ -2,6 +2,7 @@
 
 mod auth;
 mod examples;
+mod guarded;
 mod handover;
 mod metrics;
 mod mixes;
@@ -38,6 +39,7 @@ use crate::node::Node;
     components(schemas(pruw_core::round::Sealed, Part, Pause, AnswerJson, reads::Binary)),
     tags(
         (name = "models", description = "Status, keys and upkeep"),
+        (name = "guarded", description = "The updates, rounds and reads of a guarded model"),
         (name = "reads", description = "Reading a model"),
         (name = "rounds", description = "Submitting updates and closing rounds"),
         (name = "mixes", description = "Mixing a round, and opening its indices"),
@@ -64,6 +66,7 @@ fn api() -> Api<Arc<Node>> {
     let pruned = with(&[VersionUnavailable, HistoryPruned]);
     let handing = step(&[Conflict, CannotApply, VersionUnavailable, HistoryPruned]);
     let mixing = step(&[Conflict, CannotApply, TooFewUpdates, Paused]);
+    let checked = [&handing[..], &[CheckFailed, Outbid, Paused, RoundFull, BudgetSpent]].concat();
     examples::add(Api::with_health(Document::openapi(), routes!(probes::health), &[StorageFailed]))
         .with_arrivals()
         .route(routes!(probes::ready), &[], &[Damaged, StorageFailed, DiskFull])
@@ -79,6 +82,19 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(models::rewind_model), &[Owner], &with(&[Conflict, VersionUnavailable]))
         .route(routes!(models::void_rounds), &[Owner], &with(&[Conflict]))
         .route(routes!(models::end_restore), &[Owner], &with(&[Conflict]))
+        .route(
+            routes!(guarded::stage_sealed),
+            EVERY_ROLE,
+            &step(&[RoundSealed, RoundFull, AlreadySubmitted, BudgetSpent, Paused, Conflict]),
+        )
+        .route(routes!(guarded::list_sealed), EVERY_ROLE, &with(&[Conflict]))
+        .route(routes!(guarded::guarded_round_step), CLOSERS, &checked)
+        .route(routes!(guarded::guarded_handover_step), CLOSERS, &checked)
+        .route(
+            routes!(guarded::guarded_read_step),
+            EVERY_ROLE,
+            &[&pruned[..], &[Conflict]].concat(),
+        )
         .route(routes!(reads::read_top), READERS, &pruned)
         .route(routes!(reads::read_changes), READERS, &pruned)
         .route(routes!(reads::read_full), READERS, &pruned)

@@ -4,6 +4,7 @@ mod access;
 mod budget;
 mod catch_up;
 mod desk;
+mod guarded;
 mod handover;
 mod history;
 mod journal;
@@ -37,9 +38,13 @@ use pruw_core::{
     wire::Form,
 };
 
-use self::{access::Access, desk::Desk, journal::Journal, snapshot::Snapshot, staging::Staging};
+use self::{
+    access::Access, desk::Desk, guarded::Guard, journal::Journal, snapshot::Snapshot,
+    staging::Staging,
+};
 pub(crate) use self::{
     access::{Caller, check_grants},
+    guarded::{Guarded, latest_ballot},
     history::first_bad_round,
     reads::{Page, ReadRequest, chunk_bytes},
     staging::round_capacity,
@@ -66,6 +71,8 @@ pub(crate) struct Model {
     /// `None` until the owner has dealt them, in a model from release 1.
     pairs: RwLock<Option<Arc<Pairs>>>,
     desk: Mutex<Desk>,
+    /// `None` unless the model is guarded.
+    guard: Option<Guard>,
     generation: u64,
     store: Arc<Store>,
     shared: Arc<Shared>,
@@ -165,6 +172,7 @@ impl Content for Model {
             cache: &shared.matrices,
         };
         let (previous, current) = journal.replay(&state.head, &matrices)?;
+        let guard = Guard::load(&store, &spec, setup.as_ref(), state.head.current.version + 1)?;
         let view = View {
             current: Arc::new(current),
             previous: previous.map(Arc::new),
@@ -186,6 +194,7 @@ impl Content for Model {
             rules,
             pairs: RwLock::new(setup.map(|setup| Arc::new(Pairs::new(spec.node, setup.pairs)))),
             desk: Mutex::default(),
+            guard,
             generation,
             access: RwLock::new(Access::load(&store, identity)?),
             damaged: AtomicBool::new(store.is_rolled_back() || store.is_torn()),
@@ -224,12 +233,13 @@ impl Content for Model {
 impl Model {
     pub fn status(&self) -> ModelStatus {
         let view = self.view.lock();
+        let open = view.current.point.version + 1;
         ModelStatus {
             name: self.name.clone(),
             spec: self.spec,
             version: view.current.point.version,
             history: view.current.point.history,
-            staged: view.staged,
+            staged: self.guard.as_ref().map_or(view.staged, |guard| guard.staged(open)),
             sealed: view.sealed,
             promised: view.promised,
             paused: view.paused(),
@@ -245,6 +255,7 @@ impl Model {
         report.capacity = Some(self.capacity() as u32);
         report.recovery = Some(self.view.lock().recovery);
         report.phase = Some(self.phase.read());
+        self.guard.iter().for_each(|guard| guard.add_to_report(&mut report));
         report
     }
 

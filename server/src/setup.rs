@@ -2,7 +2,10 @@
 //!
 //! It is JSON, so that a later rule needs no new format.
 
-use pruw_core::api::{ErrorCode, Problem, Setup, Spec};
+use pruw_core::{
+    api::{ErrorCode, Problem, Setup, Spec},
+    guarded::Dimensions,
+};
 
 use crate::{
     records::SETUP,
@@ -14,6 +17,13 @@ pub(crate) fn encode(spec: &Spec, setup: &Setup) -> Result<Vec<u8>, Problem> {
     setup.rules.validate(&spec.params)?;
     if setup.pairs.len() != spec.params.nodes as usize {
         return Err(ErrorCode::BadRequest.because("a node has one pair secret for each node"));
+    }
+    let fits = match (Dimensions::of(&spec.params, setup.rules), &setup.guard) {
+        (Some(dimensions), Some(guard)) => guard.fits(&dimensions, spec.node),
+        (dimensions, guard) => dimensions.is_none() && guard.is_none(),
+    };
+    if !fits {
+        return Err(ErrorCode::BadRequest.because("the guard's keys do not fit the model's rules"));
     }
     Ok(serde_json::to_vec(setup).expect("a setup is plain data"))
 }

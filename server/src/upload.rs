@@ -6,8 +6,8 @@ use parking_lot::RwLock;
 use pruw_core::{
     Params,
     api::{
-        ErrorCode, MAX_VERSION, Manifest, Missing, Part, Problem, RoundRecord, Setup, Spec,
-        UploadStatus,
+        ErrorCode, MAX_VERSION, Manifest, Missing, Part, Problem, Purpose, RoundRecord, Setup,
+        Spec, UploadStatus,
     },
     plan::disk,
     round::Round,
@@ -269,9 +269,15 @@ impl Upload {
 
     /// Writes the records that make a model of this store, and loads it.
     pub fn promote(&self, legacy: Option<Legacy>) -> Result<Arc<Model>, Problem> {
-        let Manifest { spec, earlier, version, history, promised, grants, .. } = self.finished()?;
+        let Manifest { purpose, spec, earlier, version, history, mut promised, grants } =
+            self.finished()?;
+        let is_guarded = setup::load(&self.store)?.is_some_and(|setup| setup.rules.guarded);
+        if is_guarded && purpose == Purpose::Repair {
+            // It may have forgotten its votes, and must never vote under one of their ballots again.
+            promised = Some(model::latest_ballot());
+        }
         let legacy = legacy.unwrap_or_default();
-        for table in [Table::Updates, Table::Grants] {
+        for table in [Table::Updates, Table::Mixes, Table::Rows, Table::Grants] {
             self.store.clear(table, ALL)?;
         }
         for (key, record) in &legacy.staged {

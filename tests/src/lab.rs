@@ -94,7 +94,9 @@ impl Lab {
     pub async fn create(&self, name: &str, weights: &Weights, options: CreateOptions) -> Model {
         let created =
             Owner::create(&self.cluster().unwrap(), name, weights, self.path(name), options).await;
-        Model::new(created.unwrap().owner, weights)
+        let mut model = Model::new(created.unwrap().owner, weights);
+        model.enroll().await;
+        model
     }
 }
 

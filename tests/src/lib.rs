@@ -8,5 +8,5 @@ mod proxy;
 
 pub use command::{Ran, program, pruw, pruw_in};
 pub use lab::Lab;
-pub use model::{Model, quick, random_weights, scheme_options, vector};
+pub use model::{Model, guarded_options, quick, random_weights, scheme_options, vector};
 pub use proxy::{Exchange, Hook, Reply, http_client};

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use pruw_client::{
-    Committed, Conductor, CreateOptions, Options, Owner, Receipt, Scheme, Tensor, Trainer, Weights,
+    Committed, Conductor, CreateOptions, Key, Options, Owner, Receipt, Scheme, Tensor, Trainer,
+    Weights, WriteRate,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -35,10 +36,22 @@ pub fn scheme_options(scheme: Scheme, spare: u32) -> CreateOptions {
     options
 }
 
+/// Options for a small guarded model, with this fraction of it in every update.
+pub fn guarded_options(write_rate: f64, collusion: u32, spare: u32) -> CreateOptions {
+    let mut options = CreateOptions::default();
+    options.plan.guard();
+    options.plan.set_write_rate(WriteRate::Fraction(write_rate));
+    options.plan.settings.collusion = collusion;
+    options.plan.settings.spare = spare;
+    options
+}
+
 pub struct Model {
     pub owner: Owner,
     /// The fixed-point values that the nodes must hold.
     pub clear: Vec<i32>,
+    /// For a guarded model, whose shared key cannot submit: the keys of `t0`, `t1` and so on.
+    pub enrolled: Vec<Key>,
 }
 
 impl Model {
@@ -51,11 +64,27 @@ impl Model {
         let clear = trained.flat_map(|(values, step)| {
             values.into_iter().map(move |value| (value / step).round_ties_even() as i32)
         });
-        Self { clear: clear.collect(), owner }
+        Self { clear: clear.collect(), owner, enrolled: Vec::new() }
     }
 
     pub fn trainer(&self) -> Trainer {
         Trainer::with_options(&self.owner.trainer_key(), quick()).unwrap()
+    }
+
+    /// Enrolls the trainers of [`Model::writer`], if the model is guarded.
+    pub async fn enroll(&mut self) {
+        if self.owner.key().is_guarded() {
+            let names = ["t0", "t1", "t2", "t3", "t4", "t5", "t6", "t7"];
+            self.enrolled = self.owner.enroll_all(&names).await.unwrap().collect();
+        }
+    }
+
+    /// A new trainer that can submit. In a guarded model, eight in a row have different keys.
+    pub fn writer(&self, number: u64) -> Trainer {
+        match self.enrolled.len() {
+            0 => self.trainer(),
+            len => Trainer::with_options(&self.enrolled[number as usize % len], quick()).unwrap(),
+        }
     }
 
     pub fn conductor(&self) -> Conductor {
@@ -69,7 +98,7 @@ impl Model {
 
     /// Submits a random update from a new trainer. The model must have one tensor, `w`.
     pub async fn push(&self, seed: u64) -> (Receipt, Vec<(usize, i32)>) {
-        let mut trainer = self.trainer();
+        let mut trainer = self.writer(seed);
         let receipt =
             trainer.submit(&random_weights(self.clear.len(), seed), 0.5).await.unwrap().receipt;
         (receipt, trainer.sent(&receipt).unwrap())

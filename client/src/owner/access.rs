@@ -21,7 +21,7 @@ pub(super) fn parse_name(name: &str) -> Result<Name> {
     name.parse().map_err(|error| Error::Input(format!("{name:?} cannot be used: {error}")))
 }
 
-/// For each credential, whether any node has it as revoked.
+/// For each credential, whether any node has it as revoked, or T + 1 of a guarded model.
 pub(super) type Roster = BTreeMap<Name, bool>;
 
 /// The keys of [`Owner::enroll_all`]. Each is made when it is asked for, since each holds a copy of
@@ -48,16 +48,25 @@ impl Owner {
         nodes: &[u32],
         needed: usize,
     ) -> Result<Roster> {
+        let believed = self.key().agreeing_nodes();
+        let needed = needed.max(believed);
         let lists = self
             .nodes
             .gather(nodes, needed, |link| link.json::<Grants>(Request::get("/grants")))
             .await;
-        let mut roster = Roster::new();
-        for grant in lists.require(action, needed)?.ok.into_iter().flat_map(|(_, list)| list.grants)
-        {
-            *roster.entry(grant.name).or_default() |= grant.revoked;
+        // For each name, how many nodes list it, and how many as revoked.
+        let mut counts: BTreeMap<Name, (usize, usize)> = BTreeMap::new();
+        for (_, list) in lists.require(action, needed)?.ok {
+            let own: Roster =
+                list.grants.into_iter().map(|grant| (grant.name, grant.revoked)).collect();
+            for (name, is_revoked) in own {
+                let (listed, revoked) = counts.entry(name).or_default();
+                *listed += 1;
+                *revoked += usize::from(is_revoked);
+            }
         }
-        Ok(roster)
+        counts.retain(|_, (listed, _)| *listed >= believed);
+        Ok(counts.into_iter().map(|(name, (_, revoked))| (name, revoked >= believed)).collect())
     }
 
     pub(super) fn grants(&self, roster: &Roster, node: u32) -> Vec<pruw_core::api::Grant> {

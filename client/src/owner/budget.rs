@@ -15,8 +15,10 @@ impl Owner {
             return Ok(0);
         }
         let reports = self.nodes.each(&self.nodes.all(), |link| link.report()).await;
-        let reports = reports.require("learn what is spent of the privacy budget", 1)?;
-        Ok(spent_rounds(&reports.ok).unwrap_or(0))
+        // Among 2T + 1 nodes of a guarded model, T liars can neither raise nor lower the count.
+        let needed = 2 * self.key().agreeing_nodes() - 1;
+        let reports = reports.require("learn what is spent of the privacy budget", needed)?;
+        Ok(spent_rounds(self.key(), &reports.ok).unwrap_or(0))
     }
 
     /// Enters into `settings` what a rotation must count as spent already. If they change the

@@ -73,7 +73,6 @@ impl Owner {
         let values = layout.encode(weights);
         warnings.extend(layout.loosely_bounded(plan.rules));
         warnings.extend(redundancy(&plan));
-        warnings.extend(layout.always_written(&plan.params).err());
         let instance = InstanceId::random();
         let key = Key::new(KeyFile {
             format: KEY.current(),
@@ -95,7 +94,9 @@ impl Owner {
             }),
             seed: Some(Secret::random()),
             layout: Some(layout),
+            guard: None,
         });
+        warnings.extend(key.layout().always_written(key.selection()).err());
         let owner = Self::with_options(&key, options.client)?;
         let infos = owner.node_infos(ACTION).await?;
         let taken: Vec<u32> = infos

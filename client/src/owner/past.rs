@@ -4,6 +4,7 @@ use std::{fmt, sync::Arc};
 
 use pruw_core::{
     field::{Gf, from_signed, to_signed},
+    guarded::opening::rows_of,
     wire::Answer,
 };
 use serde::Serialize;
@@ -11,9 +12,10 @@ use serde::Serialize;
 use super::Owner;
 use crate::{
     Cause, Error, Result, Warning, Weights,
+    history::History,
     net::{Link, Request},
     read::{Page, Reader, Reading},
-    rounds::{Closed, Closer, Healer, History, Level, Past},
+    rounds::{Closed, Closer, Healer, Level, Past},
     usage::Stopwatch,
 };
 
@@ -200,8 +202,8 @@ impl Owner {
                     .map_err(|error| Cause::BadAnswer(error.to_string()))
             }
         };
-        let answers = self.nodes.gather(keepers, code.dimension(), ask).await;
-        let mut answers = answers.require(READ, code.dimension())?.ok;
+        let needed = self.key().agreeing_shares(code);
+        let mut answers = self.nodes.gather(keepers, needed, ask).await.require(READ, needed)?.ok;
         let contradiction = || {
             Error::Inconsistent(format!(
                 "cannot {READ}: the nodes' sums of round {round} contradict each other"
@@ -214,6 +216,12 @@ impl Owner {
         let shares: Vec<_> =
             answers.iter().map(|(node, answer)| (*node, &answer.symbols[..])).collect();
         let words = code.reconcile(&shares).map_err(|_| contradiction())?;
+        if shares.len() - words.wrong().len() < needed {
+            return Err(contradiction());
+        }
+        if self.key().is_guarded() {
+            return Ok(Page::of_rows(rows_of(&selection.indices), &words.data()[0]));
+        }
         Ok(Page { indices: selection.indices, rows: words.data() })
     }
 }

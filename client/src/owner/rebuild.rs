@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use pruw_core::{
     api::{ModelStatus, Part, Pause, Purpose, UploadStatus},
+    code::CodeError,
     matrix, wire,
 };
 
@@ -81,16 +82,27 @@ impl Rebuild<'_> {
         let latest =
             held.first().map(|status| Point { version: status.version, history: status.history });
         let point = self.expect_enough(latest, &statuses)?;
+        let promises = held.iter().filter_map(|status| status.promised);
         let start = Start {
             purpose: Purpose::Repair,
             point,
             // The targets may have forgotten a promise, so they take on the highest of the others.
-            promised: held.iter().filter_map(|status| status.promised).max(),
+            // A guarded model's node makes a promise of its own, by its clock.
+            promised: promises.filter(|_| !owner.key().is_guarded()).max(),
             roster: &owner.roster(ACTION, &diagnosis.loaded, 1).await?,
             carried: owner.carried().await?,
         };
         let statuses = owner.begin(targets, &start).await?;
         Ok(Uploads { statuses, version: point.version, sources })
+    }
+
+    /// How many nodes' shares must agree.
+    fn agreeing(&self) -> usize {
+        let code = self.owner.key().params().storage_code();
+        match self.basis {
+            Basis::Majority => self.owner.key().agreeing_shares(code),
+            Basis::Survivors => code.dimension(),
+        }
     }
 
     /// Returns `latest`, if enough sound nodes hold it to rebuild from.
@@ -99,10 +111,11 @@ impl Rebuild<'_> {
         latest: Option<Point>,
         statuses: &[(u32, ModelStatus)],
     ) -> Result<Point> {
-        let params = self.owner.key().params();
         let needed = match self.basis {
-            Basis::Majority => params.repair_quorum() as usize,
-            Basis::Survivors => params.storage_code().dimension(),
+            Basis::Majority => {
+                self.agreeing().max(self.owner.key().params().repair_quorum() as usize)
+            }
+            Basis::Survivors => self.agreeing(),
         };
         let usable = statuses
             .iter()
@@ -205,15 +218,20 @@ impl Rebuild<'_> {
         let params = self.owner.key().params();
         let in_common = params.repair_quorum() + params.write_quorum() - params.nodes;
         let damaged = loaded.iter().filter(|(_, status)| status.damaged).count() as u32;
-        is_any_empty || damaged >= in_common
+        // In a guarded model, that other node may lie.
+        let excused = if self.owner.key().is_guarded() { 1 } else { in_common };
+        is_any_empty || damaged >= excused
     }
 
     async fn copy_shares(&self, uploads: &Uploads, chunk: u32) -> Result<()> {
         let part = Part::Shares;
         let code = self.owner.key().params().storage_code();
         let held = self.owner.fetch_symbols(&uploads.sources, part, chunk, uploads.version).await;
-        let held = held.require(ACTION, code.dimension())?.ok;
+        let held = held.require(ACTION, self.agreeing())?.ok;
         let words = code.reconcile(&shares_of(&held)).map_err(contradiction(part))?;
+        if held.len() - words.wrong().len() < self.agreeing() {
+            return Err(contradiction(part)(CodeError::Inconsistent));
+        }
         let bytes_of = |node| wire::symbol_bytes(&words.share(node));
         self.owner
             .put_bytes(&uploads.lacking(part, chunk), uploads.path(part, chunk), bytes_of)

@@ -13,8 +13,10 @@ use serde::Serialize;
 use super::{Owner, upload::Carried};
 use crate::{
     Cause, Error, NodeFailure, Result,
+    guarded::membership,
+    history::History,
     net::{Link, Request},
-    rounds::{Closer, History, Level, Mixer, Past, Sealer, kind_of},
+    rounds::{Closer, Level, Mixer, Past, Sealer, kind_of},
 };
 
 const ACTION: &str = "tell what is lost (every node must answer, if need be with an empty disk)";
@@ -228,13 +230,14 @@ impl Owner {
     /// What the nodes know of rounds that they may not hold.
     pub(super) async fn carried(&self) -> Result<Carried> {
         let reports = self.nodes.each(&self.nodes.all(), |link| link.report()).await;
-        Ok(Carried::of(&reports.require("learn what is spent or lost", 1)?.ok))
+        let known = Carried::of(self.key(), &reports.require("learn what is spent or lost", 1)?.ok);
+        Ok(Carried { membership: membership(&self.nodes).await?, ..known })
     }
 
     /// Tells every node what the lost rounds have spent and which they are, before any node gives
     /// them up. After that nothing else shows it, and an interrupted run would leave them open.
     async fn note_loss(&self, lost: &Lost, reports: &[(u32, Report)]) -> Result<()> {
-        let mut carried = Carried::of(reports);
+        let mut carried = Carried::of(self.key(), reports);
         // Nodes of release 2 cannot note it.
         if reports.iter().all(|(_, report)| report.recovery.is_some()) {
             carried.lost_until = carried.lost_until.max(lost.skipped_until());
@@ -244,14 +247,14 @@ impl Owner {
         }
         let sound = reports.iter().filter(|(_, report)| !report.damaged);
         let sound: Vec<u32> = sound.map(|&(node, _)| node).collect();
-        self.set_up("/setup", &sound, carried).await.map(drop)
+        self.set_up("/setup", &sound, &carried).await.map(drop)
     }
 
     /// `lost`, with the rounds that an interrupted run has given up and has not yet closed again.
     pub(super) async fn with_earlier_loss(&self, lost: Option<Lost>) -> Result<Option<Lost>> {
         let reports = self.all_reports().await?;
         let version = Lead::of(&statuses_of(&reports)).version;
-        let until = Carried::of(&reports).lost_until;
+        let until = Carried::of(self.key(), &reports).lost_until;
         if until <= version || lost.as_ref().is_some_and(|lost| lost.skipped_until() >= until) {
             return Ok(lost);
         }

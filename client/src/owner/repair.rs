@@ -72,7 +72,10 @@ impl Owner {
         self.finish_switch().await?;
         // Finishing a round may take a handover, and that takes the secrets.
         let paired = self.deal_missing_pairs().await?;
-        self.restart_used_up_ballots().await?;
+        // The ballots of a guarded model are bound to the clock, and cannot be used up.
+        if !self.key().is_guarded() {
+            self.restart_used_up_ballots().await?;
+        }
         Ok(paired)
     }
 
@@ -89,12 +92,16 @@ impl Owner {
     }
 
     pub(super) async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
+        // Its nodes have had them from the start.
+        if self.key().is_guarded() {
+            return Ok(Vec::new());
+        }
         let reports = self.nodes.reports_within(1, 1).await.ok;
         let lacking = reports.iter().filter(|(_, report)| !report.paired && !report.damaged);
         self.set_up(
             "/setup",
             &lacking.map(|&(node, _)| node).collect::<Vec<_>>(),
-            Carried::default(),
+            &Carried::default(),
         )
         .await
     }

@@ -21,7 +21,7 @@ use super::{
     recover::statuses_of,
     upload::Carried,
 };
-use crate::{Error, Result, net::Request, rounds::now_ms};
+use crate::{Error, Result, net::Request, usage::now_ms};
 
 const ACTION: &str = "finish the restore (run the command again)";
 /// The rounds that are taken to have closed since the backup, if the owner does not say.
@@ -122,7 +122,7 @@ impl Owner {
         let carried = self.carried_after(reports, reached);
         let marked: Vec<u32> =
             at_stage(reports, RestoreStage::Marked).map(|&(node, _)| node).collect();
-        self.set_up("/setup", &marked, carried).await?;
+        self.set_up("/setup", &marked, &carried).await?;
         self.replay_roster(&marked, &entries).await?;
         record::note(self.key(), [Entry::VoidUntil(carried.lost_until)]);
         // The backups may be of different versions, the latest of which too few nodes hold.
@@ -162,7 +162,7 @@ impl Owner {
     }
 
     fn carried_after(&self, reports: &[(u32, Report)], reached: u64) -> Carried {
-        let known = Carried::of(reports);
+        let known = Carried::of(self.key(), reports);
         let spent = reports.iter().filter_map(|(_, report)| spent_after(report, reached)).max();
         // Nodes closed no round beyond the budget.
         let budget = self.key().rules().privacy.map_or(0, |privacy| privacy.budget.rounds);
@@ -171,6 +171,7 @@ impl Owner {
             spent_rounds: spent.max(known.spent_rounds),
             // Trainers had sent updates to the round after `reached`, and it may have been opened.
             lost_until: known.lost_until.max(reached + 1),
+            ..known
         }
     }
 

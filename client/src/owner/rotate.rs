@@ -21,6 +21,7 @@ use super::{
 };
 use crate::{
     Error, Key, Result, TensorOptions, Warning, Weights,
+    guarded::membership,
     key::{Authority, Choices, KeyFile},
     layout::Layout,
     net::{Link, Request},
@@ -119,7 +120,7 @@ impl Owner {
         successor.write_enrolled_keys(out).await?;
         warnings.extend(layout_warnings);
         warnings.extend(redundancy(&plan));
-        warnings.extend(successor.key().layout().always_written(&plan.params).err());
+        warnings.extend(successor.key().layout().always_written(successor.key().selection()).err());
         warnings.extend(successor.key().layout().loosely_bounded(plan.rules));
         let plan = successor.with_capacity(plan).await;
         Ok(Created { owner: successor, plan, warnings })
@@ -189,6 +190,8 @@ impl Owner {
         }
         let statuses = level.current.require(ACTION, all.len())?.ok;
         let staged = statuses.iter().map(|(_, status)| status.staged).max().unwrap_or(0);
+        // Each node of a guarded model holds only some of the updates.
+        let staged = staged.max(self.nodes.survey().await.staged);
         if staged > 0 && !options.drop_staged {
             return Err(Error::Conflict(format!(
                 "round {} holds {staged} staged update(s), which a rotation would drop: commit first, or use --drop-staged",
@@ -238,7 +241,11 @@ impl Owner {
                     point,
                     promised: None,
                     roster: &roster,
-                    carried: Carried { spent_rounds, lost_until: 0 },
+                    carried: Carried {
+                        spent_rounds,
+                        lost_until: 0,
+                        membership: membership(&self.nodes).await?,
+                    },
                 },
             )
             .await?;

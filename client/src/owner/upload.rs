@@ -13,10 +13,11 @@ use pruw_core::{
 
 use super::{Owner, access::Roster};
 use crate::{
-    Cause, Error, Result,
+    Cause, Error, Key, Result,
+    guarded::Membership,
+    history::History,
     net::{Nodes, Request},
     read::Point,
-    rounds::History,
     status::spent_rounds,
 };
 
@@ -34,21 +35,24 @@ pub(super) struct Start<'a> {
 }
 
 /// What a node must know of rounds that it does not hold. Neither number ever falls at a node.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Carried {
     /// The rounds that are spent of the privacy budget, if there is one.
     pub spent_rounds: u32,
     /// The last round that is lost, or 0.
     pub lost_until: u64,
+    /// Only a guarded model has more than the default.
+    pub membership: Membership,
 }
 
 impl Carried {
     /// The most that any of these nodes knows.
-    pub fn of(reports: &[(u32, Report)]) -> Self {
+    pub fn of(key: &Key, reports: &[(u32, Report)]) -> Self {
         let lost = reports.iter().filter_map(|(_, report)| Some(report.recovery?.lost_until));
         Self {
-            spent_rounds: spent_rounds(reports).unwrap_or(0),
+            spent_rounds: spent_rounds(key, reports).unwrap_or(0),
             lost_until: lost.max().unwrap_or(0),
+            membership: Membership::default(),
         }
     }
 }
@@ -153,7 +157,7 @@ impl Owner {
             link.json(Request::put("/upload").json(&manifest).slow())
         };
         let uploads = self.nodes.every(ACTION, nodes, begin).await?;
-        self.set_up("/upload/setup", nodes, start.carried).await?;
+        self.set_up("/upload/setup", nodes, &start.carried).await?;
         Ok(uploads)
     }
 
@@ -163,12 +167,16 @@ impl Owner {
         &self,
         path: &str,
         nodes: &[u32],
-        carried: Carried,
+        carried: &Carried,
     ) -> Result<Vec<u32>> {
         let request = |node| {
             let mut setup = self.key().setup(node);
             setup.spent_rounds = carried.spent_rounds;
             setup.lost_until = carried.lost_until;
+            if self.key().is_guarded() {
+                let Membership { epoch, cohorts } = carried.membership.clone();
+                setup.guard = Some(self.key().dealer().node_setup(node, epoch, cohorts));
+            }
             Request::put(path).json(&setup)
         };
         let mut answers =
@@ -240,10 +248,15 @@ impl Owner {
         let code = params.storage_code();
         let size = params.subpacket_size as usize;
         let permutation = self.key().permutation();
+        // The subpackets that the permutation keeps together, which are a guarded model's rows.
+        let together = self.key().selection().subpacket_size as usize / size;
         let send = |chunk| {
             // Only `direct` stores its shares in permuted order.
             let real = |stored: usize| match params.scheme {
-                Scheme::Direct => permutation.real(PermutedIndex(stored as u32)).0 as usize,
+                Scheme::Direct => {
+                    let moved = permutation.real(PermutedIndex((stored / together) as u32));
+                    moved.0 as usize * together + stored % together
+                }
                 _ => stored,
             };
             let starts: Vec<usize> =

@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use super::{OutOfRange, Owner, rotate::pause_request};
 use crate::{
-    Cause, Error, NodeFailure, NodeState, Result,
+    Cause, Error, NodeFailure, NodeState, Result, guarded,
     net::{Answers, Request},
     rounds::Level,
 };
@@ -245,7 +245,9 @@ impl Owner {
     /// The statuses of the nodes that have the model loaded, once the last round is finished.
     pub(super) async fn settled_statuses(&self, nodes: &[u32]) -> Result<Answers<ModelStatus>> {
         Level::reach(&self.nodes, 1).await?;
-        Ok(self.nodes.each(nodes, |link| link.status()).await.require(ACTION, 1)?)
+        let reports =
+            guarded::believed(&self.nodes, self.nodes.each(nodes, |link| link.report()).await);
+        Ok(reports.map(|report| report.status).require(ACTION, 1)?)
     }
 
     async fn compare_shares(&self, diagnosis: &mut Diagnosis) -> Result<()> {

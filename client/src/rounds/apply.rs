@@ -11,12 +11,10 @@ use pruw_core::{
     wire,
 };
 
-use super::{
-    history::History,
-    mix::{Mixer, path},
-};
+use super::mix::{Mixer, path};
 use crate::{
     Cause, Error, NodesError, Result,
+    history::History,
     net::{Answers, Link, Nodes, Request},
 };
 

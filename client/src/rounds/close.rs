@@ -1,10 +1,6 @@
 //! Closing a round: level the nodes, seal, prepare a decision, have it accepted, and apply it.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause, RoundRecord},
@@ -18,14 +14,17 @@ use rand::Rng;
 use super::{
     apply::{Applier, Decided, kind_of, paced, step},
     heal::Healer,
-    history::History,
     level::{ACTION, Level},
+    past::Past,
     prepare::Preparer,
     seal::Sealer,
 };
 use crate::{
     Cause, Error, NodeFailure, Result, Warning,
+    guarded::{self, Aim, Closing},
+    history::History,
     net::{Answers, Backoff, Link, Nodes, Request},
+    usage::now_ms,
 };
 
 /// How far an owner's ballot leaps, to pass those that only a node with a lost disk had promised.
@@ -45,17 +44,6 @@ pub(crate) struct Closed {
     pub senders: BTreeMap<UpdateId, Name>,
     /// The nodes that had no room for all the updates.
     pub small_nodes: Vec<Warning>,
-}
-
-/// What to propose, if no earlier conductor's decision has to be finished.
-#[derive(Clone, Copy, PartialEq)]
-enum Aim {
-    /// The staged updates.
-    Commit,
-    /// Nothing.
-    Settle,
-    /// Going back to this version.
-    RollBack(u64),
 }
 
 /// One call's tries at closing a round.
@@ -107,7 +95,32 @@ impl<'a> Closer<'a> {
         Ok(self.keep_trying().await?.expect("only settling leaves a round open"))
     }
 
+    /// The same three aims, by the protocol of a guarded model.
+    async fn close_guarded(self) -> Result<Option<Closed>> {
+        let Self { nodes, aim, round, .. } = self;
+        if let (Aim::RollBack(to), Some(round)) = (aim, round) {
+            // 2T + 1 nodes must be able to undo each round, and all had better be.
+            let holders = Level::reach(nodes, self.quorum()).await?.current.nodes();
+            Past::at(nodes, &holders).await?.spread(nodes, to + 1..=round - 1).await;
+        }
+        let (record, absent, skipped_rows, senders) =
+            match guarded::close(nodes, aim, round).await? {
+                Closing::Open => return Ok(None),
+                Closing::Closed(applied, senders) => {
+                    (applied.record, applied.failed, applied.skipped_rows, senders)
+                }
+                Closing::WasClosed(round, holders) => {
+                    let record = History::new(nodes).record(&holders, round).await?;
+                    (record, Vec::new(), Skipped::default(), BTreeMap::new())
+                }
+            };
+        Ok(Some(Closed { record, absent, skipped_rows, senders, small_nodes: Vec::new() }))
+    }
+
     async fn keep_trying(mut self) -> Result<Option<Closed>> {
+        if self.nodes.key.is_guarded() {
+            return self.close_guarded().await;
+        }
         let mut backoff = Backoff::new(self.nodes.options.patience);
         // Each node that hangs uses up all the patience, and is not waited for again. So there is
         // one more try for each spare, however long they take.
@@ -433,8 +446,4 @@ fn has_used_up_ballots(status: &ModelStatus) -> bool {
 fn cannot_store(failure: &NodeFailure) -> bool {
     use ErrorCode::{DiskFull, StorageFailed, TooLarge};
     matches!(failure.code(), Some(DiskFull | StorageFailed | TooLarge))
-}
-
-pub(crate) fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

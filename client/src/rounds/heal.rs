@@ -6,11 +6,11 @@ use pruw_core::handover::{Delivery, Subject};
 
 use super::{
     handover::{Handover, fresh_nonce},
-    history::History,
     level::Level,
 };
 use crate::{
-    Error, Result,
+    Error, Result, guarded,
+    history::History,
     net::{Answers, Nodes, Request},
 };
 
@@ -42,6 +42,15 @@ impl<'a> Healer<'a> {
     /// Catches up every sound node that answers and is behind.
     pub async fn heal(&self) -> Result<Healing> {
         let mut healing = Healing::default();
+        if self.nodes.key.is_guarded() {
+            for (node, result) in guarded::heal(self.nodes).await? {
+                match result {
+                    Ok(()) => drop(healing.caught_up.insert(node)),
+                    Err(error) => drop(healing.failed.insert(node, error)),
+                }
+            }
+            return Ok(healing);
+        }
         let mut failures = Vec::new();
         let mut helpers = BTreeSet::new();
         for _ in 0..PASSES {

@@ -11,7 +11,7 @@ use pruw_core::{
 
 use super::apply::Applier;
 use crate::{
-    Cause, NodeFailure, NodesError, Result,
+    Cause, NodeFailure, NodesError, Result, guarded,
     net::{Answers, Nodes},
 };
 
@@ -57,6 +57,18 @@ impl Level {
 
     /// Asks for every status, and finishes the last round wherever that is still to do.
     pub async fn reach(nodes: &Nodes, quorum: usize) -> Result<Self> {
+        if nodes.key.is_guarded() {
+            let wanted = quorum.max(nodes.key.dimensions().checkers());
+            let (survey, finished) = guarded::level(nodes, wanted).await?;
+            return Ok(Self {
+                version: survey.version,
+                current: survey.current(nodes).map(|report| report.status),
+                was_unfinished: finished.is_some(),
+                skipped_rows: Skipped::default(),
+                capacities: Capacities(BTreeMap::new()),
+                hold: None,
+            });
+        }
         let level = Self::reach_within(nodes, 1, quorum).await?;
         let is_slow = |failure: &NodeFailure| failure.cause == Cause::TimedOut;
         // A node that was counted on could not follow, so a slow one is needed after all.

@@ -2,14 +2,13 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
-use pruw_core::{api::KeptSums, handover::Delivery};
+use pruw_core::{api::KeptSums, guarded::handover::Subject, handover::Delivery};
 
-use super::{
-    handover::{Handover, fresh_nonce},
-    history::History,
-};
+use super::handover::{Handover, fresh_nonce};
 use crate::{
     Error, Result,
+    guarded::{self, Survey},
+    history::History,
     net::{Nodes, Request},
 };
 
@@ -20,7 +19,7 @@ pub(crate) struct Past {
     /// The nodes that answered.
     pub nodes: Vec<u32>,
     keepers: BTreeMap<u64, Vec<u32>>,
-    /// How many shares determine a sum.
+    /// How many nodes it takes to read a sum.
     needed: usize,
 }
 
@@ -51,7 +50,7 @@ impl Past {
 
     /// Asks the nodes `asked` which sums they keep.
     pub async fn at(nodes: &Nodes, asked: &[u32]) -> Result<Self> {
-        let needed = nodes.params().update_code().dimension();
+        let needed = nodes.key.agreeing_shares(nodes.params().update_code());
         let kept = nodes.each(asked, |link| link.json::<KeptSums>(Request::get("/sums"))).await;
         let kept = kept.require(ACTION, needed)?;
         let mut keepers = BTreeMap::<_, Vec<_>>::new();
@@ -68,6 +67,9 @@ impl Past {
         for &target in &self.nodes {
             failures.extend(self.hand_sums(nodes, rounds.clone(), target).await.err());
         }
+        if nodes.key.is_guarded() {
+            return failures;
+        }
         // A giver would keep each sum in memory, and its journal long, for minutes.
         nodes.gather(&self.nodes, 0, |link| link.bytes(Request::delete("/handover/hold"))).await;
         failures
@@ -81,8 +83,14 @@ impl Past {
     ) -> Result<()> {
         // Newest first, so that whatever is done before a failure is of use.
         for round in rounds.rev().filter(|&round| !self.keepers(round).contains(&target)) {
-            let subject = History::new(nodes).record(&self.nodes, round).await?.sum();
-            let delivery = Delivery { subject, nonce: fresh_nonce() };
+            let record = History::new(nodes).record(&self.nodes, round).await?;
+            if nodes.key.is_guarded() {
+                let committee = Survey::of(nodes, self.needed).await?.committee;
+                let subject = Subject::Sum { round, history: record.history };
+                guarded::hand_over(nodes, &committee, subject, self.keepers(round), target).await?;
+                continue;
+            }
+            let delivery = Delivery { subject: record.sum(), nonce: fresh_nonce() };
             Handover::new(nodes).hand_over(delivery, self.keepers(round), target).await?;
         }
         Ok(())

@@ -66,7 +66,7 @@ impl LocalCopy {
     pub fn stored(key: &Key, base: Stamped<i32>, patches: Vec<Stamped<i32>>, exact: Point) -> Self {
         let (mut values, base) = base.into_inner();
         for patch in &patches {
-            apply(patch, key.params().subpacket_size as usize, &mut values);
+            apply(patch, key.selection().subpacket_size as usize, &mut values);
         }
         Self { base, patches, ..Self::new(key.layout(), values, exact) }
     }

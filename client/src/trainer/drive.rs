@@ -9,12 +9,18 @@ use futures_util::{
 use parking_lot::Mutex;
 use pruw_core::{
     api::{Followed, Outcome, Staged},
+    guarded::update::Terms,
+    ids::UpdateId,
     standing::Lead,
     submit::{Call, Event, Failure, Flight, Sender, Step, Ticket},
 };
 use tokio::task::JoinHandle;
 
-use super::{Base, Trainer, delta::Delta, state::Update};
+use super::{
+    Base, SubmitOptions, Trainer,
+    delta::Delta,
+    state::{Address, Update},
+};
 use crate::{
     Cause, Error, NodeFailure, Result,
     net::{Answers, Backoff, Link, Request},
@@ -75,6 +81,15 @@ pub(super) struct Errand<'a> {
     /// that replaces it takes the same noise, and need not miss another round over it.
     pub noise: Vec<i32>,
     pub early: Early,
+    /// The terms of a guarded model's next update.
+    pub terms: Terms,
+}
+
+impl<'a> Errand<'a> {
+    pub fn for_submit(delta: &'a Delta<'a>, options: SubmitOptions) -> Self {
+        let SubmitOptions { terms, linger, base, .. } = options;
+        Self { delta: Some(delta), base, is_revocable: terms.is_some(), linger, ..Self::default() }
+    }
 }
 
 /// The last error of each kind of step, of which the call may name one as its failure.
@@ -124,7 +139,8 @@ impl Trainer {
                             backoff = Backoff::new(self.nodes.options.patience);
                         }
                     }
-                    self.launch(round, with_delta, errand)?
+                    let (id, update) = self.launch(round, with_delta, errand)?;
+                    Event::Launched { id, update }
                 }
                 Step::Save => self.save_step(&mut errors),
                 Step::Sleep => Event::Slept { time_left: backoff.wait().await },
@@ -216,12 +232,12 @@ impl Trainer {
         self.nodes.gather_lingering(nodes, needed, linger, upload).await
     }
 
-    fn launch(
+    pub(super) fn launch(
         &mut self,
         round: u64,
         with_delta: bool,
         errand: &mut Errand<'_>,
-    ) -> Result<Event<Update>> {
+    ) -> Result<(UpdateId, Update)> {
         if with_delta {
             self.check_base(errand.base, round)?;
         }
@@ -233,15 +249,16 @@ impl Trainer {
         let is_kept = !with_delta && self.key().rules().privacy.is_none();
         let delta = if is_kept { &nothing } else { delta };
         errand.took_owed |= with_delta && !self.state.owed.is_empty();
-        let (id, update) = if errand.is_revocable {
-            self.state.launch_revocable(delta, &errand.noise, round, with_delta)?
+        let address = Address { round, terms: errand.terms };
+        let launched = if errand.is_revocable {
+            self.state.launch_revocable(delta, &errand.noise, address, with_delta)?
         } else {
-            self.state.launch(delta, &errand.noise, round)?
+            self.state.launch(delta, &errand.noise, address)?
         };
         if with_delta {
             self.note_habit(delta, errand.base);
         }
-        Ok(Event::Launched { id, update })
+        Ok(launched)
     }
 
     fn save_step(&mut self, errors: &mut Errors) -> Event<Update> {

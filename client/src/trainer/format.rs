@@ -25,7 +25,7 @@ use super::{
     messages::Messages,
     parts::{Index, MAGIC, PREFIX_BYTES, PartReader, Stamped, StatePart},
     rollback::Exposure,
-    state::{State, Update},
+    state::{Latest, State, Update},
     watch::Watch,
 };
 use crate::{Key, read::Point};
@@ -68,6 +68,8 @@ struct Extras {
     owed: VecDeque<Vec<PermutedIndex>>,
     has_left_over: bool,
     watch: Watch,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    latest: Option<Latest>,
 }
 
 /// An update with terms also has a vector of what it left over.
@@ -168,6 +170,7 @@ impl State {
             owed: self.owed.clone(),
             has_left_over: self.left_over.is_some(),
             watch: self.watch.clone(),
+            latest: self.latest,
         })?;
         let stored = |flight: &Flight<Update>| StoredFlight {
             ticket: flight.ticket,
@@ -284,6 +287,7 @@ impl State {
         // A rotation may change scales, and no position from before it can be told again.
         if header.instance == key.file().instance {
             state.owed = extras.owed;
+            state.latest = extras.latest;
             state.copy = header.copy.zip(values).map(|((version, exact), values)| {
                 let seen = extras.seen.or((version == exact.version).then_some(exact.history));
                 LocalCopy { version, seen, ..LocalCopy::stored(key, values, patches, exact) }
@@ -310,6 +314,7 @@ impl State {
                 && indices.iter().all(|index| index.0 < params.subpackets())
         };
         self.copy.iter().all(|copy| copy.version <= MAX_VERSION)
+            && self.latest.iter().all(|latest| latest.version <= MAX_VERSION)
             && self.ledger.flights.iter().all(is_flight)
             && self.owed.iter().all(is_selection)
     }

@@ -16,8 +16,15 @@ use crate::{Cause, Error, NodesError, Result};
 const BATCH: usize = 2048;
 
 impl Trainer {
-    /// Refuses the shared key of a model with differential privacy, as its nodes would.
+    /// Refuses the shared key of a model that is guarded or has differential privacy, as its nodes would.
     pub(super) fn expect_enrolled(&self) -> Result<()> {
+        if self.key().is_guarded() && self.key().holder().is_none() {
+            return Err(Error::Key(
+                "the shared key of a guarded model only reads: to submit, use the key that its \
+                 owner's `pruw enroll NAME` writes"
+                    .into(),
+            ));
+        }
         let is_barred = self.key().rules().privacy.is_some() && self.key().holder().is_none();
         if is_barred { Err(Error::Key(ENROLLED_ONLY.into())) } else { Ok(()) }
     }
@@ -31,7 +38,7 @@ impl Trainer {
             Some(self.nodes.link(*node).failure(Cause::Refused(problem)))
         });
         let failures: Vec<_> = refusals.collect();
-        if failures.is_empty() {
+        if failures.len() < self.key().agreeing_nodes() {
             return Ok(());
         }
         let needed = self.nodes.params().write_quorum() as usize;
@@ -51,6 +58,15 @@ impl Trainer {
                  they can after a restore from backup: {exhausted}"
             ))
         })
+    }
+
+    /// [`Trainer::draw_noise`] on this thread, or none without differential privacy.
+    pub(super) fn noise_now(&self) -> Vec<i32> {
+        let _working = self.work.start();
+        let total = self.key().layout().parameters();
+        let draw =
+            |privacy: Privacy| pruw_noise::draw(total, privacy.noise_steps, &mut fresh_rng());
+        self.key().rules().privacy.map(draw).unwrap_or_default()
     }
 
     /// Noise for every trained value, in steps. An exact sampler is slow, so it runs on all cores.

@@ -82,7 +82,7 @@ impl Trainer {
     ) -> Vec<Warning> {
         let working = self.work.start();
         let mut warnings = std::mem::take(&mut self.state.watch.pending);
-        let backlog = self.state.watch.backlog.take_warning(self.nodes.params());
+        let backlog = self.state.watch.backlog.take_warning(self.nodes.key.selection());
         let before = self.state.watch.clone();
         warnings.extend(self.state.sign_warnings(delta, ticket));
         warnings.extend(self.state.rounding_warnings(delta));

@@ -65,7 +65,7 @@ pub(super) fn choose(
     given: Option<Vec<RealIndex>>,
     rng: &mut impl Rng,
 ) -> Choice {
-    let params = key.params();
+    let params = key.selection();
     // Nearly always the largest are among the few above a guessed floor, and no other score need
     // be kept. They would take up to as much memory as the model.
     let leaders = Leaders::guess(params, |real| rough_score(key, delta, residual, real), rng);
@@ -95,7 +95,7 @@ pub(super) fn choose(
 /// About the score that one subpacket will have.
 fn rough_score(key: &Key, delta: &Delta<'_>, residual: &[f32], real: usize) -> f32 {
     let layout = key.layout();
-    let size = key.params().subpacket_size as usize;
+    let size = key.selection().subpacket_size as usize;
     let square = |place: usize| {
         let at = layout.tensor_at(place);
         let tensor = &layout.trained[at];
@@ -115,8 +115,9 @@ fn score(
     mut take: impl FnMut(u32, &[f32]),
 ) {
     let layout = key.layout();
-    let size = key.params().subpacket_size as usize;
-    let mut always = layout.always_written(key.params()).unwrap_or_default().into_iter().peekable();
+    let size = key.selection().subpacket_size as usize;
+    let mut always =
+        layout.always_written(key.selection()).unwrap_or_default().into_iter().peekable();
     let mut scores = Vec::with_capacity(BLOCK);
     let mut squares = vec![0f32; BLOCK * size];
     for start in (0..layout.parameters()).step_by(squares.len()) {

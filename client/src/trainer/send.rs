@@ -14,10 +14,10 @@ use super::{
     drive::{Early, Errand},
     receipt::{PutBack, SubmitOptions, Whereabouts},
 };
-use crate::{Error, Result, Warning, Weights, net::Backoff};
+use crate::{Error, Key, Result, Warning, Weights, net::Backoff};
 
 /// The longest that a waiting trainer goes without looking whether the nodes hold its update.
-const LONGEST_LOOK: Duration = Duration::from_secs(30);
+pub(super) const LONGEST_LOOK: Duration = Duration::from_secs(30);
 
 impl Trainer {
     /// Adds `weight * delta` to the residual, and sends its largest subpackets to the open round.
@@ -53,40 +53,74 @@ impl Trainer {
         let key = self.key().clone();
         key.expect(Role::Trainer, &[])?;
         self.expect_enrolled()?;
-        let SubmitOptions { terms, linger, base, damp } = options;
-        let mut delta = self.work.time(|| Delta::new(key.layout(), delta, weight))?;
-        delta.damping = self.damping().filter(|_| damp == Some(true));
-        let mut fingerprint = self.work.time(|| delta.fingerprint());
-        if let Some(terms) = terms {
+        let (delta, fingerprint) = self.checked_delta(&key, delta, weight, options)?;
+        let mut errand = Errand::for_submit(&delta, options);
+        let sent = if key.is_guarded() {
+            self.submit_guarded(fingerprint, options, &mut errand).await
+        } else {
+            self.submit_to_all(fingerprint, options, &mut errand).await
+        };
+        let has_taken =
+            self.state.ledger.unfinished.is_some_and(|own| own.fingerprint == fingerprint);
+        let ticket =
+            sent.map_err(|error| if has_taken { Error::Unsent(error.into()) } else { error })?;
+        self.looked = Some(Instant::now());
+        Ok(self.submitted(&delta, options, ticket, errand))
+    }
+
+    /// A submit's delta as it will be taken, and what recognises that submit if it is repeated.
+    pub(super) fn checked_delta<'a>(
+        &self,
+        key: &'a Key,
+        delta: &'a Weights,
+        weight: f64,
+        options: SubmitOptions,
+    ) -> Result<(Delta<'a>, Digest)> {
+        let _working = self.work.start();
+        let mut delta = Delta::new(key.layout(), delta, weight)?;
+        delta.damping = self.damping().filter(|_| options.damp == Some(true));
+        let mut fingerprint = delta.fingerprint();
+        if let Some(terms) = options.terms {
             fingerprint = Digest::of("pruw/1/delta-under-terms", [&fingerprint.0[..], &terms.0]);
         }
-        let quorum = key.params().write_quorum() as usize;
+        Ok((delta, fingerprint))
+    }
+
+    /// The steps of a submit to a model that is not guarded. Returns the ticket of its update.
+    async fn submit_to_all(
+        &mut self,
+        fingerprint: Digest,
+        options: SubmitOptions,
+        errand: &mut Errand<'_>,
+    ) -> Result<Ticket> {
+        let quorum = self.key().params().write_quorum() as usize;
         let open = self.open.take().filter(|(_, holders)| holders.len() >= quorum);
-        let open =
-            open.map(|(round, _)| round).filter(|&round| !self.must_ask_for_round(base, round));
-        let push = Push { fingerprint, terms };
+        let open = open.map(|(round, _)| round);
+        let open = open.filter(|&round| !self.must_ask_for_round(options.base, round));
+        let push = Push { fingerprint, terms: options.terms };
         let mut call = Call::submit(self.sender(), &mut self.state.ledger, push, open);
-        let is_revocable = terms.is_some();
-        let mut errand =
-            Errand { delta: Some(&delta), base, is_revocable, linger, ..Errand::default() };
-        match self.drive(&mut call, &mut errand).await {
-            Err(error) if call.has_taken(&self.state.ledger) => {
-                return Err(Error::Unsent(error.into()));
-            }
-            result => result?,
-        }
-        let ticket = call.receipt().expect("the submit has succeeded");
-        self.looked = Some(Instant::now());
+        self.drive(&mut call, errand).await?;
+        Ok(call.receipt().expect("the submit has succeeded"))
+    }
+
+    /// What there is to say about a submit that has succeeded.
+    pub(super) fn submitted(
+        &mut self,
+        delta: &Delta<'_>,
+        options: SubmitOptions,
+        ticket: Ticket,
+        errand: Errand<'_>,
+    ) -> Submitted {
         let absent = errand.absent.into_iter().map(Warning::Absent);
-        let review = self.review(&delta, options, ticket);
+        let review = self.review(delta, options, ticket);
         let clipped = self.state.clipped.take();
-        Ok(Submitted {
+        Submitted {
             receipt: ticket.into(),
             settled: std::mem::take(&mut self.settled),
             warnings: absent.chain(delta.warning()).chain(clipped).chain(review).collect(),
             norm: self.norm_of(ticket),
             repeats_positions: errand.took_owed,
-        })
+        }
     }
 
     /// Takes back a submit with [terms](SubmitOptions::terms), so that the same training can be
@@ -110,6 +144,9 @@ impl Trainer {
 
     /// The same, and tells where the pending updates are. `linger` is as [`SubmitOptions::linger`].
     pub async fn put_back(&mut self, linger: Duration) -> Result<PutBack> {
+        if self.key().is_guarded() {
+            return self.put_back_guarded().await;
+        }
         let mut call = Call::put_back(self.sender(), self.tickets());
         self.follow(&mut call, linger).await?;
         let pending = call.sightings().iter().filter(|seen| seen.outcome == Outcome::Pending);
@@ -125,6 +162,9 @@ impl Trainer {
     /// updates in flight are sent again to any node that lacks them, as one does after a repair.
     pub async fn wait(&mut self, receipt: &Receipt) -> Result<Outcome> {
         let ticket = receipt.ticket();
+        if self.key().is_guarded() {
+            return self.wait_guarded(ticket).await;
+        }
         let start = Instant::now();
         let mut backoff = Backoff::new(Duration::MAX);
         loop {
@@ -149,6 +189,9 @@ impl Trainer {
 
     /// What became of an update. A dropped one goes back into the residual.
     pub async fn outcome(&mut self, receipt: &Receipt) -> Result<Outcome> {
+        if self.key().is_guarded() {
+            return self.outcome_guarded(receipt.ticket()).await;
+        }
         let mut call = Call::outcome(self.sender(), receipt.ticket());
         self.follow(&mut call, Duration::ZERO).await?;
         Ok(call.sightings()[0].outcome)
@@ -173,7 +216,7 @@ impl Trainer {
         if self.state.ledger.flights.len() < before { self.save() } else { Ok(()) }
     }
 
-    fn tickets(&self) -> Vec<Ticket> {
+    pub(super) fn tickets(&self) -> Vec<Ticket> {
         self.state.ledger.flights.iter().map(|flight| flight.ticket).collect()
     }
 }

@@ -116,7 +116,7 @@ fn real_indices(key: &Key, positions: &[PermutedIndex]) -> Vec<RealIndex> {
 /// [small](is_small) tensors to `residual`. The others are added here, with all their digits.
 fn values_of(key: &Key, chosen: &[RealIndex], delta: &Delta<'_>, residual: &[f32]) -> Vec<Value> {
     let layout = key.layout();
-    let size = key.params().subpacket_size as usize;
+    let size = key.selection().subpacket_size as usize;
     let mut places =
         chosen.iter().flat_map(|real| (real.0 as usize * size..).take(size)).peekable();
     let mut values = Vec::with_capacity(chosen.len() * size);
@@ -225,7 +225,7 @@ fn in_permuted_order(
     // Each permuted index, with the place of its subpacket among the chosen.
     let mut order: Vec<(PermutedIndex, u32)> = permuted.into_iter().zip(0..).collect();
     order.sort_unstable_by_key(|(index, _)| index.0);
-    let size = key.params().subpacket_size as usize;
+    let size = key.selection().subpacket_size as usize;
     // The last subpackets may end in padding, which has no value.
     let mut symbols: Vec<u32> = values.iter().map(|value| from_signed(value.sent)).collect();
     symbols.resize(chosen.len() * size, 0);

@@ -5,10 +5,15 @@ use std::collections::VecDeque;
 use pruw_core::{
     api::Outcome,
     field::fresh_rng,
+    guarded::{
+        Epoch, Scope,
+        update::{Header, Terms},
+    },
     ids::UpdateId,
     submit::{Landed, Ledger, Ticket},
     wire::PermutedIndex,
 };
+use serde::{Deserialize, Serialize};
 
 use super::{
     copy::LocalCopy,
@@ -47,11 +52,28 @@ impl Update {
     }
 }
 
+/// The newest that a trainer has seen of a guarded model. It refuses every read that is older.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Latest {
+    pub epoch: Epoch,
+    pub version: u64,
+}
+
+/// What an update is made for.
+#[derive(Clone, Copy)]
+pub(super) struct Address {
+    pub round: u64,
+    /// Only a guarded model's updates have their terms in them.
+    pub terms: Terms,
+}
+
 pub(super) struct State {
     pub key: Key,
     /// For each trained value, what is still to be sent. Empty until the first submit.
     pub residual: Stamped<f32>,
     pub copy: Option<LocalCopy>,
+    pub latest: Option<Latest>,
     pub ledger: Ledger<Update>,
     /// The positions of dropped updates, which the next updates must write, one list each. With
     /// any other choice, a node would tell the real positions from the fillers by which come again.
@@ -76,6 +98,7 @@ impl State {
             key: key.clone(),
             residual: Stamped::default(),
             copy: None,
+            latest: None,
             ledger: Ledger::default(),
             owed: VecDeque::new(),
             left_over: None,
@@ -106,7 +129,7 @@ impl State {
         &mut self,
         delta: &Delta<'_>,
         noise: &[i32],
-        round: u64,
+        address: Address,
     ) -> Result<(UpdateId, Update)> {
         let mut rng = fresh_rng();
         if self.residual.is_empty() {
@@ -117,25 +140,42 @@ impl State {
         let sparse = sparsify(&self.key, delta, noise, &mut self.residual, known, owed, &mut rng)?;
         self.owed.pop_front();
         self.left_over = None;
-        self.watch.exposure = Some(Exposure::new(round));
+        self.watch.exposure = Some(Exposure::new(address.round));
         self.watch.backlog.note(sparse.is_outgrown);
-        let (id, messages) = Messages::new(&self.key, round, &sparse, &mut rng);
+        let (id, messages) = match self.header(address) {
+            Some(header) => Messages::seal(&self.key, &header, &sparse, &mut rng),
+            None => Messages::new(&self.key, address.round, &sparse, &mut rng),
+        };
         self.clipped = sparse.clipped.or(self.clipped.take());
         Ok((id, Update { values: sparse.values, messages, left_over: None }))
     }
 
-    /// The same, for an update that can be given up. `is_first` is false if its submit has had one
+    /// `None` unless the model is guarded.
+    fn header(&self, Address { round, terms }: Address) -> Option<Header> {
+        self.key.is_guarded().then(|| {
+            let epoch = self.latest.expect("the round is known from a read").epoch;
+            let trainer = self.key.holder().expect("the key is an enrolled one").clone();
+            Header {
+                scope: Scope { instance: self.key.file().instance, epoch },
+                round,
+                trainer,
+                terms,
+            }
+        })
+    }
+
+    /// [`State::launch`], for an update that can be given up. `is_first` is false if its submit has had one
     /// dropped.
     pub fn launch_revocable(
         &mut self,
         delta: &Delta<'_>,
         noise: &[i32],
-        round: u64,
+        address: Address,
         is_first: bool,
     ) -> Result<(UpdateId, Update)> {
         let before = self.residual.clone();
         let earlier = self.left_over.clone().filter(|_| !is_first);
-        let (id, update) = self.launch(delta, noise, round)?;
+        let (id, update) = self.launch(delta, noise, address)?;
         let mut left_over = self.residual.clone();
         add_scaled(&mut left_over, -1.0, &before);
         add_scaled(&mut left_over, 1.0, &earlier.unwrap_or_default());

@@ -30,6 +30,9 @@ impl Trainer {
     /// Brings the copy of the model up to date, exactly: with the changes since it last was, or
     /// with a full read.
     pub async fn sync(&mut self) -> Result<Synced> {
+        if self.key().is_guarded() {
+            return self.sync_guarded().await;
+        }
         let early = self.ask_early();
         self.sync_exactly(early).await
     }
@@ -49,8 +52,12 @@ impl Trainer {
 
     /// Updates the copy with the subpackets that were written most often, which costs a fixed
     /// part of the model. A trainer with no copy, one that missed a round, and one whose copy is
-    /// of a history that a restore from backup has undone, syncs exactly.
+    /// of a history that a restore from backup has undone, syncs exactly. So does that of a guarded
+    /// model, which has no such read.
     pub async fn sync_top(&mut self) -> Result<Synced> {
+        if self.key().is_guarded() {
+            return self.sync().await;
+        }
         let early = self.ask_early();
         if let Some(held) = self.version()
             && let Some(reading) = self.read(Read::Top).await?
@@ -70,7 +77,8 @@ impl Trainer {
         let layout = self.key().layout();
         // A residual can turn a tensor negative, which only a copy shows.
         let wants_copy = self.file.is_some() && layout.parameters() <= SMALL_COPY;
-        if self.state.copy.is_some() || wants_copy {
+        // What a guarded trainer asks for must not depend on its values.
+        if self.state.copy.is_some() || wants_copy || self.key().is_guarded() {
             return self.sync().await;
         }
         if !self.work.time(|| Delta::new(layout, delta, weight))?.is_within_half(layout) {

@@ -1,15 +1,7 @@
 //! Submitting trained weights, and damping the deltas of a trainer that has a [target](super::habit).
 
-use pruw_core::Rules;
-
 use super::{Base, SubmitOptions, Submitted, Trainer, delta::Delta};
 use crate::{Result, Weights};
-
-/// Whether [`Trainer::submit_trained`] damps unasked. Programs that are older than damping count
-/// on every delta arriving whole, so it is on only for a kind of model that they cannot have.
-fn damps_by_default(_rules: Rules) -> bool {
-    false
-}
 
 impl Trainer {
     /// Submits the change from the copy to `trained`, which was trained from it.
@@ -20,12 +12,24 @@ impl Trainer {
         &mut self,
         trained: &Weights,
         weight: f64,
-        mut options: SubmitOptions,
+        options: SubmitOptions,
     ) -> Result<Submitted> {
+        let (delta, options) = self.change_to(trained, options)?;
+        self.submit_with(&delta, weight, options).await
+    }
+
+    /// The delta from the copy to `trained`, and the options to submit it with.
+    pub(super) fn change_to(
+        &self,
+        trained: &Weights,
+        mut options: SubmitOptions,
+    ) -> Result<(Weights, SubmitOptions)> {
         let delta = trained.minus(&self.weights()?)?;
         let delta = self.key().layout().without_frozen_statistics(delta)?;
-        options.damp = options.damp.or(Some(damps_by_default(self.key().rules())));
-        self.submit_with(&delta, weight, options).await
+        // Programs that are older than damping count on every delta arriving whole, so it is the
+        // default only for a kind of model that they cannot have.
+        options.damp = options.damp.or(Some(self.key().is_guarded()));
+        Ok((delta, options))
     }
 
     /// What a damped delta is multiplied by, if this trainer's deltas need it.

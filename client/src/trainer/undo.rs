@@ -10,7 +10,7 @@ use crate::{Result, Warning};
 impl State {
     /// Forgets what is unsent if one of `rollbacks`, which are all up to `version`, has undone a
     /// round that it depends on. The updates of those rounds must have landed.
-    fn heed(&mut self, rollbacks: &[Rollback], version: u64) {
+    pub fn heed(&mut self, rollbacks: &[Rollback], version: u64) {
         let exposure = self.watch.exposure.as_mut();
         let Some(rollback) = exposure.and_then(|own| own.check(rollbacks, version)) else { return };
         self.residual.fill(0.0);

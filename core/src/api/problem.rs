@@ -4,7 +4,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    handover::HandoverError, mix::MixError, params::ParamsError, round::Refusal, wire::WireError,
+    guarded::{Lie, lock},
+    handover::HandoverError,
+    mix::MixError,
+    params::ParamsError,
+    round::Refusal,
+    wire::WireError,
 };
 
 macro_rules! error_codes {
@@ -74,6 +79,7 @@ error_codes! {
     DiskFull = 507, "The node's disk is full";
     // A program can cast a code to its number, so new ones go on after that of `Unknown`.
     BudgetSpent as 32 = 409, "The privacy budget is spent";
+    CheckFailed = 409, "The node has caught a lie";
 }
 
 impl ErrorCode {
@@ -154,5 +160,19 @@ impl From<Refusal> for Problem {
             | Refusal::DifferentTerms => ErrorCode::CannotApply,
         };
         code.because(refusal)
+    }
+}
+
+#[doc(hidden)]
+impl From<Lie> for Problem {
+    fn from(lie: Lie) -> Self {
+        ErrorCode::CheckFailed.because(lie)
+    }
+}
+
+#[doc(hidden)]
+impl From<lock::Refusal> for Problem {
+    fn from(refusal: lock::Refusal) -> Self {
+        ErrorCode::Outbid.because(refusal)
     }
 }

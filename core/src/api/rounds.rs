@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::{ModelStatus, NodePhase, Problem, Recovery};
 use crate::{
+    guarded::{Epoch, keys::NodeSetup},
     ids::{Digest, Secret},
     mix::Envelope,
     round::{Ballot, Decision},
@@ -52,6 +53,34 @@ pub struct Report {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub recovery: Option<Recovery>,
+    /// A guarded model's epoch, which changes when its nodes are restored from a backup.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub epoch: Option<Epoch>,
+    /// The last lies that it has caught since it loaded a guarded model, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub caught: Vec<Caught>,
+}
+
+/// A request that a node of a guarded model refused, since nobody who follows the protocol sends it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Caught {
+    /// The round that was open.
+    pub round: u64,
+    /// When it was, in milliseconds since 1970 by the node's clock.
+    pub at_ms: u64,
+    /// What the node saw. It cannot always tell whether the conductor or another node has lied.
+    pub what: String,
+}
+
+impl Caught {
+    /// The entry with these fields.
+    #[doc(hidden)]
+    pub fn new(round: u64, at_ms: u64, what: String) -> Self {
+        Self { round, at_ms, what }
+    }
 }
 
 impl Report {
@@ -67,6 +96,8 @@ impl Report {
             phase: None,
             trouble: None,
             recovery: None,
+            epoch: None,
+            caught: Vec::new(),
         }
     }
 
@@ -98,6 +129,11 @@ pub struct Setup {
     /// With differential privacy, the rounds that are spent. A model never lowers its own count.
     #[serde(default)]
     pub spent_rounds: u32,
+    /// For a guarded model: the node's keys, the epoch and the cohorts.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>, nullable = false)]
+    pub guard: Option<NodeSetup>,
     /// The last round that is lost. Only the owner may close rounds up to this one, and a model
     /// never lowers it.
     #[doc(hidden)]
@@ -113,7 +149,7 @@ fn is_zero(number: &u64) -> bool {
 impl Setup {
     /// The setup with these fields.
     pub fn new(rules: Rules, pairs: Vec<Secret>) -> Self {
-        Self { rules, pairs, spent_rounds: 0, lost_until: 0 }
+        Self { rules, pairs, spent_rounds: 0, guard: None, lost_until: 0 }
     }
 }
 

@@ -61,11 +61,29 @@ impl PlanOptions {
         }
     }
 
+    /// Makes the model guarded, with the direct scheme and the automatic write rate.
+    pub fn guard(&mut self) {
+        self.settings.guarded = true;
+        self.scheme = Some(Scheme::Direct);
+        self.segments = None;
+        self.leakage_bits = None;
+        self.set_write_rate(WriteRate::Auto);
+    }
+
+    /// The scheme that was asked for, or else the one that the settings imply.
+    pub(super) fn scheme_or_default(&self) -> Scheme {
+        self.scheme.unwrap_or(if self.settings.guarded {
+            Scheme::Direct
+        } else {
+            Scheme::default()
+        })
+    }
+
     /// These options for one model and cluster, with an automatic rate replaced by its number.
     pub fn resolved(&self, parameters: u64, nodes: u32) -> Self {
         let mut resolved = self.clone();
         if self.auto_write_rate {
-            let scheme = self.scheme.unwrap_or_default();
+            let scheme = self.scheme_or_default();
             let rate = automatic(scheme, parameters, nodes, self.settings);
             resolved.set_write_rate(WriteRate::Fraction(rate));
         }
@@ -81,6 +99,10 @@ fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) ->
         return 1.0;
     }
     let fraction = |percent| f64::from(percent) / 100.0;
+    // A guarded update is one file, so this rate uploads under a fifth of a dense one.
+    if settings.guarded {
+        return fraction(LEAST_PERCENT);
+    }
     // The other schemes send at least three symbols for a value, so no such rate is within it.
     if scheme != Scheme::Direct {
         return fraction(LEAST_PERCENT);

@@ -17,7 +17,7 @@ use crate::{
 const MARK: &[u8; 24] = b"pruw/2/rollback-to-round";
 
 /// How a decision says that it goes back to version `to`.
-fn rollback_id(to: u64) -> UpdateId {
+pub(crate) fn rollback_id(to: u64) -> UpdateId {
     let id = [&MARK[..], &to.to_le_bytes()].concat();
     UpdateId(id.try_into().expect("24 and 8 bytes make an id"))
 }

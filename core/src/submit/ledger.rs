@@ -85,7 +85,9 @@ impl<U> Ledger<U> {
         }
     }
 
-    pub(super) fn land(&mut self, ticket: Ticket, outcome: Outcome) -> Option<Landed<U>> {
+    /// Takes an update out of flight, with an outcome that is not pending.
+    #[doc(hidden)]
+    pub fn land(&mut self, ticket: Ticket, outcome: Outcome) -> Option<Landed<U>> {
         let at = self.flights.iter().position(|flight| flight.ticket == ticket)?;
         let own = self.unfinished.as_mut().filter(|unfinished| unfinished.ticket == Some(ticket));
         let unfinished = own.is_some();

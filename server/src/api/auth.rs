@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use axum::{extract::FromRequestParts, http::request::Parts};
+use axum::{
+    extract::{FromRequestParts, MatchedPath},
+    http::{Method, request::Parts},
+};
 use pruw_core::{
     api::{ErrorCode, INSTANCE_HEADER, Problem, Role},
     ids::{InstanceId, Name},
@@ -54,6 +57,22 @@ fn permit(parts: &Parts, role: Role) -> Result<(), Problem> {
     let wanted: Vec<_> = allowed.iter().map(Role::to_string).collect();
     Err(ErrorCode::Forbidden
         .because(format!("this needs the {} key, not the {role} key", wanted.join(" or "))))
+}
+
+/// Refuses every route that takes its caller's word. Those that do not are listed here, so that a
+/// new route is closed to guarded models until somebody has thought about it.
+fn permit_when_guarded(parts: &Parts) -> Result<(), Problem> {
+    let is_owners_alone =
+        parts.extensions.get::<Allowed>().is_some_and(|own| own.0 == [Role::Owner]);
+    let path = parts.extensions.get::<MatchedPath>().map_or("?", MatchedPath::as_str);
+    let path = path.trim_start_matches("/v1/models/{model}");
+    let only_tells =
+        parts.method == Method::GET && ["", "/rounds", "/summaries", "/sums"].contains(&path);
+    if is_owners_alone || only_tells || path.starts_with("/guarded/") {
+        return Ok(());
+    }
+    Err(ErrorCode::Forbidden
+        .because("this model is guarded, and this route is only for other models"))
 }
 
 /// A request with this node's admin token.
@@ -120,6 +139,9 @@ impl FromRequestParts<Arc<Node>> for Authorized {
         permit(parts, caller.role)?;
         model.check_instance(instance(parts)?)?;
         model.expect_to_serve(&caller)?;
+        if model.rules.guarded {
+            permit_when_guarded(parts)?;
+        }
         Ok(Self { model, caller })
     }
 }

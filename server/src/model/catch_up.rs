@@ -96,17 +96,31 @@ impl Model {
         history: Digest,
         parcel: Option<Arc<Parcel>>,
     ) -> Result<(), Problem> {
+        if version <= self.status().version {
+            return Ok(());
+        }
+        let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
+        let counts = Counts(wire::counts(&parcel.notes, parcel.symbols.len())?);
+        self.leap(caller, Point { version, history }, parcel.symbols.clone(), counts)
+    }
+
+    /// Makes these the shares and counts of a later `point`, whose rounds have been noted.
+    pub(super) fn leap(
+        &self,
+        caller: &Caller,
+        point: Point,
+        shares: Arc<Vec<u32>>,
+        counts: Counts,
+    ) -> Result<(), Problem> {
+        let version = point.version;
         let _upkeep = self.upkeep.lock();
         let mut state = self.lock_sound()?;
         if version <= state.head.current.version {
             return Ok(());
         }
         self.expect_unpaused(caller)?;
-        let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
-        let point = Point { version, history };
         let (_, charged) = self.noted_between(state.head.current, point)?;
-        let counts = Counts(wire::counts(&parcel.notes, parcel.symbols.len())?);
-        let snapshot = Snapshot::new(point, parcel.symbols.clone(), counts);
+        let snapshot = Snapshot::new(point, shares, counts);
         self.write_image(state.head.image.version, &snapshot)?;
         let head = Head { current: point, image: point, changes: Default::default() };
         // This node was behind, so it has promised nothing in the round that is open now.

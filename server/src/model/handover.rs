@@ -39,7 +39,12 @@ impl Model {
         let record = setup::encode(&self.spec, &setup)?;
         let unknown = setup.spent_rounds.saturating_sub(state.spent);
         let (batch, spent) = self.charge(&state, Batch::default(), unknown);
+        let batch = match &self.guard {
+            Some(guard) => guard.prepare_setup(&self.store, &setup, batch)?,
+            None => batch,
+        };
         self.store.commit(batch.put_bytes(SETUP, &record))?;
+        self.guard.iter().for_each(|guard| guard.adopt_setup(&self.spec, &setup, &mut state));
         state.spent = spent;
         state.recovery.lost_until = setup.lost_until;
         self.publish(&state, |_| {});

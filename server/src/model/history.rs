@@ -15,7 +15,7 @@ use crate::{
 
 /// Rounds that keep their dropped updates and witnesses. The ids of included updates stay for
 /// good, since a trainer may come back at any time to ask.
-const DETAILED_ROUNDS: u64 = 256;
+pub(super) const DETAILED_ROUNDS: u64 = 256;
 /// The most rounds that a `changes` read reaches back. It also stops where the rounds together
 /// have written the model twice over, and a full read is as cheap.
 const CHANGED_ROUNDS: usize = 64;

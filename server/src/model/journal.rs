@@ -132,7 +132,7 @@ impl Model {
         let Some(snapshot) = self.view.lock().previous.clone() else { return Ok(()) };
         let old = self.lock_sound()?.head.image.version;
         let new = snapshot.point.version;
-        if self.rules.mixes(&self.spec.params) {
+        if self.rules.mixes(&self.spec.params) || self.rules.guarded {
             // The last round's rows stay, since other nodes may still need its indices opened.
             for table in [Table::Mixes, Table::Rows] {
                 self.store.clear(table, items_of(0..new + 1))?;

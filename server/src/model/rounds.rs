@@ -197,7 +197,10 @@ impl Model {
             decision,
         };
         let batch = self.record_round(Batch::default(), &record)?;
-        let batch = record_senders(batch, &record, &state.staging);
+        let batch = record_senders(batch, &record, |id| match &self.guard {
+            Some(guard) => guard.trainer_of(id),
+            None => state.staging.get(id).map(name_on),
+        });
         let batch = self.record_changes(batch, &mut head, &sum.indices);
         let (batch, spent) = self.charge(state, batch, record.is_charged().into());
         head.current = after.point;

@@ -5,10 +5,7 @@ use pruw_core::{
     ids::{Name, UpdateId},
 };
 
-use super::{
-    Caller, Model,
-    staging::{Staged, Staging},
-};
+use super::{Caller, Model, staging::Staged};
 use crate::{
     records::Senders,
     store::{Batch, Key, Table},
@@ -20,9 +17,12 @@ pub(super) fn name_on(staged: &Staged) -> Name {
     staged.origin.submitter.clone().unwrap_or_else(shared)
 }
 
-/// Adds to `batch` the names behind a round's updates, while `staging` still has them.
-pub(super) fn record_senders(batch: Batch, record: &RoundRecord, staging: &Staging) -> Batch {
-    let name_of = |id: &UpdateId| Some(name_on(staging.get(id)?));
+/// Adds to `batch` the names behind a round's updates, as far as `name_of` still knows them.
+pub(super) fn record_senders(
+    batch: Batch,
+    record: &RoundRecord,
+    name_of: impl Fn(&UpdateId) -> Option<Name> + Copy,
+) -> Batch {
     let senders = Senders {
         history: Some(record.history),
         included: record.decision.updates().iter().map(name_of).collect(),

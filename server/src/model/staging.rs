@@ -86,6 +86,10 @@ impl Staging {
     pub fn load(store: &Store, spec: &Spec, rules: Rules, round: u64) -> Result<Self, Problem> {
         let destination = Destination { params: &spec.params, instance: spec.instance, round };
         let mut staging = Self::default();
+        // A guarded model's records are sealed updates, which it does not keep in memory.
+        if rules.guarded {
+            return Ok(staging);
+        }
         for item in store.items(Table::Updates, items_of(round..round + 1))? {
             let key = Key(Table::Updates, item);
             // One that is cut short was never acknowledged.
@@ -158,7 +162,7 @@ impl Staging {
 }
 
 impl Model {
-    pub(super) fn capacity(&self) -> usize {
+    pub fn capacity(&self) -> usize {
         round_capacity(&self.spec.params, &self.shared.limits())
     }
 

@@ -8,7 +8,7 @@ use pruw_core::{
     round::Round,
 };
 
-use super::{Model, State, access::MAX_GRANTS};
+use super::{Model, State, access::MAX_GRANTS, guarded::Guard};
 use crate::{
     records::ROTATING,
     store::{Batch, Key},
@@ -22,7 +22,7 @@ const REPAIR_LEASE: Duration = Duration::from_secs(30);
 pub(crate) struct Legacy {
     /// Its promises and its vote in the round that stays open.
     pub round: Round,
-    /// The records of the updates staged in that round.
+    /// The records of the updates staged in that round, and of all that it signed if it is guarded.
     pub staged: Vec<(Key, Vec<u8>)>,
     pub revoked: Vec<Grant>,
     pub retired: Vec<Digest>,
@@ -97,6 +97,9 @@ impl Model {
                 let readable = |key| Some((key, self.store.need_bytes(key).ok()?));
                 legacy.staged =
                     state.staging.iter().filter_map(|staged| readable(staged.key)).collect();
+                if self.rules.guarded {
+                    legacy.staged = Guard::records_of(&self.store, manifest.version + 1);
+                }
             }
         }
         switch(legacy)

@@ -4,6 +4,7 @@ mod checkpoints;
 mod cli;
 mod conductor;
 mod faults;
+mod guarded;
 mod many_models;
 mod mix_costs;
 mod models;

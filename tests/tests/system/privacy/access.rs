@@ -17,6 +17,8 @@ async fn create(lab: &Lab, name: &str) -> Model {
 /// Written apart from the node's own list. A route that is not named here is for the owner alone.
 fn roles_of(operation: &str) -> &'static [&'static str] {
     match operation {
+        "stage_sealed" | "list_sealed" | "guarded_read_step" => &["owner", "trainer", "conductor"],
+        "guarded_round_step" | "guarded_handover_step" => &["owner", "conductor"],
         "health" | "ready" | "metrics" | "openapi" | "get_arrival" => &[],
         "get_model" | "get_outcome" | "list_summaries" => &["owner", "trainer", "conductor"],
         "read_top" | "read_changes" | "read_full" => &["owner", "trainer"],
@@ -44,6 +46,9 @@ async fn routes(lab: &Lab) -> Vec<Route> {
     let spec: Value = serde_json::from_slice(&spec).unwrap();
     let id = "5e".repeat(32);
     let values = [
+        ("{round}/{step}", "1/seal"),
+        ("handovers/{step}", "handovers/give"),
+        ("reads/{step}", "reads/shares"),
         ("{model}", "m"),
         ("{round}", "1"),
         ("{id}", &id),

@@ -6,9 +6,10 @@ use pruw_core::api::{RoundRecord, Rounds};
 
 use crate::{
     Cause, NodesError,
-    net::{Link, Nodes, Request},
+    net::{Link, Nodes, Request, agreed},
 };
 
+const ACTION: &str = "list the rounds";
 /// Rounds asked for at once when a history is copied.
 const PAGE: u64 = 500;
 
@@ -22,7 +23,7 @@ impl<'a> History<'a> {
         Self { nodes }
     }
 
-    /// Up to `limit` closed rounds below `before`, newest first, from one of `holders`.
+    /// Up to `limit` closed rounds below `before`, newest first, from `holders`.
     pub async fn rounds(
         &self,
         holders: &[u32],
@@ -47,7 +48,21 @@ impl<'a> History<'a> {
                 }
             }
         };
-        self.nodes.any("list the rounds", holders, ask).await
+        if !self.nodes.key.is_guarded() {
+            return self.nodes.any(ACTION, holders, ask).await;
+        }
+        // Any T nodes of a guarded model may lie.
+        let needed = self.nodes.key.dimensions().givers();
+        let is_agreed = |pages: &[(u32, Vec<RoundRecord>)]| agreed(pages, needed).is_some();
+        let mut pages = self.nodes.gather_until(holders, needed, is_agreed, ask).await;
+        if let Some(page) = agreed(&pages.ok, needed) {
+            return Ok(page.clone());
+        }
+        for node in pages.nodes() {
+            let cause = Cause::BadAnswer("too few others list the same rounds".into());
+            pages.failed.push(self.nodes.link(node).failure(cause));
+        }
+        Err(pages.error(ACTION, needed))
     }
 
     pub async fn record(&self, holders: &[u32], round: u64) -> Result<RoundRecord, NodesError> {

@@ -1,0 +1,22 @@
+//! Carrying a guarded model's messages between its nodes. The protocol is in `pruw_core::guarded`.
+//!
+//! Nothing here is trusted by anybody: nodes and trainers check all that it brings them. It checks
+//! the nodes' answers in its turn only so that it can go on without one that lies.
+
+mod close;
+mod copy;
+mod decide;
+mod heal;
+mod mix;
+mod publish;
+mod staged;
+mod survey;
+mod wire;
+
+pub(crate) use self::{
+    close::{Aim, Closing, close},
+    heal::{hand_over, heal},
+    publish::{Publication, publish},
+    staged::{Membership, includable, listings, membership, stage, upload},
+    survey::{Survey, believed, level},
+};

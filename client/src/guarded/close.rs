@@ -1,0 +1,379 @@
+//! Closing a round: seal it, copy its updates, have an attempt proven, and have that decided.
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use pruw_core::{
+    api::{ErrorCode, Pause, Report},
+    field::fresh_rng,
+    guarded::{
+        attempt::{Attempt, Change, Participant},
+        choose::{self, Selection, Verdicts},
+        decision::{Certificate, Proven, Statement},
+        keys::Signed,
+        messages::{Inventory, Proposal, Reply, RoundStep},
+        sharing::choices,
+    },
+    ids::{Name, UpdateId},
+    round::Ballot,
+};
+use rand::Rng;
+
+use super::{
+    copy,
+    decide::{Applied, Decider},
+    heal::heal,
+    mix,
+    survey::{Survey, level},
+    wire::{Ask, bad_answer},
+};
+use crate::{
+    Cause, Error, NodesError, Result,
+    net::{Answers, Backoff, Nodes},
+    usage::now_ms,
+};
+
+const ACTION: &str = "close the round";
+/// How often one choice of nodes may fail to prove an attempt. One that has lied gets no more.
+const TRIES: u32 = 2;
+/// Refusals that another conductor causes.
+const RIVALS: [ErrorCode; 2] = [ErrorCode::Outbid, ErrorCode::RoundClosed];
+
+/// What to propose, if no earlier conductor's attempt has to be finished.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Aim {
+    /// The staged updates.
+    Commit,
+    /// Nothing.
+    Settle,
+    /// Going back to this version.
+    RollBack(u64),
+}
+
+/// How a call to [`close`] has ended.
+pub(crate) enum Closing {
+    /// It has closed the round. With it are the trainers of the updates that it saw.
+    Closed(Applied, BTreeMap<UpdateId, Name>),
+    /// This round was closed already, and these nodes have it.
+    WasClosed(u64, Vec<u32>),
+    /// The round has no decision and stays open, as [`Aim::Settle`] wants.
+    Open,
+}
+
+/// One call's tries at closing a round.
+struct Closer<'a> {
+    nodes: &'a Nodes,
+    aim: Aim,
+    /// The round, once it is known. Later tries must not close the one after it.
+    round: Option<u64>,
+    is_outbid: bool,
+    is_paused_for_repair: bool,
+    /// How often each choice of nodes has failed to prove an attempt.
+    failures: BTreeMap<Vec<u32>, u32>,
+    /// The nodes that have plainly been at fault in such a failure.
+    at_fault: Vec<u32>,
+    /// Why the last of them failed.
+    last_failure: Option<NodesError>,
+    /// Whether the last try has ended in one, so that other nodes are worth a try.
+    has_other_choices: bool,
+}
+
+/// Closes `round`, or the open one.
+pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result<Closing> {
+    let mut closer = Closer {
+        nodes,
+        aim,
+        round,
+        is_outbid: false,
+        is_paused_for_repair: false,
+        failures: BTreeMap::new(),
+        at_fault: Vec::new(),
+        last_failure: None,
+        has_other_choices: false,
+    };
+    let mut backoff = Backoff::new(nodes.options.patience);
+    loop {
+        let error = match closer.try_once().await {
+            Ok(closing) => return Ok(closing),
+            Err(error) => error,
+        };
+        let has_rival = error.nodes().is_some_and(|nodes| nodes.any(&RIVALS));
+        closer.is_outbid |= has_rival;
+        let may_pass = has_rival || closer.is_paused_for_repair;
+        // The choices of nodes are few and each is counted, so these tries need no time limit.
+        let goes_on =
+            std::mem::take(&mut closer.has_other_choices) || may_pass && backoff.wait().await;
+        if !goes_on {
+            return Err(error);
+        }
+    }
+}
+
+impl Closer<'_> {
+    /// The nodes that it takes to finish an attempt, and those that it takes to prove a new one.
+    fn needed(&self) -> (usize, usize) {
+        let dimensions = self.nodes.key.dimensions();
+        let to_finish = dimensions.quorum().max(dimensions.checkers());
+        match self.aim {
+            Aim::Commit => (to_finish, dimensions.closing_quorum()),
+            Aim::Settle => (dimensions.quorum(), dimensions.quorum()),
+            Aim::RollBack(_) => (to_finish, to_finish),
+        }
+    }
+
+    async fn try_once(&mut self) -> Result<Closing> {
+        let (to_finish, to_prove) = self.needed();
+        self.is_paused_for_repair = false;
+        let (mut survey, finished) = level(self.nodes, to_prove).await?;
+        if let Some(applied) = finished.filter(|_| self.aim != Aim::Settle)
+            && self.round.is_none_or(|round| round == applied.record.round)
+        {
+            return Ok(Closing::Closed(applied, BTreeMap::new()));
+        }
+        let open = survey.version + 1;
+        let round = *self.round.get_or_insert(open);
+        if (1..open).contains(&round) {
+            return Ok(Closing::WasClosed(round, survey.reports.nodes()));
+        }
+        if round != open {
+            return Err(Error::RoundNotOpen { round, open });
+        }
+        if survey.current(self.nodes).ok.len() < to_prove && !survey.behind().is_empty() {
+            heal(self.nodes).await?;
+            survey = Survey::of(self.nodes, to_prove).await?;
+        }
+        let current = survey.current(self.nodes);
+        let reports = || current.ok.iter().map(|(_, report)| report);
+        self.is_paused_for_repair = reports().any(|report| report.paused == Some(Pause::Repair));
+        // A node that is locked is sealed. If none is, there is nothing to finish.
+        let may_be_locked = reports().any(|report| report.sealed);
+        if current.ok.len() < if may_be_locked { to_finish } else { to_prove } {
+            return Err(current.error(ACTION, to_prove).into());
+        }
+        let staged = reports().map(|report| report.staged).fold(0, u32::saturating_add);
+        let min_updates = self.nodes.params().min_updates;
+        let is_paused = reports().any(|report| report.paused.is_some());
+        if self.aim == Aim::Commit && staged < min_updates && !may_be_locked && !is_paused {
+            let most = reports().map(|report| report.staged).max().unwrap_or(0);
+            let staged = most.max(staged.min(min_updates - 1));
+            return Err(Error::TooFewUpdates {
+                round,
+                needed: min_updates,
+                staged,
+                usable: staged,
+            });
+        }
+
+        let ballot = self.ballot(&current.ok);
+        let request = Ask::round(round, RoundStep::Seal, &ballot, &[]);
+        let wanted = to_prove.min(current.ok.len());
+        let mut sealed =
+            self.nodes.gather(&current.nodes(), wanted, |link| request.clone().head(link)).await;
+        sealed.failed.extend(current.failed.iter().cloned());
+        let result = self.close_sealed(&survey, round, ballot, sealed).await;
+        if !matches!(result, Ok(Closing::Closed(..))) && !self.has_other_choices {
+            // Nodes that are locked stay sealed, and the others take updates again.
+            let request = Ask::round(round, RoundStep::Reopen, &ballot, &[]);
+            self.nodes.gather(&current.nodes(), 1, |link| request.clone().head::<()>(link)).await;
+        }
+        result
+    }
+
+    /// A ballot above the nodes' promises.
+    fn ballot(&self, current: &[(u32, Report)]) -> Ballot {
+        let promises =
+            current.iter().map(|(_, report)| report.promised.map_or(0, |own| own.number));
+        let mut promises = Vec::from_iter(promises);
+        promises.sort_unstable_by_key(|&number| Reverse(number));
+        // No honest node has promised a number above its clock, nor would it hear the next one.
+        let clock = (now_ms() / 1000) as u32;
+        let believed = if self.is_outbid {
+            promises.iter().find(|&&number| number <= clock)
+        } else {
+            promises.get(self.nodes.key.dimensions().collusion())
+        };
+        let number = believed.map_or(clock, |number| number.saturating_add(1));
+        Ballot { number, proposer: fresh_rng().next_u64() }
+    }
+
+    async fn close_sealed(
+        &mut self,
+        survey: &Survey,
+        round: u64,
+        ballot: Ballot,
+        sealed: Answers<Inventory>,
+    ) -> Result<Closing> {
+        let (to_finish, to_prove) = self.needed();
+        let mut sealed = sealed.require(ACTION, to_finish)?;
+        let decider = Decider::new(self.nodes, survey, round);
+        let decided = match (latest_certificate(survey, round, &sealed.ok), self.aim) {
+            // It may have been decided, so no other attempt can be.
+            (Some(Certificate { proven, ballot: earlier, votes }), _) => {
+                let certified = Some((earlier, votes));
+                decider.decide(&sealed.nodes(), ballot, proven, Vec::new(), certified).await?
+            }
+            (None, Aim::Settle) => return Ok(Closing::Open),
+            (None, aim) => {
+                if aim == Aim::Commit {
+                    copy::spread(self.nodes, round, &mut sealed).await;
+                }
+                sealed = sealed.require(ACTION, to_prove)?;
+                let (proven, votes) = self.prove(survey, round, ballot, &sealed).await?;
+                decider.decide(&sealed.nodes(), ballot, proven, votes, None).await?
+            }
+        };
+        let checkers = survey.dimensions().checkers();
+        let mut applied = decider.apply(&decided, &sealed.nodes(), checkers).await?;
+        applied.failed.extend(sealed.failed);
+        let updates = sealed.ok.iter().flat_map(|(_, inventory)| &inventory.updates);
+        let trainers = updates.map(|held| (held.label.id, held.label.trainer.clone()));
+        Ok(Closing::Closed(applied, trainers.collect()))
+    }
+
+    /// Makes a new attempt, and has it endorsed. Returns it with the votes that came along.
+    async fn prove(
+        &mut self,
+        survey: &Survey,
+        round: u64,
+        ballot: Ballot,
+        sealed: &Answers<Inventory>,
+    ) -> Result<(Proven, Vec<Signed>)> {
+        let (provers, change, selection, evidence) = match self.aim {
+            Aim::RollBack(to) => {
+                (sealed.nodes(), Change::Rollback { to }, Selection::default(), Vec::new())
+            }
+            Aim::Commit | Aim::Settle => {
+                let inventories = Vec::from_iter(sealed.ok.iter().map(|(_, inventory)| inventory));
+                let verdicts = survey
+                    .dimensions()
+                    .norm
+                    .map(|_| choose::judge(&survey.committee, &inventories));
+                let (chosen, selection) = self.choose(round, &sealed.ok, verdicts.as_ref())?;
+                let provers = Vec::from_iter(chosen.iter().map(|participant| participant.node));
+                let included = selection.included.clone();
+                let evidence = verdicts.map_or(Vec::new(), |mut verdicts| {
+                    included.iter().filter_map(|id| verdicts.remove(id).flatten()).collect()
+                });
+                let change = if survey.dimensions().is_mixed() {
+                    Change::Mix { included, participants: chosen }
+                } else {
+                    Change::Add { included }
+                };
+                (provers, change, selection, evidence)
+            }
+        };
+        let (before, dropped) = (survey.history, selection.dropped);
+        let attempt = Attempt { round, before, change, dropped, decided_at_ms: now_ms() };
+        let proposal = Proposal { ballot, attempt, evidence };
+        let endorsed = self.endorsements(survey, &proposal, &provers).await;
+        let replies = endorsed.inspect_err(|error| self.note_failure(provers, error))?;
+        let signed_by = |node: u32, signed: Option<Signed>| Some(Signed { node, ..signed? });
+        let endorsements =
+            replies.iter().filter_map(|(node, reply)| signed_by(*node, reply.endorsement));
+        let votes = replies.iter().filter_map(|(node, reply)| signed_by(*node, reply.vote));
+        Ok((
+            Proven { attempt: proposal.attempt, endorsements: endorsements.collect() },
+            votes.collect(),
+        ))
+    }
+
+    /// The nodes for the next attempt, and what they can include.
+    ///
+    /// A failed check does not show who has lied, so every choice of nodes gets its turn.
+    fn choose(
+        &self,
+        round: u64,
+        sealed: &[(u32, Inventory)],
+        verdicts: Option<&Verdicts>,
+    ) -> Result<(Vec<Participant>, Selection)> {
+        let needed = self.nodes.params().min_updates;
+        let all = Vec::from_iter(sealed.iter().map(|(_, inventory)| inventory));
+        let mut candidates = Vec::new();
+        for chosen in choices(&Vec::from_iter(sealed), self.nodes.key.dimensions().participants()) {
+            let own = Vec::from_iter(chosen.iter().map(|(_, inventory)| inventory));
+            let participants =
+                chosen.iter().map(|(node, own)| Participant { node: *node, nonce: own.nonce });
+            candidates.push((Vec::from_iter(participants), Selection::among(&own, &all, verdicts)));
+        }
+        let largest =
+            candidates.iter().map(|(_, selection)| selection).max_by_key(|own| own.included.len());
+        let Selection { included, dropped } = largest.expect("enough nodes are sealed");
+        let (usable, staged) = (included.len() as u32, (included.len() + dropped.len()) as u32);
+        let too_few = Error::TooFewUpdates { round, needed, staged, usable };
+
+        candidates.retain(|(chosen, selection)| {
+            selection.included.len() >= needed as usize && self.record_of(chosen).0 < TRIES
+        });
+        let best = candidates.into_iter().min_by_key(|(chosen, selection)| {
+            (self.record_of(chosen), Reverse(selection.included.len()))
+        });
+        best.ok_or_else(|| self.last_failure.clone().map_or(too_few, Error::from))
+    }
+
+    /// How often these nodes have failed together, and how often one of them was at fault.
+    fn record_of(&self, chosen: &[Participant]) -> (u32, usize) {
+        let nodes = Vec::from_iter(chosen.iter().map(|participant| participant.node));
+        let faults = self.at_fault.iter().filter(|node| nodes.contains(node)).count();
+        (self.failures.get(&nodes).copied().unwrap_or(0), faults)
+    }
+
+    fn note_failure(&mut self, provers: Vec<u32>, error: &NodesError) {
+        // A liar could claim a rival for ever, so one node's word for that counts as a failure too.
+        let by_rivals = error.failures.iter().filter_map(|failure| failure.code());
+        let by_rivals =
+            by_rivals.filter(|code| RIVALS.contains(code) || *code == ErrorCode::Paused);
+        let is_doubtful = by_rivals.count() <= self.nodes.key.dimensions().collusion();
+        if self.aim != Aim::Commit || !is_doubtful {
+            return;
+        }
+        let has_lied = error.has_bad_answer() || error.any(&[ErrorCode::CheckFailed]);
+        let has_rival = error.any(&RIVALS);
+        *self.failures.entry(provers).or_default() +=
+            if has_lied { TRIES } else { (!has_rival).into() };
+        // A node whose check has failed is the victim.
+        let at_fault =
+            error.failures.iter().filter(|own| own.code() != Some(ErrorCode::CheckFailed));
+        self.at_fault.extend(at_fault.map(|failure| failure.node));
+        self.last_failure = Some(error.clone());
+        self.has_other_choices = !has_rival || has_lied;
+    }
+
+    /// The answers of enough of `provers` that carry an endorsement of the proposal.
+    async fn endorsements(
+        &self,
+        survey: &Survey,
+        proposal: &Proposal,
+        provers: &[u32],
+    ) -> Result<Vec<(u32, Reply)>, NodesError> {
+        let committee = &survey.committee;
+        let (mut replies, needed) = if proposal.attempt.mixers().is_some() {
+            let ok = mix::run(self.nodes, committee, proposal, provers).await?;
+            (Answers { ok, failed: Vec::new() }, provers.len())
+        } else {
+            let request = Ask::round(proposal.attempt.round, RoundStep::Propose, proposal, &[]);
+            let replies = self.nodes.each(provers, |link| request.clone().head(link)).await;
+            (replies, committee.dimensions.checkers())
+        };
+        let statement = Statement::Endorse(proposal.attempt.id(&committee.scope));
+        let is_forged = |(node, reply): &mut (u32, Reply)| {
+            let signed = reply.endorsement.map(|signed| Signed { node: *node, ..signed });
+            signed.is_none_or(|signed| statement.verify(committee, &signed).is_err())
+        };
+        for (node, _) in replies.ok.extract_if(.., is_forged) {
+            let cause: Cause = bad_answer("it did not endorse the attempt");
+            replies.failed.push(self.nodes.link(node).failure(cause));
+        }
+        Ok(replies.require(ACTION, needed)?.ok)
+    }
+}
+
+/// The certificate with the highest ballot that any node can show for `round`.
+fn latest_certificate(
+    survey: &Survey,
+    round: u64,
+    sealed: &[(u32, Inventory)],
+) -> Option<Certificate> {
+    let shown = sealed.iter().filter_map(|(_, inventory)| inventory.certificate.as_ref());
+    let of_round = shown.filter(|certificate| certificate.proven.attempt.round == round);
+    let valid = of_round.filter(|certificate| certificate.verify(&survey.committee).is_ok());
+    valid.max_by_key(|certificate| certificate.ballot).cloned()
+}

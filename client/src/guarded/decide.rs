@@ -1,0 +1,194 @@
+//! Taking a proven attempt through the lock, and having its round opened and applied.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use pruw_core::{
+    api::{ErrorCode, Report, RoundRecord},
+    guarded::{
+        attempt::Change,
+        decision::{Certificate, Decided, Proven, Statement},
+        keys::{Committee, Signed},
+        lock::Choice,
+        messages::{Inventory, RoundStep, VoteRequest},
+        opening::{self, Written},
+        sharing::choices,
+    },
+    ids::UpdateId,
+    mix::Skipped,
+    round::{self, Ballot},
+};
+
+use super::{
+    copy,
+    survey::Survey,
+    wire::{Ask, bad_answer},
+};
+use crate::{
+    Error, NodeFailure, NodesError, Result,
+    net::{Answers, Link, Nodes},
+};
+
+const DECIDE: &str = "decide the round";
+const FINISH: &str = "finish the round (it is decided: commit again)";
+
+/// A round that has just been applied.
+pub(crate) struct Applied {
+    pub record: RoundRecord,
+    /// The nodes that were asked to apply it, and have not.
+    pub failed: Vec<NodeFailure>,
+    pub skipped_rows: Skipped,
+}
+
+/// The last steps of one round.
+pub(super) struct Decider<'a> {
+    nodes: &'a Nodes,
+    survey: &'a Survey,
+    committee: &'a Arc<Committee>,
+    round: u64,
+}
+
+impl<'a> Decider<'a> {
+    pub fn new(nodes: &'a Nodes, survey: &'a Survey, round: u64) -> Self {
+        Self { nodes, survey, committee: &survey.committee, round }
+    }
+
+    /// Asks `signers` for their signatures of `statement`, of which `needed` will do.
+    async fn signatures(
+        &self,
+        signers: &[u32],
+        needed: usize,
+        request: Ask,
+        statement: Statement,
+    ) -> Result<Vec<Signed>, NodesError> {
+        let ask = |link: Arc<Link>| {
+            let (committee, node) = (self.committee.clone(), link.node());
+            let answer = request.clone().head::<Signed>(link);
+            async move {
+                let signed = Signed { node, ..answer.await? };
+                statement.verify(&committee, &signed).map(|()| signed).map_err(bad_answer)
+            }
+        };
+        let answers = self.nodes.gather(signers, needed, ask).await.require(DECIDE, needed)?;
+        Ok(answers.ok.into_iter().map(|(_, signed)| signed).collect())
+    }
+
+    /// Has `voters` vote for `proven` under `ballot`, and accept the certificate. `votes` are those
+    /// that came with the endorsements, and `certified` is any earlier certificate for it.
+    pub async fn decide(
+        &self,
+        voters: &[u32],
+        ballot: Ballot,
+        proven: Proven,
+        mut votes: Vec<Signed>,
+        certified: Option<(Ballot, Vec<Signed>)>,
+    ) -> Result<Decided, NodesError> {
+        let quorum = self.committee.dimensions.quorum();
+        let choice = Choice { ballot, attempt: proven.attempt.id(&self.committee.scope) };
+        votes.retain(|vote| Statement::Vote(choice).verify(self.committee, vote).is_ok());
+        if votes.len() < quorum {
+            let mut silent = voters.to_vec();
+            silent.retain(|&node| votes.iter().all(|vote| vote.node != node));
+            let request = VoteRequest { ballot, proven: proven.clone(), certified };
+            let request = Ask::round(self.round, RoundStep::Vote, &request, &[]);
+            let needed = quorum - votes.len();
+            votes.extend(self.signatures(&silent, needed, request, Statement::Vote(choice)).await?);
+            votes.sort_by_key(|vote| vote.node);
+        }
+        let certificate = Certificate { proven, ballot, votes };
+        let request = Ask::round(self.round, RoundStep::Accept, &certificate, &[]);
+        let acceptances =
+            self.signatures(voters, quorum, request, Statement::Accept(choice)).await?;
+        Ok(Decided { attempt: certificate.proven.attempt, ballot, acceptances })
+    }
+
+    /// Has those of `targets` apply the round that can do so from what they hold. It fails unless
+    /// `needed` have. The others get the round's sum when they are healed.
+    pub async fn apply(
+        &self,
+        decided: &Decided,
+        targets: &[u32],
+        needed: usize,
+    ) -> Result<Applied> {
+        let attempt = &decided.attempt;
+        let mut targets = targets.to_vec();
+        let (mut openings, mut skipped_rows) = (Vec::new(), Skipped::default());
+        if let Some(mixers) = attempt.mixers() {
+            targets.retain(|node| mixers.contains(node));
+            if targets.is_empty() {
+                return Err(NodesError { action: FINISH, needed, failures: Vec::new() }.into());
+            }
+            (openings, skipped_rows) = self.open(decided, &mixers).await?;
+        }
+        let request = Ask::round(self.round, RoundStep::Apply, decided, &openings);
+        let apply = |link: Arc<Link>| request.clone().head::<Report>(link);
+        let mut applied = self.nodes.gather(&targets, needed, apply).await;
+        if let Change::Add { included } = &attempt.change
+            && applied.ok.len() < needed
+        {
+            let supplied = self.supply(included, &mut applied).await;
+            let again = self.nodes.each(&supplied, apply).await;
+            applied.ok.extend(again.ok);
+            applied.failed.extend(again.failed);
+        }
+        let failed = applied.require(FINISH, needed)?.failed;
+        let decision = attempt.to_decision(self.committee);
+        let record = RoundRecord {
+            round: self.round,
+            history: round::history(&attempt.before, self.round, &decision.included),
+            dropped_count: decision.dropped.len() as u32,
+            decision,
+        };
+        Ok(Applied { record, failed, skipped_rows })
+    }
+
+    /// The openings of 2T + 1 of `mixers` that agree, end to end, and the rows that they show to be
+    /// skipped.
+    async fn open(&self, decided: &Decided, mixers: &[u32]) -> Result<(Vec<u8>, Skipped)> {
+        let dimensions = &self.committee.dimensions;
+        let needed = dimensions.checkers();
+        let id = decided.attempt.id(&self.committee.scope);
+        let updates = decided.attempt.included().len();
+        let request = Ask::round(self.round, RoundStep::Open, decided, &[])
+            .expecting(opening::opening_len(dimensions, updates));
+        let mut answers =
+            self.nodes.gather(mixers, needed, |link| request.clone().content(link)).await;
+        // A liar can be quick, so if these do not agree the slow nodes are needed after all.
+        for is_last in [false, true] {
+            let openings = answers.require(FINISH, needed)?.ok;
+            let openings = Vec::from_iter(openings.iter().map(|(_, opening)| &opening[..]));
+            for chosen in choices(&openings, needed) {
+                if let Ok(indices) = opening::indices(self.committee, &id, updates, &chosen) {
+                    return Ok((
+                        chosen.concat(),
+                        Written::of(dimensions, &indices, updates).skipped,
+                    ));
+                }
+            }
+            if is_last {
+                break;
+            }
+            answers = self.nodes.each(mixers, |link| request.clone().content(link)).await;
+        }
+        let problem = format!("cannot {FINISH}: no {needed} nodes agree on its indices");
+        Err(Error::Inconsistent(problem))
+    }
+
+    /// Copies the `included` updates to the nodes in `applied` that failed for lack of them, and
+    /// returns those nodes.
+    async fn supply(&self, included: &[UpdateId], applied: &mut Answers<Report>) -> Vec<u32> {
+        let lacks = |failure: &mut NodeFailure| failure.code() == Some(ErrorCode::CannotApply);
+        let lacking =
+            Vec::from_iter(applied.failed.extract_if(.., lacks).map(|failure| failure.node));
+        let mut files: BTreeMap<UpdateId, Bytes> = BTreeMap::new();
+        for source in self.survey.reports.nodes() {
+            if !lacking.is_empty() && !lacking.contains(&source) && files.len() < included.len() {
+                let wanted = [(source, included.to_vec())].into();
+                files.extend(copy::fetch(self.nodes, self.round, &wanted).await);
+            }
+        }
+        let request = copy::copy_request(self.round, files.values());
+        self.nodes.each(&lacking, |link| request.clone().head::<Inventory>(link)).await;
+        lacking
+    }
+}

@@ -1,0 +1,162 @@
+//! Bringing a node that is behind up to date, with checked handovers.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use pruw_core::{
+    api::Report,
+    guarded::{
+        check::Check,
+        handover::{Handover, Subject, add_term, body_hash},
+        keys::Committee,
+        messages::{CheckRequest, Delivery, HandoverStep},
+        sharing::choices,
+    },
+    wire,
+};
+
+use super::{
+    survey::{Survey, level},
+    wire::Ask,
+};
+use crate::{Error, Result, history::History, net::Nodes};
+
+const ACTION: &str = "catch a node up";
+/// Training goes on meanwhile, so each pass may leave a node short of the rounds that it took.
+const PASSES: usize = 6;
+/// A node that lacks more rounds is handed the whole model, and not each round's sum.
+const MOST_SUMS: u64 = 8;
+
+/// Catches up every sound node that answers and is behind. Returns what came of it for each.
+pub(crate) async fn heal(nodes: &Nodes) -> Result<BTreeMap<u32, Result<()>>> {
+    let mut results: BTreeMap<u32, Result<()>> = BTreeMap::new();
+    for pass in 0..PASSES {
+        let (survey, _) = level(nodes, nodes.key.dimensions().checkers()).await?;
+        let holders = survey.current(nodes).nodes();
+        // Another conductor may have been quicker, and so have made this one fail.
+        results.extend(
+            holders
+                .iter()
+                .filter(|node| results.contains_key(node))
+                .map(|&node| (node, Ok(())))
+                .collect::<Vec<_>>(),
+        );
+        let mut behind = survey.behind();
+        behind.retain(|(node, _)| pass < 2 || results.get(node).is_none_or(Result::is_ok));
+        if behind.is_empty() {
+            break;
+        }
+        for (node, version) in behind {
+            results.insert(node, catch_up(nodes, &survey, &holders, node, version).await);
+        }
+    }
+    Ok(results)
+}
+
+async fn catch_up(
+    nodes: &Nodes,
+    survey: &Survey,
+    holders: &[u32],
+    target: u32,
+    mut reached: u64,
+) -> Result<()> {
+    let Survey { committee, version, history, .. } = survey;
+    let needed = committee.dimensions.checkers();
+    if holders.len() < needed {
+        return Err(survey.current(nodes).error(ACTION, needed).into());
+    }
+    while reached < *version && version - reached <= MOST_SUMS {
+        let round = reached + 1;
+        let history = if round == *version {
+            *history
+        } else {
+            History::new(nodes).record(holders, round).await?.history
+        };
+        // Too few may still keep this sum, and the whole model does as well.
+        if hand_over(nodes, committee, Subject::Sum { round, history }, holders, target)
+            .await
+            .is_err()
+        {
+            break;
+        }
+        reached = round;
+    }
+    if reached < *version {
+        let subject = Subject::Storage { since: reached, version: *version, history: *history };
+        hand_over(nodes, committee, subject, holders, target).await?;
+    }
+    Ok(())
+}
+
+/// Gives `target` its shares of `subject`, from 2T + 1 or more `holders`.
+///
+/// A failed check does not show which giver has lied, so each choice of givers gets its turn.
+pub(crate) async fn hand_over(
+    nodes: &Nodes,
+    committee: &Committee,
+    subject: Subject,
+    holders: &[u32],
+    target: u32,
+) -> Result<()> {
+    let mut result = Err(Error::Inconsistent(format!("cannot {ACTION}: too few nodes hold it")));
+    let mut failed: Vec<u32> = Vec::new();
+    for givers in choices(holders, committee.dimensions.givers()) {
+        if givers.iter().any(|giver| failed.contains(giver)) {
+            continue;
+        }
+        let mut checkers = holders.to_vec();
+        checkers.retain(|holder| !failed.contains(holder));
+        result =
+            try_handover(nodes, committee, Handover { subject, givers, target }, &checkers).await;
+        let Err(error) = &result else { break };
+        for failure in error.nodes().iter().flat_map(|nodes| &nodes.failures) {
+            if failure.node != target {
+                failed.push(failure.node);
+            } else if failure.code() != Some(pruw_core::api::ErrorCode::CheckFailed) {
+                return result;
+            }
+        }
+    }
+    result
+}
+
+async fn try_handover(
+    nodes: &Nodes,
+    committee: &Committee,
+    handover: Handover,
+    holders: &[u32],
+) -> Result<()> {
+    let contradiction = || Error::Inconsistent(format!("cannot {ACTION}: the others disagree"));
+    let model_bytes = committee.dimensions.params.node_bytes() as usize;
+    let request = Ask::handover(HandoverStep::Give, &handover, &[]).expecting(2 * model_bytes);
+    let given = nodes.every(ACTION, &handover.givers, |link| request.clone().frame(link)).await?;
+    let (notes, body) = add_up(&given).ok_or_else(contradiction)?;
+    drop(given);
+
+    let needed = committee.dimensions.checkers();
+    let hash = body_hash(&body);
+    let request = CheckRequest { handover: handover.clone(), body: hash };
+    let request = Ask::handover(HandoverStep::Check, &request, &[]);
+    let checks = nodes.each(holders, |link| request.clone().head::<Check>(link)).await;
+    let checks =
+        Vec::from_iter(checks.require(ACTION, needed)?.ok.into_iter().map(|(_, check)| check));
+    let checks = handover.agreeing_checks(committee, &hash, &notes, body.len() / 4, &checks);
+
+    let target = handover.target;
+    let delivery =
+        Delivery { handover, notes_len: notes.len(), checks: checks.ok_or_else(contradiction)? };
+    let request = Ask::handover(HandoverStep::Take, &delivery, &[notes, body].concat());
+    nodes.every(ACTION, &[target], |link| request.clone().head::<Report>(link)).await?;
+    Ok(())
+}
+
+/// The first giver's notes, and the sum of all terms. Each answer is the length of its notes, and
+/// then those with its term.
+fn add_up(given: &[(u32, (usize, Bytes))]) -> Option<(Vec<u8>, Vec<u8>)> {
+    let mut body = Vec::new();
+    for (_, (notes_len, content)) in given {
+        add_term(&mut body, content.get(*notes_len..)?).ok()?;
+    }
+    let (_, (notes_len, content)) = &given[0];
+    Some((content[..*notes_len].to_vec(), wire::symbol_bytes(&body)))
+}

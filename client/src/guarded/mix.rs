@@ -1,0 +1,114 @@
+//! Carrying the calls of a mix between its nodes.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use pruw_core::{
+    guarded::{
+        check::Check,
+        handover::{add_term, body_hash},
+        keys::Committee,
+        messages::{MixCall, Proposal, Reply, RoundStep},
+        mix::{self, Relayed, Step},
+    },
+    wire,
+};
+
+use super::wire::{Ask, bad_answer};
+use crate::{NodesError, net::Nodes};
+
+const ACTION: &str = "mix the round";
+
+/// Every node's answer to one call.
+type Replies = BTreeMap<u32, (Reply, Bytes)>;
+
+/// One run of a mix.
+struct Run<'a> {
+    nodes: &'a Nodes,
+    mixers: &'a [u32],
+    /// The bytes of one node's shares of all rows.
+    rows_bytes: usize,
+}
+
+/// Has `mixers` run the mix of `proposal`. Returns their last answers, with the endorsements.
+pub(super) async fn run(
+    nodes: &Nodes,
+    committee: &Committee,
+    proposal: &Proposal,
+    mixers: &[u32],
+) -> Result<Vec<(u32, Reply)>, NodesError> {
+    let round = proposal.attempt.round;
+    let attempt = proposal.attempt.id(&committee.scope);
+    let steps = mix::steps(&committee.dimensions, attempt, mixers);
+    let rows_bytes = 4 * proposal.attempt.included().len() * committee.dimensions.rows_len();
+    let run = Run { nodes, mixers, rows_bytes };
+
+    let first = Ask::round(round, RoundStep::Propose, proposal, &[]);
+    let mut replies = run.call(|_| first.clone()).await?;
+    for number in 1..mix::calls(steps.len()) {
+        // The last answers have the terms of one step, and the checks of the step before that.
+        let bodies = steps.get(number - 1).map(|step| run.bodies(step, &replies)).transpose()?;
+        let bodies = bodies.unwrap_or_default();
+        let checks = number.checked_sub(2).map(|step| run.checks(&steps[step], &replies));
+        let checks = checks.transpose()?.unwrap_or_default();
+        let hashes = Vec::from_iter(bodies.values().map(|body| body_hash(body)));
+        drop(replies);
+        replies = run
+            .call(|node| {
+                let checks = checks.get(&node).cloned().unwrap_or_default();
+                let relayed = Relayed { checks, bodies: hashes.clone() };
+                let call = MixCall { attempt, number: number as u32, relayed };
+                let body = bodies.get(&node).map_or(&[][..], Vec::as_slice);
+                Ask::round(round, RoundStep::Mix, &call, body)
+            })
+            .await?;
+    }
+    Ok(replies.into_iter().map(|(node, (reply, _))| (node, reply)).collect())
+}
+
+impl Run<'_> {
+    async fn call(&self, request_for: impl Fn(u32) -> Ask) -> Result<Replies, NodesError> {
+        let terms_bytes = self.nodes.key.dimensions().collusion() * self.rows_bytes;
+        let replies = self.nodes.every(ACTION, self.mixers, |link| {
+            request_for(link.node()).expecting(terms_bytes).frame(link)
+        });
+        Ok(replies.await?.into_iter().collect())
+    }
+
+    fn blame(&self, node: u32, why: &str) -> NodesError {
+        let failures = vec![self.nodes.link(node).failure(bad_answer(why))];
+        NodesError { action: ACTION, needed: self.mixers.len(), failures }
+    }
+
+    /// For each target of `step`, the sum of its givers' terms.
+    fn bodies(&self, step: &Step, replies: &Replies) -> Result<BTreeMap<u32, Vec<u8>>, NodesError> {
+        let mut bodies = BTreeMap::new();
+        for (place, handover) in step.handovers.iter().enumerate() {
+            let mut body = Vec::new();
+            for giver in &handover.givers {
+                let term = replies[giver].1.chunks_exact(self.rows_bytes).nth(place);
+                let added = term.and_then(|term| add_term(&mut body, term).ok());
+                added.ok_or_else(|| self.blame(*giver, "its terms are malformed"))?;
+            }
+            bodies.insert(handover.target, wire::symbol_bytes(&body));
+        }
+        Ok(bodies)
+    }
+
+    /// For each target of `step`, its group's checks.
+    fn checks(
+        &self,
+        step: &Step,
+        replies: &Replies,
+    ) -> Result<BTreeMap<u32, Vec<Check>>, NodesError> {
+        let mut checks: BTreeMap<u32, Vec<Check>> = BTreeMap::new();
+        for (place, handover) in step.handovers.iter().enumerate() {
+            for holder in &step.group {
+                let check = replies[holder].0.checks.get(place);
+                let check = check.ok_or_else(|| self.blame(*holder, "it gave no check"))?;
+                checks.entry(handover.target).or_default().push(*check);
+            }
+        }
+        Ok(checks)
+    }
+}

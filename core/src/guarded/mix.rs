@@ -1,0 +1,171 @@
+//! The mix: 3T + 1 nodes reorder a round's rows, so that no T of them know the order.
+//!
+//! There is one step for each set of T of the nodes. The other 2T + 1, the step's group, reorder
+//! the rows and add fresh noise, and then [hand them over](super::handover) to the set. Whichever T
+//! nodes collude, one step's group has none of them.
+//!
+//! A handover spans three calls, and consecutive steps overlap. In call `c`, a node
+//!
+//! 1. verifies the rows that it took for step `c - 2`,
+//! 2. signs its checks for step `c - 1`, or takes its rows if it is in that step's set, and
+//! 3. takes its turn in step `c`, and gives its terms.
+//!
+//! So a node can take a turn with rows that were changed on their way to it, and the change can
+//! then show a colluder that turn's order. But the node fails its check in the next call and never
+//! endorses the attempt, whose rows are thus never opened. That is why there is no second try.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Dimensions, Lie, ROW,
+    check::Check,
+    handover::{Handover, Subject, Unverified},
+    keys::Member,
+    scope::{derive, stream},
+    sharing::subsets,
+};
+use crate::{field, ids::Digest, permutation::shuffle, wire};
+
+/// A mixed row: its values and its index.
+const WIDTH: usize = ROW + 1;
+/// Symbols whose noise is drawn at a time.
+const BLOCK: usize = 1 << 13;
+
+/// One step of a mix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    /// The 2T + 1 nodes that take the turn.
+    pub group: Vec<u32>,
+    /// One for each of the other T nodes.
+    pub handovers: Vec<Handover>,
+}
+
+/// The steps of the attempt with the id `attempt`, whose 3T + 1 `nodes` are in increasing order.
+pub fn steps(dimensions: &Dimensions, attempt: Digest, nodes: &[u32]) -> Vec<Step> {
+    let mut steps = Vec::new();
+    for (step, set) in (0..).zip(subsets(nodes, dimensions.collusion())) {
+        let group: Vec<u32> = nodes.iter().copied().filter(|node| !set.contains(node)).collect();
+        let subject = Subject::Step { attempt, step };
+        let givers = &group[..dimensions.givers()];
+        let handovers =
+            set.iter().map(|&target| Handover { subject, givers: givers.into(), target });
+        steps.push(Step { handovers: handovers.collect(), group });
+    }
+    steps
+}
+
+/// The calls that each node gets in a mix of so many steps.
+pub fn calls(steps: usize) -> usize {
+    steps + 2
+}
+
+/// What the conductor brings a node in call `c`, besides the body if the node is to take one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Relayed {
+    /// The checks of step `c - 2`, if the node was a target in it.
+    pub checks: Vec<Check>,
+    /// The hash of each body of step `c - 1`.
+    pub bodies: Vec<Digest>,
+}
+
+/// What a node answers in call `c`.
+#[derive(Clone, Debug, Default)]
+pub struct Output {
+    /// Its check for each handover of step `c - 1`, if it is in that group.
+    pub checks: Vec<Check>,
+    /// Its term for each handover of step `c`, end to end, if it is a giver.
+    pub terms: Vec<u8>,
+}
+
+/// One node's side of one attempt. Every call consumes it, so a failure ends the attempt.
+pub struct Mixer {
+    attempt: Digest,
+    steps: Vec<Step>,
+    /// The calls answered so far.
+    answered: usize,
+    rows: Vec<u32>,
+    unverified: Option<Unverified>,
+}
+
+/// Where a [`Mixer`] is after a call.
+pub enum Progress {
+    /// It has more calls to answer.
+    Mixing(Mixer),
+    /// All its checks have passed, and these are its shares of the mixed rows.
+    Done(Vec<u32>),
+}
+
+impl Mixer {
+    /// Starts from the node's shares of the `rows` of all included updates, in the order of the ids.
+    pub fn new(dimensions: &Dimensions, attempt: Digest, nodes: &[u32], rows: Vec<u32>) -> Self {
+        let steps = steps(dimensions, attempt, nodes);
+        Self { attempt, steps, answered: 0, rows, unverified: None }
+    }
+
+    /// Answers the next call.
+    pub fn call(
+        mut self,
+        member: &Member,
+        relayed: &Relayed,
+        body: &[u8],
+    ) -> Result<(Progress, Output), Lie> {
+        // First, so that a node signs checks only of rows that it has verified.
+        if let Some(unverified) = self.unverified.take() {
+            unverified.verify(member, &relayed.checks)?;
+        }
+        let mut output = Output::default();
+        let last = self.answered.checked_sub(1).and_then(|last| self.steps.get(last)).cloned();
+        if let Some(last) = last {
+            match last.handovers.iter().find(|handover| handover.target == member.node()) {
+                Some(handover) => self.take(member, handover, body)?,
+                None => output.checks = self.checks(member, &last, &relayed.bodies)?,
+            }
+        }
+        if let Some(step) = self.steps.get(self.answered).cloned() {
+            output.terms = self.turn_and_give(member, &step)?;
+        }
+        self.answered += 1;
+        let is_done = self.answered == calls(self.steps.len());
+        Ok((if is_done { Progress::Done(self.rows) } else { Progress::Mixing(self) }, output))
+    }
+
+    fn take(&mut self, member: &Member, handover: &Handover, body: &[u8]) -> Result<(), Lie> {
+        wire::expect_len(body, 4 * self.rows.len())?;
+        let (rows, unverified) = handover.take(member, &[], body)?;
+        self.rows = rows;
+        self.unverified = Some(unverified);
+        Ok(())
+    }
+
+    fn checks(&self, member: &Member, step: &Step, bodies: &[Digest]) -> Result<Vec<Check>, Lie> {
+        if bodies.len() != step.handovers.len() {
+            return Err(Lie::Malformed("a call has one hash for each body of the step before"));
+        }
+        let handovers = step.handovers.iter().zip(bodies);
+        handovers.map(|(handover, body)| handover.check(member, body, &[], &self.rows)).collect()
+    }
+
+    fn turn_and_give(&mut self, member: &Member, step: &Step) -> Result<Vec<u8>, Lie> {
+        let mut terms = Vec::new();
+        let Some(secret) = member.group_secret(&step.group) else { return Ok(terms) };
+        let mut stream = stream(&derive(secret, &self.attempt));
+
+        let rows = self.rows.as_chunks::<WIDTH>().0;
+        let mut order = Vec::from_iter(0..rows.len() as u32);
+        shuffle(&mut order, &mut stream);
+        self.rows = Vec::from_iter(order.iter().map(|&row| rows[row as usize])).into_flattened();
+
+        // Without fresh noise, a node of the set would find its old shares among the new ones.
+        let code = member.dimensions().code();
+        for block in self.rows.chunks_mut(BLOCK) {
+            let noise = field::noise(code.noise_terms(), block.len(), &mut stream);
+            code.renew(member.node(), block, &noise);
+        }
+
+        for handover in step.handovers.iter().filter(|own| own.givers.contains(&member.node())) {
+            wire::put_symbols(&handover.give(member, &self.rows)?, &mut terms);
+        }
+        Ok(terms)
+    }
+}

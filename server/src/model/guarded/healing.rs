@@ -1,0 +1,162 @@
+//! Catching a node up with a checked handover: of one round's sum, or of the whole model.
+
+use std::sync::Arc;
+
+use pruw_core::{
+    api::{ErrorCode, Problem, RoundRecord},
+    guarded::{
+        Lie, ROW,
+        check::Check,
+        handover::{Handover, Subject},
+        messages::{CheckRequest, Delivery},
+        opening,
+    },
+    ids::Digest,
+    popular::Counts,
+    round,
+    sum::Sum,
+    wire::{self, indices},
+};
+use serde::{Deserialize, Serialize};
+
+use super::Guarded;
+use crate::{
+    model::{history::DETAILED_ROUNDS, journal::Journal},
+    records::Point,
+};
+
+/// The head of what goes with the shares in the clear. Its content is a sum's packed rows.
+///
+/// Every check covers the notes, so the target takes them on the word of T + 1 honest nodes.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Notes {
+    /// The rounds that the target has missed.
+    records: Vec<RoundRecord>,
+    /// How many rows a sum has.
+    rows: u32,
+}
+
+/// A holder's side of a subject.
+struct Holding {
+    notes: Vec<u8>,
+    shares: Arc<Vec<u32>>,
+}
+
+fn unavailable() -> Problem {
+    ErrorCode::VersionUnavailable.because("this node does not hold that version or history")
+}
+
+/// The rows of a mix travel only in its own calls, where each step happens once and in order.
+const NOT_FOR_HEALING: Lie = Lie::Malformed("the rows of a mix cannot be asked for");
+
+impl Guarded<'_> {
+    /// This node's own shares of a subject. They must be the very ones that it names, since a pad
+    /// must never cover two different values.
+    fn holding(&self, subject: Subject) -> Result<Holding, Problem> {
+        self.model.expect_sound()?;
+        match subject {
+            Subject::Step { .. } => Err(NOT_FOR_HEALING.into()),
+            Subject::Sum { round, history } => self.sum_holding(round, history),
+            Subject::Storage { since, version, history } => {
+                self.storage_holding(since, Point { version, history })
+            }
+        }
+    }
+
+    fn sum_holding(&self, round: u64, history: Digest) -> Result<Holding, Problem> {
+        let record = self.model.round(round)?.filter(|record| record.history == history);
+        let records = vec![record.ok_or_else(unavailable)?];
+        let pruned = || ErrorCode::HistoryPruned.because("this node does not keep that round");
+        let sum = Journal::of(self.model).sum(round)?.ok_or_else(pruned)?;
+        let rows = opening::rows_of(&sum.indices);
+        let packed = indices::pack(&rows, 0..self.dimensions().rows());
+        let notes = wire::frame(&Notes { records, rows: rows.len() as u32 }, &packed);
+        Ok(Holding { notes, shares: Arc::new(sum.symbols) })
+    }
+
+    fn storage_holding(&self, since: u64, point: Point) -> Result<Holding, Problem> {
+        let snapshot = self.model.snapshot(Some(point.version))?;
+        if snapshot.point != point {
+            return Err(unavailable());
+        }
+        let mut records = Vec::new();
+        for round in since.saturating_add(1)..=point.version {
+            let mut record = self.model.round(round)?.ok_or_else(unavailable)?;
+            // Some holders may be one round further, and all must write the same notes.
+            if round + DETAILED_ROUNDS <= point.version + 1 {
+                record.decision.dropped.clear();
+                record.decision.witnesses.clear();
+            }
+            records.push(record);
+        }
+        let notes = wire::frame(&Notes { records, rows: 0 }, &[]);
+        Ok(Holding { notes, shares: snapshot.shares.clone() })
+    }
+
+    /// The length of the notes, and then the notes followed by this node's term.
+    pub fn give(&self, handover: &Handover) -> Result<(usize, Vec<u8>), Problem> {
+        let Holding { notes: mut content, shares } = self.holding(handover.subject)?;
+        let notes_len = content.len();
+        wire::put_symbols(&handover.give(&self.member, &shares)?, &mut content);
+        Ok((notes_len, content))
+    }
+
+    pub fn check_handover(&self, request: &CheckRequest) -> Result<Check, Problem> {
+        let Holding { notes, shares } = self.holding(request.handover.subject)?;
+        Ok(request.handover.check(&self.member, &request.body, &notes, &shares)?)
+    }
+
+    /// Makes what was handed over this node's own, if it passes. Repeating it changes nothing.
+    pub fn take(&self, delivery: &Delivery, content: &[u8]) -> Result<(), Problem> {
+        let Delivery { handover, notes_len, checks } = delivery;
+        let cut_short = Lie::Malformed("the delivery is shorter than its notes");
+        let (notes, body) = content.split_at_checked(*notes_len).ok_or(cut_short)?;
+        let (shares, unverified) = handover.take(&self.member, notes, body)?;
+        unverified.verify(&self.member, checks)?;
+
+        let (Notes { mut records, rows }, packed) = wire::unframe(notes)?;
+        match handover.subject {
+            Subject::Step { .. } => Err(NOT_FOR_HEALING.into()),
+            Subject::Sum { .. } => {
+                let rows = indices::unpack(packed, rows as usize, 0..self.dimensions().rows())?;
+                let record = records.pop().filter(|_| shares.len() == ROW * rows.len());
+                let record = record.ok_or(Lie::Malformed("the notes do not fit the sum"))?;
+                self.adopt_sum(record, &opening::sum_at(&rows, shares))
+            }
+            Subject::Storage { version, history, .. } => {
+                self.model.note_rounds(&records)?;
+                let counts = Counts(vec![0; shares.len()]);
+                self.model.leap(self.caller, Point { version, history }, Arc::new(shares), counts)
+            }
+        }
+    }
+
+    /// Applies a round from its sum, or only keeps the sum if the node is past that round.
+    fn adopt_sum(&self, record: RoundRecord, sum: &Sum) -> Result<(), Problem> {
+        let RoundRecord { round, history, dropped_count, decision } = record;
+        let journal = Journal::of(self.model);
+        let other_history = || ErrorCode::Conflict.because("this node has another history");
+        let mut state = self.lock_state()?;
+        if let Some(own) = self.model.round(round)? {
+            if own.history != history {
+                return Err(other_history());
+            }
+            return if journal.sum(round)?.is_none() {
+                journal.commit_sum(round, sum)
+            } else {
+                Ok(())
+            };
+        }
+        state.expect_open(round)?;
+        self.model.expect_unpaused(self.caller)?;
+        if round::history(&state.head.current.history, round, &decision.included) != history {
+            return Err(other_history());
+        }
+        journal.write_sum(round, sum)?;
+        self.model.advance(&mut state, sum, decision, dropped_count)?;
+        drop(state);
+        self.end_mix(round);
+        Ok(())
+    }
+}
