@@ -1,4 +1,4 @@
-"""A pytest plugin that has release 1's `LocalCluster` start today's binary as its nodes."""
+"""A pytest plugin that has an old release's `LocalCluster` start today's binary as its nodes."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""Release 1's command with today's nodes, and the steps of docs/upgrading.md."""
+"""A cluster on which an old release's command and today's take turns."""
 
 import json
 import os
@@ -7,14 +7,13 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
-from safetensors.numpy import load_file
+from safetensors.numpy import load_file, save_file
 
-# This is what release 1's `pruw` script does, without the time that importing NumPy takes.
+# This is what that release's `pruw` script does, without the time that importing NumPy takes.
 MAIN = "import sys, _native; sys.exit(_native.main(sys.argv, (sys.executable, [])))"
 OLD = [sys.executable, "-S", "-c", MAIN]
 NEW = [os.environ["PRUW_BINARY"]]
-ENVIRONMENT = os.environ | {"PYTHONPATH": os.environ["PRUW_RELEASE_1"] + "/python/pruw"}
+ENVIRONMENT = os.environ | {"PYTHONPATH": os.environ["PRUW_OLD_RELEASE"] + "/python/pruw"}
 
 
 class Site:
@@ -25,6 +24,16 @@ class Site:
         self.nodes = {}
         self.run(OLD, "sample files")
         self.expected = self.values("files/model")
+        for number in (1, 2):
+            self.thin_out(self.folder / f"files/delta-{number}.safetensors")
+
+    @staticmethod
+    def thin_out(delta):
+        """Clears most of each tensor, so that a sparse update holds all that is left."""
+        tensors = {name: values.copy() for name, values in load_file(delta).items()}
+        for values in tensors.values():
+            values.reshape(-1)[values.size // 4 :] = 0
+        save_file(tensors, delta)
 
     def run(self, program, line):
         command = [*program, *line.split()]
@@ -56,7 +65,7 @@ class Site:
 
     def create(self, options):
         files = "--cluster cluster.toml --weights files/model.safetensors --out keys"
-        self.run(OLD, f"create digits {files} --write-rate 1 {options}")
+        self.run(OLD, f"create digits {files} {options}")
 
     def round(self, trainers, conductor, keys="keys"):
         for number, program in enumerate(trainers, start=1):
@@ -74,50 +83,3 @@ class Site:
         self.run(program, f"pull --key {keys}/trainer.key --out pulled.safetensors")
         np.testing.assert_allclose(self.values("pulled"), self.expected, atol=1e-5)
         self.run(program, f"verify --key {keys}/owner.key")
-
-
-@pytest.fixture
-def site(tmp_path):
-    site = Site(tmp_path)
-    yield site
-    for node in list(site.nodes):
-        site.stop(node)
-
-
-@pytest.mark.parametrize("scheme, nodes", [("case1", 5), ("direct", 3)])
-def test_the_old_command_works_with_new_nodes(site, scheme, nodes):
-    site.set_up(NEW, nodes)
-    site.create(f"--scheme {scheme} --spare 1")
-    site.round([OLD, NEW], OLD)
-    site.stop(2)
-    site.round([OLD, NEW], NEW)
-    site.start(NEW, 2)
-    [repaired] = json.loads(site.run(OLD, "repair --key keys/owner.key --json"))["repaired"]
-    assert repaired["node"] == 2
-    assert json.loads(site.run(OLD, "status --key keys/trainer.key --json"))["version"] == 2
-    for line in ("enroll ada", "keys", "revoke ada", "rotate --out next", "reissue --out next"):
-        site.run(OLD, f"{line} --key {'next' if 'reissue' in line else 'keys'}/owner.key")
-    site.round([OLD, NEW], OLD, "next")
-    site.assert_exact(OLD, "next")
-    site.run(OLD, "delete --key next/owner.key")
-
-
-def test_a_running_cluster_is_upgraded_and_then_mixes(site):
-    site.set_up(OLD, 4)
-    site.create("--scheme direct --spare 1")
-    for node in range(1, 5):
-        site.round([OLD, OLD], OLD)
-        site.stop(node)
-        site.start(NEW, node)
-    site.round([OLD, NEW], NEW)
-
-    def unpaired():
-        return json.loads(site.run(NEW, "status --key keys/owner.key --json"))["unpaired"]
-
-    assert unpaired() == [1, 2, 3, 4]
-    site.run(NEW, "repair --key keys/owner.key")
-    assert unpaired() == []
-    site.assert_exact(OLD)
-    site.run(NEW, "rotate --key keys/owner.key --out next --mix")
-    site.round([NEW, NEW], NEW, "next")
-    site.assert_exact(NEW, "next")
