@@ -177,6 +177,17 @@ async fn a_round_that_needs_the_smaller_node_includes_what_fits() {
 }
 
 #[tokio::test]
+async fn a_node_with_no_room_for_the_fewest_updates_is_named() {
+    let mut lab = Lab::new(4);
+    let mut options = scheme_options(Scheme::Direct, 0);
+    (options.plan.settings.mix, options.plan.settings.min_updates) = (true, 4);
+    lab.create("m", &random_weights(LARGE, 1), options).await;
+    lab.set_limit_at(3, "max_staged_mib", 1);
+    let status = lab.run(&format!("status {KEY}")).ok().stdout;
+    assert_has(&status, &["waits for node 3: it has no room for the 4 updates"]);
+}
+
+#[tokio::test]
 async fn the_capacity_is_shown_and_a_schedule_beyond_it_is_refused() {
     let mut lab = Lab::new(4);
     lab.set_limit("max_staged_mib", 1);

@@ -1,8 +1,11 @@
 //! A disk that is full or stuck: the node says so, and goes on once it is not.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
-use pruw_client::{NodeState, Scheme};
+use pruw_client::{NodeState, Phase, Scheme, WaitReason, Warning};
 use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
 use tokio::time::timeout;
 
@@ -20,8 +23,12 @@ async fn probe(lab: &Lab, path: &str) -> (u16, String) {
     (answer.status().as_u16(), answer.text().await.unwrap())
 }
 
-async fn assert_refusing(model: &Model, cause: &str) {
-    let node = model.conductor().status().await.unwrap().nodes.remove(0);
+async fn assert_refusing(model: &Model, reason: WaitReason, cause: &str) {
+    let mut status = model.conductor().status().await.unwrap();
+    let wait = status.open_round.unwrap().waits_for.remove(0);
+    assert_eq!((wait.node, wait.reason), (Some(1), reason));
+    assert!(wait.detail.contains(cause), "{wait}");
+    let node = status.nodes.remove(0);
     assert_eq!(node.state, NodeState::Refusing);
     assert!(node.detail.as_ref().unwrap().contains(cause), "{node:?}");
 }
@@ -45,7 +52,7 @@ async fn a_full_disk_fails_ready_and_shows_in_the_status() {
     let (status, text) = probe(&lab, "/ready").await;
     assert!(status == 507 && text.contains("disk is full"), "{status} {text}");
     assert_eq!(probe(&lab, "/health").await.0, 200);
-    assert_refusing(&model, "disk is full").await;
+    assert_refusing(&model, WaitReason::DiskFull, "disk is full").await;
     assert_eq!(model.check().await, 0);
 
     assert!(armed.clear());
@@ -72,7 +79,7 @@ async fn a_store_that_makes_no_progress_fails_health_and_shows_in_the_status() {
             assert!(status == 503 && text.contains("for its disk"), "{path}: {status} {text}");
         }
         assert!(metric(&lab, 1, "disk_wait_seconds").await >= 2);
-        assert_refusing(&model, "for its disk").await;
+        assert_refusing(&model, WaitReason::StorageFailed, "for its disk").await;
         assert!(armed.clear());
     };
     let conductor = model.conductor();
@@ -80,5 +87,59 @@ async fn a_store_that_makes_no_progress_fails_health_and_shows_in_the_status() {
     let (_, watched) = tokio::join!(conductor.commit_round(1), timeout(FOR_EVER, watching));
     watched.unwrap();
     conductor.commit_round(1).await.unwrap();
+    assert_eq!(model.check().await, 1);
+}
+
+/// A mixed round of two updates, with a spare. Node 1's disk hangs when it is to keep the rows.
+async fn hanging_in_a_mix(max_stall_seconds: u32) -> (Lab, Model, Arc<OnceLock<Armed>>) {
+    let mut lab = faulty_lab(4).behind_proxies().await;
+    lab.set_limit_at(1, "max_stall_seconds", max_stall_seconds);
+    let mut options = scheme_options(Scheme::Direct, 1);
+    options.plan.settings.mix = true;
+    let mut model = lab.create("m", &random_weights(64, 1), options).await;
+    for seed in 0..2 {
+        let (_, sent) = model.push(seed).await;
+        model.add(&sent);
+    }
+    let (armed, folder) = (Arc::new(OnceLock::new()), lab.node_dir(1));
+    let arming = armed.clone();
+    lab.intercept(move |request| {
+        if request.node == 1 && request.path.ends_with("/adopt") {
+            arming.get_or_init(|| Armed::new(&folder, Fault::Hang, 0));
+        }
+        async move { request.forward().await }
+    });
+    (lab, model, armed)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_is_slow_in_a_mix_shows_as_working() {
+    let (_lab, model, armed) = hanging_in_a_mix(600).await;
+    let watching = async {
+        loop {
+            let round = model.conductor().status().await.unwrap().open_round.unwrap();
+            let waits = Vec::from_iter(round.waits_for.iter().map(|wait| (wait.node, wait.reason)));
+            if let Some(armed) = armed.get()
+                && (round.phase, waits) == (Phase::Mixing, vec![(Some(1), WaitReason::Working)])
+            {
+                return armed.clear();
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    let conductor = model.conductor();
+    let both = async { tokio::join!(conductor.commit(), watching) };
+    let (committed, _) = timeout(FOR_EVER, both).await.unwrap();
+    assert_eq!(committed.unwrap().warnings, []);
+    model.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_spare_whose_store_gets_stuck_in_a_mix_is_left_out() {
+    let (_lab, model, armed) = hanging_in_a_mix(2).await;
+    let warnings = timeout(FOR_EVER, model.conductor().commit()).await.unwrap().unwrap().warnings;
+    let [Warning::Absent(absent)] = &warnings[..] else { panic!("{warnings:?}") };
+    assert_eq!(absent.node, 1);
+    assert!(armed.get().unwrap().clear());
     assert_eq!(model.check().await, 1);
 }
