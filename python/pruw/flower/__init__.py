@@ -5,11 +5,14 @@ pruw nodes, and never through the Flower server.
 """
 
 try:
-    import flwr  # noqa: F401
+    import flwr
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("pruw.flower needs Flower: pip install 'flwr>=1.42'") from error
+    raise ModuleNotFoundError("pruw.flower needs Flower: pip install 'flwr==1.42.*'") from error
 
+from ._fit import check_version
 from ._mod import PruwMod
 from ._strategy import PruwFedAvg, PruwFedProx
 
 __all__ = ["PruwFedAvg", "PruwFedProx", "PruwMod"]
+
+check_version(flwr.__version__)

@@ -2,7 +2,7 @@
 
 Flower tells a strategy nothing of its wrappers, and a mod nothing of the other mods. Those that
 work on arrays find none outside `PruwMod`, and mostly go on in silence. So this module looks for
-them among the callers, and in the trainers' replies.
+them among the callers, and in the trainers' replies. Both can change in any release of Flower.
 """
 
 import inspect
@@ -16,8 +16,9 @@ from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 from flwr.common import log
 from flwr.serverapp import strategy as flower
 
-from .._errors import InputError
+from .._errors import InputError, warn
 
+TESTED_FLOWER = "1.42"
 USE_STRATEGY = "use PruwFedAvg or PruwFedProx alone"
 _USE_LOCAL_DP = "for differential privacy, list flwr.clientapp.mod.LocalDpMod after PruwMod"
 
@@ -39,6 +40,16 @@ _MOD_FAILURES = {
         "and the mods of flwr.clientapp.mod"
     ),
 }
+
+
+def check_version(version: str) -> None:
+    """Warn of a Flower that was installed past the package's pin."""
+    if not version.startswith(f"{TESTED_FLOWER}."):
+        warning = (
+            f"pruw.flower is tested only with Flower {TESTED_FLOWER}. With {version}, a wrapper or "
+            f"mod that cannot work may go unnoticed: pip install 'flwr=={TESTED_FLOWER}.*'"
+        )
+        warn([warning])
 
 
 def check_class(cls: type) -> None:

@@ -43,6 +43,7 @@ class PruwMod:
         node_timeout: float = 30,
         min_share: float = 1e-6,
         same_config: bool = False,
+        damp: bool | None = None,
     ) -> None:
         """Set the mod up. In both paths, `{partition-id}` stands for that node setting.
 
@@ -57,6 +58,8 @@ class PruwMod:
             min_share: The smallest share of a round's examples at which this node takes part.
             same_config: Whether an update may be added only to those that were trained with the
                 same config. All nodes must agree on it.
+            damp: Whether to scale this node's changes down once they prove to lead to the same
+                target in every round, as a solver's do. By default only for a guarded model.
         """
         if read not in ("top", "exact"):
             raise InputError(f"read must be 'top' or 'exact', not {read!r}")
@@ -67,6 +70,7 @@ class PruwMod:
         self._timeout = node_timeout
         self._min_share = min_share
         self._same_config = same_config
+        self._damp = damp
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         category = message.metadata.message_type.partition(".")[0]
@@ -78,9 +82,9 @@ class PruwMod:
             # Its text has names, shapes and ranges, which the server is not to learn.
             log(ERROR, "%s", error)
             reason = "pruw refused a tensor: this node's log says which and why"
+            return Message(Error(protocol.TENSOR_REFUSED, reason), reply_to=message)
         except PruwError as error:
-            reason = str(error)
-        return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, reason), reply_to=message)
+            return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, str(error)), reply_to=message)
 
     def _handle(
         self, message: Message, context: Context, call_next: ClientAppCallable, trains: bool
@@ -105,7 +109,10 @@ class PruwMod:
         if reply.has_content():
             reply.content = _without(reply.content, set(reply.content.array_records))
             traffic = {protocol.SENT: site.sent_bytes, protocol.RECEIVED: site.received_bytes}
-            reply.content[protocol.RECORD] = ConfigRecord({**traffic})
+            record = ConfigRecord({**traffic})
+            if site.tensors_tag is not None:
+                record[protocol.TENSORS] = site.tensors_tag
+            reply.content[protocol.RECORD] = record
         return reply
 
     def _train(
@@ -170,7 +177,7 @@ class PruwMod:
             raise _moved_on()
         cohort = str(order.get(protocol.COHORT, ""))
         terms = protocol.digest("terms", held.run, held.version, total, cohort, held.conditions)
-        site.submit(weight, terms)
+        site.submit(weight, terms, damp=self._damp)
         site.forget_training()
 
     def _site(self, model: str, context: Context) -> Site:

@@ -31,9 +31,15 @@ TOTAL = "total-examples"
 COHORT = "cohort"
 """Only in the second message: a digest of who they are, and of each one's examples."""
 
+TENSORS = "tensors"
+"""Only in a reply to `train` that leaves trained tensors out: a keyed digest of the others."""
+
 SENT = "sent-bytes"
 RECEIVED = "received-bytes"
 """In every reply: what the trainer exchanged with the nodes for that message."""
+
+TENSOR_REFUSED = 1000
+"""The code of the error with which the mod replies if pruw refuses a tensor. Flower's are small."""
 
 
 def examples(reply: RecordDict, key: str) -> float:

@@ -12,10 +12,12 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from flwr.app import Array
+
 from .._errors import ConflictError, FileError
 from .._key import Key
 from .._native import FileLock
-from .._tensors import Tensors, Weights, save
+from .._tensors import Weights, save
 from .._trainer import Trainer
 
 _LOCK_POLL_SECONDS = 0.1
@@ -41,6 +43,8 @@ class Site:
         self.key = key
         self.sent_bytes = 0
         self.received_bytes = 0
+        self.tensors_tag: str | None = None
+        """Set once arrays are kept that leave trained tensors out. Equal sets have equal tags."""
         self._state = state
         self._timeout = timeout
         self._folder = state.with_name(f"{state.name}.round")
@@ -89,7 +93,8 @@ class Site:
             # A crash can cut the file short. The server has then had no reply, and sends no total.
             return None
 
-    def keep(self, training: Training, arrays: Tensors) -> None:
+    def keep(self, training: Training, arrays: dict[str, Array]) -> None:
+        self.tensors_tag = self.key._native.tag_if_partial(list(arrays))
         with _file_errors():
             # In a folder of their own, which takes along the temporary file that a kill may leave.
             self._arrays.parent.mkdir()
@@ -107,7 +112,7 @@ class Site:
         with self._trainer(None) as trainer:
             return trainer.status().version
 
-    def submit(self, weight: float, terms: bytes) -> None:
+    def submit(self, weight: float, terms: bytes, *, damp: bool | None) -> None:
         """Send the change that the kept arrays make, in place of any earlier one in this round."""
         with self._trainer(self._state) as trainer:
             flights = {receipt: trainer.terms(receipt) for receipt in trainer.in_flight}
@@ -119,7 +124,9 @@ class Site:
                 trainer.resume()
             else:
                 # The ClientApp's process ends with its reply, and so would a slow upload.
-                trainer.submit_trained(self._arrays, weight, terms=terms, linger=self._timeout)
+                trainer.submit_trained(
+                    self._arrays, weight, terms=terms, linger=self._timeout, damp=damp
+                )
 
     def _try_lock(self) -> FileLock | None:
         with _file_errors():

@@ -1,4 +1,4 @@
-"""The server's half: it samples trainers and closes rounds, with the conductor key alone."""
+"""The server's half: it samples trainers and closes rounds, for which the conductor key will do."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -22,6 +22,8 @@ from .._errors import AccessError, InputError, TooFewUpdatesError
 from .._key import Key, StrPath, as_key
 from . import _fit as fit
 from . import _protocol as protocol
+from ._reader import Reader
+from ._replies import Progress, check_same_tensors, mean_metrics
 
 
 class PruwFedAvg(FedAvg):
@@ -35,15 +37,33 @@ class PruwFedAvg(FedAvg):
         super().__init_subclass__(**options)
         fit.check_class(cls)
 
-    def __init__(self, key: Key | StrPath, *, node_timeout: float = 30, **fedavg: Any) -> None:
-        """Take the conductor's key, the seconds that a node may be silent, and FedAvg's options."""
+    def __init__(
+        self,
+        key: Key | StrPath,
+        reader_key: Key | StrPath | None = None,
+        *,
+        node_timeout: float = 30,
+        **fedavg: Any,
+    ) -> None:
+        """Set the strategy up. It also takes FedAvg's options.
+
+        Args:
+            key: The conductor's key.
+            reader_key: A trainer's key, with which the server reads the model after each round.
+                Without one the server never sees the model.
+            node_timeout: The seconds that a pruw node may be silent.
+        """
+        fedavg["train_metrics_aggr_fn"] = fedavg.get("train_metrics_aggr_fn") or mean_metrics
         super().__init__(**fedavg)
         key = as_key(key)
         if key.role != "conductor":
             raise AccessError(
-                f"the Flower server must hold only the conductor key, not the {key.role} key"
+                f"the Flower server must hold only the conductor key, not the {key.role} key. "
+                "A trainer's key for reading the model goes into reader_key"
             )
         self._conductor = Conductor(key, timeout=node_timeout)
+        self._reader = None if reader_key is None else Reader(as_key(reader_key), key, node_timeout)
+        self._progress = Progress()
         self._grid: Grid | None = None
         self._timeout = 3600.0
         self._version = 0
@@ -61,28 +81,39 @@ class PruwFedAvg(FedAvg):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> Result:
-        """As FedAvg's, but from the model on the nodes, where it stays: no arrays come back."""
-        if evaluate_fn is not None:
+        """As FedAvg's, but from the model on the nodes. Only with `reader_key` do arrays come back.
+
+        A run that commits no round raises `TooFewUpdatesError` with the sites' reasons. It only
+        warns if some sites were merely silent, or if it had one round and no tensor was refused.
+        """
+        if evaluate_fn is not None and self._reader is None:
             raise InputError(
                 "the server never sees the model, so it cannot run evaluate_fn: evaluate in the "
-                "ClientApp, or pull the model with a trainer's key"
+                "ClientApp, or give the strategy a trainer's key as reader_key"
             )
-        if initial_arrays:
-            log(WARNING, "initial_arrays is not used: training goes on from the nodes' model")
+        arrays = self._starting_arrays(initial_arrays)
         self._timeout = timeout
-        return super().start(
-            grid, ArrayRecord(), num_rounds, timeout, train_config, evaluate_config
+        self._progress = Progress()
+        result = super().start(
+            grid, arrays, num_rounds, timeout, train_config, evaluate_config, evaluate_fn
         )
+        self._progress.check(num_rounds, self._conductor.key.min_updates)
+        result.arrays = result.arrays or arrays
+        return result
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample the trainers, and tell them which version to train from."""
-        fit.check_wrappers(self, arrays)
+        fit.check_wrappers(self, None if self._reader else arrays)
+        if self._reader and arrays:
+            self._reader.expect(arrays, "sites train from the nodes' model, so do not change it")
         self._grid = grid
         # From the clock, so that it also grows from one strategy of a run to the next.
         self._attempt = max(self._attempt + 1, time.time_ns())
-        return self._instruct(super().configure_train(server_round, ArrayRecord(), config, grid))
+        messages = list(super().configure_train(server_round, ArrayRecord(), config, grid))
+        self._progress.note_asked(len(messages))
+        return self._instruct(messages)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -97,8 +128,10 @@ class PruwFedAvg(FedAvg):
         fit.check_wrappers(self)
         replies = list(replies)
         fit.check_replies(replies)
+        answered = self._progress.answered(replies, "train")
+        trained = [reply for reply in answered if self._examples(reply) > 0]
+        check_same_tensors(trained)
         self._take_traffic(replies)
-        trained = [reply for reply in _answered(replies, "train") if self._examples(reply) > 0]
         needed = self._conductor.key.min_updates
         if len(trained) < needed:
             if replies:
@@ -116,7 +149,7 @@ class PruwFedAvg(FedAvg):
         if len(submitted) >= needed and not metrics["pruw-included"]:
             # Some update is not on the nodes, and a trainer sends only one on the same terms.
             self._fresh_terms_since = self._attempt
-        return None, metrics
+        return self._reader.read() if self._reader else None, metrics
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
@@ -135,6 +168,20 @@ class PruwFedAvg(FedAvg):
             "pruw does not run on Flower's legacy strategy API: "
             f"{fit.USE_STRATEGY}, and call its start(grid) in @app.main()"
         )
+
+    def _starting_arrays(self, initial: ArrayRecord | None) -> ArrayRecord:
+        if self._reader is None:
+            if initial:
+                log(WARNING, "initial_arrays is not used: training goes on from the nodes' model")
+            return ArrayRecord()
+        arrays = self._reader.read()
+        if initial:
+            remedy = (
+                "leave initial_arrays out to go on from that, or have the owner put them on the "
+                "nodes with `pruw rotate --weights`"
+            )
+            self._reader.expect(initial, remedy)
+        return arrays
 
     def _has_no_examples(self, reply: Message) -> bool:
         records = reply.content.metric_records.values() if reply.has_content() else ()
@@ -181,7 +228,9 @@ class PruwFedAvg(FedAvg):
         record[protocol.COHORT] = protocol.digest("cohort", cohort, self._fresh_terms_since).hex()
         content = RecordDict({protocol.RECORD: record})
         messages = [Message(content, node, MessageType.TRAIN) for node in examples]
-        return _answered(self._grid.send_and_receive(messages, timeout=self._timeout), "submit")
+        self._progress.note_asked(len(messages))
+        replies = self._grid.send_and_receive(messages, timeout=self._timeout)
+        return self._progress.answered(replies, "submit")
 
     def _commit(self, metrics: MetricRecord) -> None:
         try:
@@ -190,22 +239,10 @@ class PruwFedAvg(FedAvg):
             log(WARNING, "aggregate_train: %s", error)
             outcome = self._version, 0, 0
         else:
+            self._progress.has_committed = True
             outcome = committed.version, len(committed.included), len(committed.dropped)
         metrics["pruw-version"], metrics["pruw-included"], metrics["pruw-dropped"] = outcome
 
 
 class PruwFedProx(PruwFedAvg, FedProx):
     """FedProx through pruw. It takes `proximal_mu`, which `train` finds as `proximal-mu`."""
-
-
-def _answered(replies: Iterable[Message], step: str) -> list[Message]:
-    """The replies that are no errors. The others are logged."""
-    answered = []
-    for reply in replies:
-        if reply.has_error():
-            node = reply.metadata.src_node_id
-            log(WARNING, "node %d could not %s: %s", node, step, reply.error.reason)
-        else:
-            answered.append(reply)
-    log(INFO, "aggregate_train: %d replied to %s", len(answered), step)
-    return answered
