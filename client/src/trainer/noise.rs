@@ -12,8 +12,8 @@ use pruw_core::{
 use super::{Trainer, spent::Spent};
 use crate::{Cause, Error, NodesError, Result};
 
-/// The values that one thread draws at a time. It takes about 50 ms, and cannot be cancelled.
-const BATCH: usize = 2048;
+/// The values that one thread draws at a time. It takes about 10 ms, and cannot be cancelled.
+const BATCH: usize = 1 << 16;
 
 impl Trainer {
     /// Refuses the shared key of a model that is guarded or has differential privacy, as its nodes would.
@@ -69,7 +69,7 @@ impl Trainer {
         self.key().rules().privacy.map(draw).unwrap_or_default()
     }
 
-    /// Noise for every trained value, in steps. An exact sampler is slow, so it runs on all cores.
+    /// Noise for every trained value, in steps. It is drawn on all cores.
     pub(super) async fn draw_noise(&self, privacy: Privacy) -> Vec<i32> {
         let total = self.key().layout().parameters();
         let work = self.work.clone();

@@ -1,13 +1,13 @@
 //! Differential privacy: the noise that rounds hold, who may submit, and what is refused.
 
 mod budget;
+mod sampler;
 
 use pruw_client::{
     CreateOptions, ErrorCode, ErrorKind, Key, Outcome, Scheme, Tensor, Trainer, Warning, Weights,
 };
 use pruw_core::{field::fresh_rng, wire::PermutedIndex};
 use pruw_tests::{Lab, Model, quick, random_weights, scheme_options, vector};
-use rand::{SeedableRng, rngs::StdRng};
 
 use super::{LEN, Raw, lose, spike, step};
 
@@ -66,25 +66,9 @@ fn mean_product(first: &[i32], second: &[i32]) -> f64 {
     products.sum::<f64>() / first.len() as f64
 }
 
-#[test]
-fn the_sampler_draws_a_discrete_gaussian() {
-    const DRAWS: usize = 20_000;
-    let drawn = pruw_noise::draw(DRAWS, 4, &mut StdRng::seed_from_u64(1));
-    let weight = |x: i32| (-f64::from(x * x) / 32.0).exp();
-    let total: f64 = (-60..=60).map(weight).sum();
-    let deviation = |x: i32| {
-        let expected = DRAWS as f64 * weight(x) / total;
-        let found = drawn.iter().filter(|&&value| value == x).count() as f64;
-        (found - expected).powi(2) / expected
-    };
-    // With 25 degrees of freedom, χ² is above 60 once in 10,000 times.
-    let chi_squared: f64 = (-12..=12).map(deviation).sum();
-    assert!(chi_squared < 60.0, "{chi_squared}");
-}
-
 #[tokio::test]
 async fn every_value_gets_independent_noise_of_the_planned_size_in_every_scheme() {
-    // More than one batch of the sampler, and no multiple of any subpacket.
+    // No multiple of any subpacket.
     const LEN: usize = 2501;
     let lab = Lab::new(6);
     for (scheme, mix) in
