@@ -15,7 +15,7 @@ import pruw
 
 Vector = NDArray[np.float64]
 
-ROUNDS = 30
+ROUNDS = 20
 SIZES = [100, 200, 300, 400]
 FEATURES = 40
 INNER_STEPS = 20

@@ -5,32 +5,36 @@
 //! is made again once the handler has returned.
 
 use std::{
+    any::Any,
     pin::Pin,
     sync::{Arc, Mutex, PoisonError},
     thread::{self, ThreadId},
+    time::Duration,
 };
 
 use pruw_client::{Error, Result, Trainer, blocking::block_on};
 use pyo3::prelude::*;
 use tokio::sync::{Mutex as AsyncMutex, Notify, OwnedMappedMutexGuard, OwnedMutexGuard};
 
-use crate::{
-    call::{run, run_briefly},
-    errors::raise,
-};
+use crate::{call::run_briefly, errors::raise};
 
 pub const CLOSED: &str = "the trainer is closed";
 
 /// The trainer, for as long as a call has its turn.
 pub type Turn = OwnedMappedMutexGuard<Option<Trainer>, Trainer>;
-/// A call to the nodes, which gives JSON.
-type Call = Pin<Box<dyn Future<Output = Result<String>> + Send>>;
+/// Something that holds the trainer, or a place in the queue for it.
+type Call<T> = Pin<Box<dyn Future<Output = Result<T>> + Send>>;
+/// A [`Call`] whose thread is running signal handlers. `None` once a handler has cancelled it.
+type Suspended = (ThreadId, Option<Box<dyn Any + Send>>);
+
+/// How often an urgent call asks again for a turn, since several threads may wait ahead of it.
+const ASK_AGAIN: Duration = Duration::from_millis(10);
 
 /// The trainer until it is closed.
 pub struct Slot {
     trainer: Arc<AsyncMutex<Option<Trainer>>>,
-    /// The calls whose threads are running signal handlers. `None` once a handler has cancelled it.
-    suspended: Mutex<Vec<(ThreadId, Option<Call>)>>,
+    /// In the order of their suspension. A handler's own call can be suspended too.
+    suspended: Mutex<Vec<Suspended>>,
     /// Tells a call that may wait for ever to let another thread have a turn.
     pub urgent: Arc<Notify>,
 }
@@ -62,25 +66,31 @@ impl Slot {
                 another call: use export_state() or close(), or raise to end that call first";
             return Err(raise(Error::Conflict(problem.into())));
         }
-        let mut running = None;
+        self.run(py, || self.begin(start.clone()))
+    }
+
+    /// Runs what `begin` makes to its end, with signal handlers in between.
+    fn run<T: Send + 'static>(&self, py: Python<'_>, begin: impl Fn() -> Call<T>) -> PyResult<T> {
+        let mut call = begin();
         loop {
-            let mut call = running.take().unwrap_or_else(|| self.begin(start.clone()));
             if let Some(result) = run_briefly(py, &mut call) {
                 return result;
             }
-            self.with_suspended(|all| all.push((thread::current().id(), Some(call))));
+            self.with_suspended(|all| all.push((thread::current().id(), Some(Box::new(call)))));
             let handled = py.check_signals();
-            running = self.with_suspended(|all| {
-                all.extract_if(.., |(thread, _)| is_current(thread)).next()?.1
+            let kept = self.with_suspended(|all| {
+                let newest = all.iter().rposition(|(thread, _)| is_current(thread))?;
+                all.remove(newest).1
             });
             if let Err(error) = handled {
-                cancel(py, running);
+                in_runtime(py, || drop(kept));
                 return Err(error);
             }
+            call = kept.and_then(|kept| kept.downcast().ok()).map_or_else(&begin, |kept| *kept);
         }
     }
 
-    fn begin<F>(&self, start: impl FnOnce(Turn) -> F + Clone + Send + 'static) -> Call
+    fn begin<F>(&self, start: impl FnOnce(Turn) -> F + Clone + Send + 'static) -> Call<String>
     where
         F: Future<Output = Result<Option<String>>> + Send + 'static,
     {
@@ -102,7 +112,8 @@ impl Slot {
         work: impl FnOnce(&mut Trainer) -> Result<T> + Send,
     ) -> PyResult<T> {
         self.cancel_suspended(py);
-        run(py, async { work(&mut *take_turn(self.trainer.clone()).await?) })
+        let mut turn = self.run(py, || Box::pin(take_turn(self.trainer.clone())))?;
+        in_runtime(py, move || work(&mut turn)).map_err(raise)
     }
 
     /// Runs `work` on the trainer, or on `None` if it is closed, even while another thread waits
@@ -113,20 +124,39 @@ impl Slot {
         work: impl FnOnce(&mut Option<Trainer>) -> T + Send,
     ) -> PyResult<T> {
         self.cancel_suspended(py);
-        // If no call waits now, the next one gives way once for nothing.
-        self.urgent.notify_one();
-        run(py, async { Ok(work(&mut *self.trainer.lock().await)) })
+        let mut turn =
+            self.run(py, || Box::pin(jump_queue(self.trainer.clone(), self.urgent.clone())))?;
+        Ok(in_runtime(py, move || work(&mut turn)))
     }
 
     /// Frees the trainer of the call that a signal handler on this thread has interrupted, if any.
     fn cancel_suspended(&self, py: Python<'_>) {
-        let own = self
-            .with_suspended(|all| all.iter_mut().find(|(thread, _)| is_current(thread))?.1.take());
-        cancel(py, own);
+        let own: Vec<_> = self.with_suspended(|all| {
+            let own = all.iter_mut().filter(|(thread, _)| is_current(thread));
+            own.filter_map(|(_, call)| call.take()).collect()
+        });
+        if !own.is_empty() {
+            in_runtime(py, || drop(own));
+        }
     }
 
-    fn with_suspended<T>(&self, work: impl FnOnce(&mut Vec<(ThreadId, Option<Call>)>) -> T) -> T {
+    fn with_suspended<T>(&self, work: impl FnOnce(&mut Vec<Suspended>) -> T) -> T {
         work(&mut self.suspended.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+/// Takes a turn, and has every call that waits for a round give way until then.
+async fn jump_queue(
+    trainer: Arc<AsyncMutex<Option<Trainer>>>,
+    urgent: Arc<Notify>,
+) -> Result<OwnedMutexGuard<Option<Trainer>>> {
+    let mut turn = Box::pin(trainer.lock_owned());
+    loop {
+        // It is in the queue by the time that it asks, so a call that gives way comes after it.
+        if let Ok(turn) = tokio::time::timeout(ASK_AGAIN, &mut turn).await {
+            return Ok(turn);
+        }
+        urgent.notify_one();
     }
 }
 
@@ -134,9 +164,7 @@ fn is_current(thread: &ThreadId) -> bool {
     *thread == thread::current().id()
 }
 
-/// Inside the runtime, since what a call holds may need it to end.
-fn cancel(py: Python<'_>, call: Option<Call>) {
-    if let Some(call) = call {
-        py.detach(|| block_on(async { drop(call) }));
-    }
+/// Without the GIL and inside the runtime, which what a call or a trainer holds may need to end.
+fn in_runtime<T: Send>(py: Python<'_>, work: impl FnOnce() -> T + Send) -> T {
+    py.detach(|| block_on(async { work() }))
 }

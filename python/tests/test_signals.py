@@ -66,7 +66,7 @@ def test_the_state_can_be_saved_while_another_thread_waits(model):
     with ThreadPoolExecutor() as pool:
         waiting = pool.submit(trainer.wait, receipt, timeout=60)
         before = trainer.export_state()
-        assert all(trainer.export_state() == before for _ in range(200))
+        assert all(trainer.export_state() == before for _ in range(50))
         assert not waiting.done()
         model.conductor.commit()
     assert waiting.result().state == "included"

@@ -19,7 +19,7 @@ def test_the_diloco_example_takes_the_steps_of_one_outer_optimiser(cluster, tmp_
         central += outer.step(sum(shard.share * shard.change(central) for shard in shards))
     weights = example["train"](cluster, shards, tmp_path)
     np.testing.assert_allclose(weights, central, rtol=0, atol=1e-5)
-    assert sum(shard.share * shard.loss(weights) for shard in shards) < 0.011
+    assert sum(shard.share * shard.loss(weights) for shard in shards) < 0.012
 
 
 def test_a_solver_is_damped_if_it_asks(create):

@@ -13,12 +13,22 @@ impl State {
     pub fn heed(&mut self, rollbacks: &[Rollback], version: u64) {
         let exposure = self.watch.exposure.as_mut();
         let Some(rollback) = exposure.and_then(|own| own.check(rollbacks, version)) else { return };
+        if self.holds_more_than_rounding() {
+            self.watch.pending.push(Warning::RolledBack { to: rollback.to });
+        }
         self.residual.fill(0.0);
         self.left_over = None;
         // The delta of a submit whose update was dropped has just gone with the residual.
         self.ledger.unfinished.take_if(|unfinished| unfinished.ticket.is_none());
         self.watch.start_over();
-        self.watch.pending.push(Warning::RolledBack { to: rollback.to });
+    }
+
+    fn holds_more_than_rounding(&self) -> bool {
+        self.key.layout().trained.iter().any(|tensor| {
+            let step = tensor.step() as f32;
+            let waiting = self.residual.get(tensor.span.clone()).unwrap_or_default();
+            waiting.iter().any(|value| value.abs() > step)
+        })
     }
 }
 

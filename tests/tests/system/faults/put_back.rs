@@ -1,6 +1,7 @@
 //! Updates that a node has lost, and the calls that put them back.
 
 use std::{
+    collections::HashMap,
     io::Read,
     process::Stdio,
     sync::{
@@ -163,8 +164,12 @@ async fn a_wait_sees_through_equal_counts_and_sends_only_what_is_missing() {
     }
     let uploads = Arc::new(AtomicUsize::new(0));
     let counter = uploads.clone();
+    let (looks, mut looked) = tokio::sync::watch::channel(HashMap::<String, usize>::new());
     lose(&lab, move |request| {
         counter.fetch_add(is_upload(request).into(), Relaxed);
+        if request.node == 1 && request.path.ends_with("?holding=true") {
+            looks.send_modify(|counts| *counts.entry(request.path.clone()).or_default() += 1);
+        }
         false
     });
     let outcomes = pushed.iter_mut().map(|(trainer, receipt)| trainer.wait(receipt));
@@ -172,8 +177,11 @@ async fn a_wait_sees_through_equal_counts_and_sends_only_what_is_missing() {
         while staged(&model).await != [Some(3); 3] {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
-        // Several more looks, which must send nothing.
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        // A trainer that begins its second look from now has sent whatever the first made it send.
+        let before = looked.borrow().clone();
+        let has_looked_twice =
+            |(path, count): (&String, &usize)| *count >= before.get(path).unwrap_or(&0) + 2;
+        looked.wait_for(|now| now.len() == 3 && now.iter().all(has_looked_twice)).await.unwrap();
         model.conductor().commit().await.unwrap();
     };
     let both = futures_util::future::join(futures_util::future::try_join_all(outcomes), close);
