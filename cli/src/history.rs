@@ -54,6 +54,9 @@ fn describe(round: &RoundSummary) -> Result<String, std::fmt::Error> {
         return Ok(format!("round {version}, {time}: rolled back to version {to}"));
     }
     let mut text = format!("round {version}, {time}: {included} included, {dropped} dropped");
+    if round.skipped_rows > 0 {
+        write!(text, ", {} rows skipped", round.skipped_rows)?;
+    }
     let mut by_fate = BTreeMap::<_, Vec<_>>::new();
     for update in round.updates.iter().flatten() {
         by_fate.entry(update.dropped).or_default().push(update);

@@ -48,7 +48,7 @@ pub struct PlanFlags {
     /// Mix each round's updates, so that no node can tell who wrote where
     #[cfg_attr(feature = "clap", arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true"))]
     mix: Option<bool>,
-    /// Scale every update down to this L2 norm, and drop any that is 2.5 times as long; or off
+    /// Scale every update down to this L2 norm, with a proof; or off. `plan` shows what a cheat can still add
     #[cfg_attr(feature = "clap", arg(long, value_name = "X", allow_negative_numbers = true, value_parser = parse_norm))]
     #[serde(default, deserialize_with = "number_or_off")]
     max_norm: Option<MaxNorm>,

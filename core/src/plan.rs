@@ -122,6 +122,19 @@ fn mix_bytes(params: &Params, groups: &[Vec<u32>], everyone: &[u32]) -> u64 {
 }
 
 impl Plan {
+    /// Under a norm bound, a length that no update can add to the model in a round of `updates`.
+    ///
+    /// In a mix, an update can put up to that many of its rows on one position, where they add up.
+    pub fn largest_effect(&self, updates: u32) -> Option<f64> {
+        let rows = if self.rules.mixes(&self.params) { updates.min(self.update_rows()) } else { 1 };
+        Some(self.rules.norm?.refused_norm() * f64::from(rows).sqrt())
+    }
+
+    /// The rows of an update, each of which has one index.
+    fn update_rows(&self) -> u32 {
+        self.params.written / if self.rules.guarded { ROW as u32 } else { 1 }
+    }
+
     /// Works out the figures for valid `params` that hold `parameters` values.
     pub fn of(params: Params, parameters: u64) -> Self {
         Self::under(Rules::default(), params, parameters)
@@ -258,6 +271,15 @@ impl fmt::Display for Plan {
                 norm_text(bound.max_norm()),
                 bound.step(),
                 norm_text(bound.refused_norm()),
+            )?;
+        }
+        if let Some(effect) = self.largest_effect(u32::MAX).filter(|_| self.rules.mixes(params)) {
+            writeln!(
+                f,
+                "  by repeating positions, one update can move the model by √n times that in a round \
+                 of n, and at most {}; it can also erase what others wrote at up to {} positions",
+                norm_text(effect),
+                self.update_rows() / 2,
             )?;
         }
         if let Some((privacy, noise)) = self.rules.privacy.zip(self.noise) {

@@ -14,3 +14,5 @@ pub use api::{Allowed, Api, Health, Operation};
 pub use extract::{Json, Path, Query, bearer, is_json, parse_json, read_body};
 pub use failure::Failure;
 pub use listener::{ListenError, ListenOptions, Listener, Reloader, TlsFiles, shutdown_signal};
+#[doc(hidden)]
+pub use metrics::unmetered;

@@ -6,7 +6,7 @@ use axum::{
     body::HttpBody,
     extract::{MatchedPath, Request, State},
     http::{Method, header},
-    middleware::Next,
+    middleware::{Next, map_response},
     response::Response,
 };
 use prometheus_client::{
@@ -20,6 +20,7 @@ use prometheus_client::{
 };
 use pruw_core::api::ErrorCode;
 use tracing::Span;
+use utoipa_axum::router::UtoipaMethodRouter;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 struct Route {
@@ -32,6 +33,25 @@ struct Answered {
     status: u16,
     #[prometheus(flatten)]
     route: Route,
+}
+
+/// Marks an answer that is left out of the count of bytes.
+#[derive(Clone, Copy)]
+struct Unmetered;
+
+/// `operation`, for answers whose size depends on what trainers have written. Anyone may read the
+/// count of bytes sent, and would learn that size by reading it before and after.
+#[doc(hidden)]
+pub fn unmetered<S: Clone + Send + Sync + 'static>(
+    operation: UtoipaMethodRouter<S>,
+) -> UtoipaMethodRouter<S> {
+    let (schemas, paths, handler) = operation;
+    (schemas, paths, handler.route_layer(map_response(mark_unmetered)))
+}
+
+async fn mark_unmetered(mut response: Response) -> Response {
+    response.extensions_mut().insert(Unmetered);
+    response
 }
 
 pub(crate) struct HttpMetrics {
@@ -55,7 +75,12 @@ impl HttpMetrics {
         registry.register("requests", "Requests answered", requests.clone());
         registry.register_with_unit("latency", "Time to answer", Unit::Seconds, latency.clone());
         registry.register_with_unit("received", "Request bodies", Unit::Bytes, received.clone());
-        registry.register_with_unit("sent", "Answer bodies", Unit::Bytes, sent.clone());
+        registry.register_with_unit(
+            "sent",
+            "Answer bodies of public size",
+            Unit::Bytes,
+            sent.clone(),
+        );
         Arc::new(metrics)
     }
 }
@@ -84,7 +109,9 @@ pub(crate) async fn measure(
     let response = next.run(request).await;
     let declared = response.headers().get(header::CONTENT_LENGTH);
     let declared = declared.and_then(|value| value.to_str().ok()?.parse().ok());
-    metrics.sent.inc_by(declared.unwrap_or(response.body().size_hint().lower()));
+    if response.extensions().get::<Unmetered>().is_none() {
+        metrics.sent.inc_by(declared.unwrap_or(response.body().size_hint().lower()));
+    }
     if response.status().is_success() {
         metrics.received.inc_by(received);
     }

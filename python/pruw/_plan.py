@@ -38,7 +38,7 @@ class PlanOptions(TypedDict, total=False):
     mix: bool
     """Mix each round's updates, so that no node can tell who wrote where (False)."""
     max_norm: float | Literal["off"]
-    """Scale every update down to this L2 norm, and drop any that is 2.5 times as long (off)."""
+    """Scale every update down to this L2 norm (off). The plan's text says what a cheat can add."""
     dp_epsilon: float
     """For differential privacy, the ε of all rounds together. It goes with the next two, with
     `max_norm`, and with `write_rate=1`."""

@@ -97,6 +97,8 @@ class RoundSummary:
     """None for a trainer's key. Dropped ones are listed until the round is 256 rounds old."""
     rolled_back_to: int | None = None
     """If it was a rollback, the version that it went back to."""
+    skipped_rows: int = 0
+    """The rows of its mixed updates that added nothing, since an update was malformed."""
 
 
 @dataclass(frozen=True)

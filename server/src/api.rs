@@ -22,7 +22,7 @@ use pruw_core::api::{
     Role::{self, Conductor, Owner, Trainer},
 };
 use pruw_core::wire::AnswerJson;
-use pruw_http::{Api, Failure};
+use pruw_http::{Api, Failure, unmetered};
 use utoipa::OpenApi;
 use utoipa_axum::routes;
 
@@ -91,16 +91,16 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(guarded::guarded_round_step), CLOSERS, &checked)
         .route(routes!(guarded::guarded_handover_step), CLOSERS, &checked)
         .route(
-            routes!(guarded::guarded_read_step),
+            unmetered(routes!(guarded::guarded_read_step)),
             EVERY_ROLE,
             &[&pruned[..], &[Conflict]].concat(),
         )
-        .route(routes!(reads::read_top), READERS, &pruned)
-        .route(routes!(reads::read_changes), READERS, &pruned)
+        .route(unmetered(routes!(reads::read_top)), READERS, &pruned)
+        .route(unmetered(routes!(reads::read_changes)), READERS, &pruned)
         .route(routes!(reads::read_full), READERS, &pruned)
         .route(routes!(reads::read_storage), &[Owner], &read)
         .route(routes!(past::list_sums), CLOSERS, &with(&[]))
-        .route(routes!(past::read_sum), &[Owner], &with(&[HistoryPruned]))
+        .route(unmetered(routes!(past::read_sum)), &[Owner], &with(&[HistoryPruned]))
         .route(
             routes!(rounds::stage_update),
             &[Trainer],

@@ -128,6 +128,7 @@ impl Upload {
                 break;
             }
             copy(Key(Table::Senders, round))?;
+            copy(Key(Table::Skipped, round))?;
         }
         Ok(self.store.sync()?)
     }

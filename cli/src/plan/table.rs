@@ -61,9 +61,11 @@ fn share_text(plan: &Plan) -> String {
 }
 
 /// The rows that follow under a norm bound.
-const NORM_ROWS: [(&str, Cell); 3] = [
+const NORM_ROWS: [(&str, Cell); 5] = [
     ("norm that updates are clipped to", |plan| of_bound(plan, NormBound::max_norm)),
     ("  that no included update reaches", |plan| of_bound(plan, NormBound::refused_norm)),
+    ("  that one can add in a round of min-updates", |plan| effect(plan, plan.params.min_updates)),
+    ("  and in any round", |plan| effect(plan, u32::MAX)),
     ("  counted in steps of", |plan| of_bound(plan, NormBound::step)),
 ];
 
@@ -77,6 +79,10 @@ const NOISE_ROWS: [(&str, Cell); 4] = [
 
 fn of_noise(plan: &Plan, figure: fn(Noise) -> f64) -> String {
     plan.noise.map(figure).map(norm_text).unwrap_or_default()
+}
+
+fn effect(plan: &Plan, updates: u32) -> String {
+    plan.largest_effect(updates).map(norm_text).unwrap_or_default()
 }
 
 fn of_bound(plan: &Plan, figure: fn(&NormBound) -> f64) -> String {

@@ -47,6 +47,11 @@ pub struct RoundSummary {
     /// has made void names itself.
     #[serde(default)]
     pub rolled_back_to: Option<u64>,
+    /// The rows of its mixed updates that added nothing, because their index was not valid or, under
+    /// a norm bound, had more rows than the round had updates. A node that has lost its disk since,
+    /// or was too far behind to be given the round's sum, says 0.
+    #[serde(default)]
+    pub skipped_rows: u64,
 }
 
 impl RoundSummary {
@@ -59,6 +64,7 @@ impl RoundSummary {
             dropped: record.dropped_count,
             updates,
             rolled_back_to: record.decision.rolls_back_to(),
+            skipped_rows: 0,
         }
     }
 }

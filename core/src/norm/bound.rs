@@ -70,7 +70,8 @@ impl NormBound {
         f64::from(self.clip_steps) * self.step()
     }
 
-    /// No update of this length or more is included. Under mixing, see `docs/bad-trainers.md`.
+    /// No update of this length or more is included. Under mixing, a shorter one can still add more:
+    /// see `Plan::largest_effect`.
     pub fn refused_norm(&self) -> f64 {
         2.5 * f64::from(self.proven_steps) * self.step()
     }

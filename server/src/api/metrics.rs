@@ -1,4 +1,4 @@
-//! The node's own metrics. Anyone may read them, so they name no model.
+//! The node's own metrics. Anyone may read them, so they name no model, and give no exact size.
 
 use std::{fmt, sync::Arc};
 
@@ -28,6 +28,20 @@ pub(super) fn registry(node: &Arc<Node>) -> Registry {
     registry
 }
 
+/// What a size is rounded to: a sixteenth to an eighth of it, and at least 1 MiB. Its exact growth
+/// in a round would tell how many positions the round wrote.
+fn grain(bytes: u64) -> u64 {
+    (bytes.next_power_of_two() / 16).max(1 << 20)
+}
+
+fn rounded_up(bytes: u64) -> u64 {
+    bytes.next_multiple_of(grain(bytes))
+}
+
+fn rounded_down(bytes: u64) -> u64 {
+    bytes - bytes % grain(bytes)
+}
+
 struct Gauges(Arc<Node>);
 
 impl fmt::Debug for Gauges {
@@ -52,14 +66,26 @@ impl Collector for Gauges {
                 "Updates in open rounds.",
                 serving.iter().map(|condition| u64::from(condition.staged)).sum(),
             ),
-            ("matrix_cache_bytes", "Matrices in memory.", catalog.shared.matrices.bytes()),
-            ("disk_used_bytes", "The size of the node's data.", bytes_under(&catalog.root)),
+            (
+                "matrix_cache_bytes",
+                "Matrices in memory.",
+                rounded_up(catalog.shared.matrices.bytes()),
+            ),
+            (
+                "disk_used_bytes",
+                "The size of the node's data.",
+                rounded_up(bytes_under(&catalog.root)),
+            ),
             (
                 "disk_planned_bytes",
                 "The size that training will bring it to.",
                 serving.iter().map(|condition| condition.planned_bytes).sum(),
             ),
-            ("disk_free_bytes", "Free space on its disk.", free_bytes(&catalog.root).unwrap_or(0)),
+            (
+                "disk_free_bytes",
+                "Free space on its disk.",
+                rounded_down(free_bytes(&catalog.root).unwrap_or(0)),
+            ),
             (
                 "disk_wait_seconds",
                 "The longest call to the disk under way.",

@@ -15,7 +15,7 @@ use pruw_core::{
 use super::{
     Caller, Model, State,
     journal::Journal,
-    senders::{name_on, record_senders},
+    senders::{name_on, record_senders, record_skipped},
     staging::{Staged, Staging, sum_of},
 };
 use crate::{
@@ -201,6 +201,8 @@ impl Model {
             Some(guard) => guard.trainer_of(id),
             None => state.staging.get(id).map(name_on),
         });
+        let skipped = self.rows_missing_from(sum, included);
+        let batch = record_skipped(batch, record.round, record.history, skipped);
         let batch = self.record_changes(batch, &mut head, &sum.indices);
         let (batch, spent) = self.charge(state, batch, record.is_charged().into());
         head.current = after.point;

@@ -1,8 +1,9 @@
-//! Whose keys the updates of each closed round came from.
+//! Whose keys the updates of each closed round came from, and how many of their rows were skipped.
 
 use pruw_core::{
     api::{Problem, Role, RoundRecord, RoundSummary, Submission},
-    ids::{Name, UpdateId},
+    ids::{Digest, Name, UpdateId},
+    sum::Sum,
 };
 
 use super::{Caller, Model, staging::Staged};
@@ -31,7 +32,28 @@ pub(super) fn record_senders(
     batch.put(Key(Table::Senders, record.round), &senders)
 }
 
+/// Adds to `batch` how many `rows` were skipped in the round that ends with `history`, if any were.
+pub(super) fn record_skipped(batch: Batch, round: u64, history: Digest, rows: u64) -> Batch {
+    if rows == 0 { batch } else { batch.put(Key(Table::Skipped, round), &(history, rows)) }
+}
+
 impl Model {
+    /// How many rows of a round's updates are not in its `sum`. That of a guarded model does not
+    /// count writers, so its rows are counted when they are opened.
+    pub(super) fn rows_missing_from(&self, sum: &Sum, updates: u64) -> u64 {
+        if self.rules.is_guarded() {
+            return 0;
+        }
+        let counted: u64 = sum.writers.iter().copied().map(u64::from).sum();
+        (updates * u64::from(self.spec.params.written)).saturating_sub(counted)
+    }
+
+    fn skipped_rows(&self, record: &RoundRecord) -> Result<u64, Problem> {
+        let stored: Option<(Digest, u64)> = self.store.get(Key(Table::Skipped, record.round))?;
+        // A round that a repair has given up leaves a count of another history.
+        Ok(stored.filter(|(history, _)| *history == record.history).map_or(0, |(_, rows)| rows))
+    }
+
     /// Up to `limit` closed rounds below `before`, newest first. A trainer gets no ids or names.
     pub fn summaries(
         &self,
@@ -41,7 +63,9 @@ impl Model {
     ) -> Result<Vec<RoundSummary>, Problem> {
         let summarise = |record: &RoundRecord| {
             let updates = (caller.role != Role::Trainer).then(|| self.submissions(record));
-            Ok(RoundSummary::new(record, updates.transpose()?))
+            let mut summary = RoundSummary::new(record, updates.transpose()?);
+            summary.skipped_rows = self.skipped_rows(record)?;
+            Ok(summary)
         };
         self.rounds(before, limit)?.iter().map(summarise).collect()
     }

@@ -21,6 +21,7 @@ pub(crate) enum Table {
     Mixes = 9,
     Rows = 10,
     Senders = 11,
+    Skipped = 12,
 }
 
 /// The tables of what is large and written once. The model itself stays in sled.

@@ -19,7 +19,7 @@ use super::{
     open_round::{Signatures, decision_key, load_decision, to_json},
 };
 use crate::{
-    model::journal::Journal,
+    model::{journal::Journal, senders::record_skipped},
     store::{Batch, damaged},
 };
 
@@ -60,16 +60,19 @@ impl Guarded<'_> {
         };
         Self::expect_follows(&locked, attempt)?;
         self.model.phase.enter(round, Phase::Applying);
-        let sum = match &attempt.change {
-            Change::Add { included } => self.sum_of_whole(&locked, included)?,
+        let (sum, skipped) = match &attempt.change {
+            Change::Add { included } => (self.sum_of_whole(&locked, included)?, 0),
             Change::Mix { included, .. } => self.sum_of_mixed(round, &id, included, openings)?,
-            Change::Rollback { to } => self.undoing(&locked, *to)?,
+            Change::Rollback { to } => (self.undoing(&locked, *to)?, 0),
         };
         let Locked { mut state, open } = locked;
         drop(open);
-        self.store().write(Batch::default().put_bytes(decision_key(round), &to_json(decided)))?;
-        Journal::of(self.model).write_sum(round, &sum)?;
         let decision = attempt.to_decision(&self.member.committee);
+        let history =
+            pruw_core::round::history(&state.head.current.history, round, &decision.included);
+        let batch = Batch::default().put_bytes(decision_key(round), &to_json(decided));
+        self.store().write(record_skipped(batch, round, history, skipped))?;
+        Journal::of(self.model).write_sum(round, &sum)?;
         self.model.advance(&mut state, &sum, decision, attempt.dropped.len() as u32)?;
         drop(state);
         self.end_mix(round);
@@ -85,20 +88,23 @@ impl Guarded<'_> {
         Ok(opening::sum_at(&rows, total))
     }
 
-    /// Decodes the indices from the `openings` of 2T + 1 nodes, which are end to end.
+    /// Decodes the indices from the `openings` of 2T + 1 nodes, which are end to end. Also returns
+    /// how many rows are skipped.
     fn sum_of_mixed(
         &self,
         round: u64,
         attempt: &Digest,
         included: &[UpdateId],
         openings: &[u8],
-    ) -> Result<Sum, Problem> {
+    ) -> Result<(Sum, u64), Problem> {
         let dimensions = self.dimensions();
         let rows = self.mixed_rows(round, attempt)?;
         let openings =
             Vec::from_iter(openings.chunks(opening::opening_len(dimensions, included.len())));
         let indices = opening::indices(&self.member.committee, attempt, included.len(), &openings)?;
-        Ok(Written::of(dimensions, &indices, included.len()).sum(dimensions, &rows, &indices))
+        let written = Written::of(dimensions, &indices, included.len());
+        let skipped = written.skipped.invalid + written.skipped.repeated;
+        Ok((written.sum(dimensions, &rows, &indices), skipped))
     }
 
     /// What takes the model back to version `to`.

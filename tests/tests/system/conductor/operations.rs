@@ -189,6 +189,35 @@ async fn both_services_count_a_round_once() {
     assert!(node.metric("disk_free_bytes").await > 0.0);
 }
 
+/// The bytes that a node says it has sent, and those of the answer that says so.
+async fn sent_bytes(node: &Service) -> (usize, usize) {
+    let text = node.request(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let count = text.lines().find_map(|line| line.strip_prefix("pruw_http_sent_bytes_total "));
+    (count.unwrap().parse().unwrap(), text.len())
+}
+
+#[tokio::test]
+async fn metrics_do_not_show_how_far_updates_overlap() {
+    let mut lab = Lab::new(2);
+    let options = pruw_tests::scheme_options(pruw_client::Scheme::Direct, 0);
+    let model = lab.create("m", &pruw_tests::vector(&[0.0; 400]), options).await;
+    let node = first_node(&mut lab);
+    let mut reader = model.trainer();
+    reader.sync().await.unwrap();
+    for shift in [0, 100] {
+        for start in [0, shift] {
+            let mut delta = [0.0; 400];
+            delta[start..start + 100].fill(1.0);
+            model.trainer().submit(&pruw_tests::vector(&delta), 0.5).await.unwrap();
+        }
+        model.conductor().commit().await.unwrap();
+        let (before, own_length) = sent_bytes(&node).await;
+        reader.sync().await.unwrap();
+        assert_eq!(sent_bytes(&node).await.0, before + own_length);
+        assert_eq!(node.metric("disk_used_bytes").await % f64::from(1 << 20), 0.0);
+    }
+}
+
 #[tokio::test]
 async fn both_services_log_each_request_under_its_id_and_without_its_token() {
     let mut lab = Lab::new(4);

@@ -182,7 +182,7 @@ async fn create_refuses_a_model_whose_training_would_fill_a_disk() {
     let refused = Owner::create(&cluster, "m", &weights, lab.path("m"), options).await;
     let why = refused.err().unwrap().to_string();
     assert!(["node 2", "MiB free", "kept_rounds"].iter().all(|words| why.contains(words)), "{why}");
-    assert!(metric(&lab, 1, "disk_used_bytes").await < 100);
+    assert!(bytes_under(&lab.node_dir(1).join("data")) < 100);
 }
 
 #[tokio::test]

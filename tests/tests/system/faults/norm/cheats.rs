@@ -10,7 +10,10 @@ use pruw_core::{
 };
 use pruw_tests::{Lab, Model};
 
-use super::{super::Raw, ONE, bounded, options};
+use super::{
+    super::{LEN, Raw, spike},
+    ONE, bounded, options,
+};
 
 const STEPS: u32 = ONE as u32;
 type Messages = (UpdateId, Vec<Vec<u8>>);
@@ -192,4 +195,49 @@ async fn rows_that_pile_up_on_one_hidden_index_are_skipped_and_reported() {
     assert!(matches!(committed.warnings[..], [Warning::RepeatedRows { count: 14, .. }]));
     model.add(&[(cheat.raw.permutation().real(PermutedIndex(1)).0 as usize, ONE / 2)]);
     model.check().await;
+}
+
+#[tokio::test]
+async fn a_position_that_one_update_has_erased_shows_in_the_list_of_rounds() {
+    let lab = Lab::new(3);
+    let mut model = bounded(&lab, "model", options(Scheme::Direct, 0, true)).await;
+    let honest = Cheat::new(&model.owner.trainer_key(), 1);
+    honest.send(honest.proven(&[STEPS])).await;
+    // Two rows of zeros, where the honest update has its one value.
+    let mut cheat = Cheat::new(&model.owner.trainer_key(), 1);
+    cheat.indices[1] = PermutedIndex(0);
+    cheat.send(cheat.proven(&[])).await;
+    model.conductor().commit().await.unwrap();
+    model.check().await;
+    model.trainer().submit(&spike(LEN, 0, 0.5), 1.0).await.unwrap();
+    model.trainer().submit(&spike(LEN, 0, -0.5), 1.0).await.unwrap();
+    model.conductor().commit().await.unwrap();
+
+    model.owner = model.owner.rotate(lab.path("new"), Default::default()).await.unwrap().owner;
+    let rounds = model.trainer().rounds(None, 2).await.unwrap();
+    assert_eq!([rounds[0].skipped_rows, rounds[1].skipped_rows], [0, 3]);
+    assert!(lab.run("rounds --key new/trainer.key").ok().stdout.contains("3 rows skipped"));
+}
+
+#[tokio::test]
+async fn the_plan_states_what_an_update_gains_by_repeating_a_position() {
+    let lab = Lab::new(3);
+    let model = bounded(&lab, "model", options(Scheme::Direct, 0, true)).await;
+    let mut cheat = Cheat::new(&model.owner.trainer_key(), 1);
+    cheat.indices = vec![PermutedIndex(0); 16];
+    cheat.send(cheat.proven(&[STEPS / 4; 16])).await;
+    let mut other = Cheat::new(&model.owner.trainer_key(), 1);
+    other.indices.iter_mut().for_each(|index| index.0 += 1);
+    for _ in 0..15 {
+        other.send(other.proven(&[])).await;
+    }
+    model.conductor().commit().await.unwrap();
+    let mut reader = model.trainer();
+    reader.sync().await.unwrap();
+    let changes = reader.fixed_point().unwrap().iter().zip(&model.clear);
+    assert_eq!(changes.map(|(after, before)| after - before).sum::<i32>(), 4 * ONE);
+
+    let plan = model.owner.key().plan();
+    assert_eq!((plan.largest_effect(1), plan.largest_effect(16)), (Some(2.5), Some(10.0)));
+    assert!(plan.to_string().contains("√n times that in a round of n, and at most 10"), "{plan}");
 }
