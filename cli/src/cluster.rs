@@ -1,6 +1,10 @@
-//! `pruw cluster` and `pruw node`: setting nodes up.
+//! `pruw cluster` and `pruw node`: setting nodes up, and backing one up.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::ensure;
 use pruw_server::InitOptions;
@@ -48,6 +52,14 @@ pub(crate) enum NodeCommand {
         /// Serve plain HTTP, also off loopback. Only for links that something else encrypts
         #[arg(long)]
         plain_http: bool,
+    },
+    /// Copy a node's folder in a consistent state, whether or not the node is running
+    Backup {
+        /// The node's folder
+        dir: PathBuf,
+        /// The folder to make
+        #[arg(long, value_name = "COPY")]
+        out: PathBuf,
     },
 }
 
@@ -105,8 +117,27 @@ async fn up(dir: PathBuf, program: Program) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub(crate) fn init_node(
-    NodeCommand::Init { dir, listen, host, plain_http }: NodeCommand,
+pub(crate) fn node(command: NodeCommand) -> anyhow::Result<()> {
+    match command {
+        NodeCommand::Init { dir, listen, host, plain_http } => {
+            init_node(&dir, listen, host, plain_http)
+        }
+        NodeCommand::Backup { dir, out } => {
+            pruw_server::back_up(&dir, &out)?;
+            note(format!(
+                "Copied the node to {}. It holds the node's shares: keep it as safe as the node.",
+                out.display()
+            ));
+            Ok(())
+        }
+    }
+}
+
+fn init_node(
+    dir: &Path,
+    listen: SocketAddr,
+    host: Option<String>,
+    plain_http: bool,
 ) -> anyhow::Result<()> {
     ensure!(listen.port() != 0, "--listen needs a fixed port, since every key will hold it");
     ensure!(
@@ -123,7 +154,7 @@ pub(crate) fn init_node(
     let mut options = InitOptions::new(listen);
     options.tls_host = (!plain_http).then(|| host.clone());
     options.allow_plain_http = plain_http && !listen.ip().to_canonical().is_loopback();
-    let contact = pruw_server::init(&dir, &options)?;
+    let contact = pruw_server::init(dir, &options)?;
     let scheme = if plain_http { "http" } else { "https" };
     let host = if is_v6 { format!("[{host}]") } else { host };
     note(

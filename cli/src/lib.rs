@@ -41,7 +41,7 @@ enum Command {
     /// Set up or run several nodes on this machine
     #[command(subcommand)]
     Cluster(cluster::ClusterCommand),
-    /// Set up one node, as its operator
+    /// Set up or back up one node, as its operator
     #[command(subcommand)]
     Node(cluster::NodeCommand),
     /// Run one node
@@ -120,7 +120,7 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Sample(args) => demo::sample::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Cluster(command) => cluster::run(command, program).await,
-        Command::Node(command) => cluster::init_node(command),
+        Command::Node(command) => cluster::node(command),
         Command::Serve(args) => serve::run(args).await,
         Command::Create(args) => owner::create(args).await,
         Command::Push(args) => push::push(args).await,

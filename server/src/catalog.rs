@@ -3,20 +3,26 @@
 mod open;
 mod slot;
 
-use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use parking_lot::{Mutex, RwLock};
 use pruw_core::{
     api::{ErrorCode, Manifest, Problem, Purpose},
     ids::{InstanceId, Name},
 };
+use pruw_migrations::NODE_DATA;
 
 use self::open::OpenSet;
 pub(crate) use self::slot::Slot;
 use crate::{
     audit::{self, Action},
-    content::Content,
     folders::Folder,
+    loadable::Loadable,
     model::Model,
     shared::Shared,
     store::{self, Store, StoreError, io_problem},
@@ -67,12 +73,12 @@ impl Catalog {
         Ok(catalog)
     }
 
-    fn slot<T: Content>(&self, folder: Folder) -> Arc<Slot<T>> {
+    fn slot<T: Loadable>(&self, folder: Folder) -> Arc<Slot<T>> {
         Slot::new(folder, &self.shared, &self.open)
     }
 
     /// Lists a folder that was found at start-up, and removes the one that it has replaced.
-    fn adopt<T: Content>(&self, slots: &Slots<T>, folder: Folder) -> io::Result<()> {
+    fn adopt<T: Loadable>(&self, slots: &Slots<T>, folder: Folder) -> io::Result<()> {
         let replaced = slots.write().insert(folder.name.clone(), self.slot(folder.clone()));
         // A kill may have left the switch in the kernel's cache only.
         replaced.map_or(Ok(()), |old| T::claim(&folder).and_then(|()| old.folder.remove()))
@@ -207,6 +213,13 @@ impl Catalog {
         Ok(model)
     }
 
+    /// Fills the empty folder `out` with every model. Uploads are left out: their owner starts them again.
+    pub fn copy_models(&self, out: &Path) -> Result<(), StoreError> {
+        let _changing = self.changing.lock();
+        NODE_DATA.stamp(out)?;
+        self.models().iter().try_for_each(|slot| slot.copy_into(out))
+    }
+
     pub fn abort(&self, name: &Name) -> Result<(), Problem> {
         let _changing = self.changing.lock();
         self.remove(&self.uploads, name)
@@ -235,7 +248,7 @@ impl Catalog {
         Ok(())
     }
 
-    fn remove<T: Content>(&self, slots: &Slots<T>, name: &Name) -> Result<(), Problem> {
+    fn remove<T: Loadable>(&self, slots: &Slots<T>, name: &Name) -> Result<(), Problem> {
         let slot = slots.read().get(name).cloned();
         slot.map_or(Ok(()), |slot| slot.remove())?;
         slots.write().remove(name);

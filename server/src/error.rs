@@ -1,10 +1,10 @@
-//! Why a node cannot be set up or started.
+//! Why a node cannot be set up, started or backed up.
 
 use std::{io, path::PathBuf};
 
 use pruw_http::ListenError;
 
-/// Why a node cannot be set up or started.
+/// Why a node cannot be set up, started or backed up.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs)]
@@ -27,4 +27,6 @@ pub enum Error {
     UnsafeSyncs,
     #[error("cannot set a limit: {0}")]
     Limit(String),
+    #[error("cannot back the node up: {0}")]
+    Backup(String),
 }

@@ -16,7 +16,7 @@ const LIVE: &str = "LIVE";
 const UPLOAD: &str = "UPLOAD";
 /// The operator leaves this in `data` with a restored backup. It then lies in each model's folder,
 /// until that model is loaded.
-const RESTORED: &str = "RESTORED";
+pub(crate) const RESTORED: &str = "RESTORED";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
@@ -120,4 +120,17 @@ pub(crate) fn bytes_under(path: &Path) -> u64 {
         Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
         Err(_) => path.metadata().map_or(0, |file| file.len()),
     }
+}
+
+/// Copies a file, or a folder with all that it holds, to the new name `to`.
+pub(crate) fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
+    if !from.is_dir() {
+        return fs::copy(from, to).map(drop);
+    }
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let name = entry?.file_name();
+        copy_tree(&from.join(&name), &to.join(&name))?;
+    }
+    Ok(())
 }

@@ -6,12 +6,13 @@
 
 mod api;
 mod audit;
+mod backup;
 mod catalog;
 mod config;
-mod content;
 mod error;
 mod folders;
 mod init;
+mod loadable;
 mod matrices;
 mod metrics;
 mod model;
@@ -28,6 +29,7 @@ mod upload;
 
 pub use api::openapi;
 pub use audit::AUDIT_TARGET;
+pub use backup::back_up;
 pub use config::{Config, Limits};
 pub use error::Error;
 pub use init::{Contact, InitOptions, init};

@@ -1,14 +1,19 @@
 //! One model at one node: its state in memory, in step with its store.
+//!
+//! [`Model`] keeps versions, updates and history. The protocol's steps are those of [`Acceptor`],
+//! [`Mixer`], [`Handover`] and [`Guarded`], each of which borrows it.
 
+mod acceptor;
 mod access;
 mod budget;
+mod buffers;
 mod catch_up;
-mod desk;
 mod guarded;
 mod handover;
 mod history;
 mod journal;
 mod mixing;
+mod page_cache;
 mod past;
 mod reads;
 mod restore;
@@ -38,21 +43,25 @@ use pruw_core::{
     wire::Form,
 };
 
-use self::{
-    access::Access, desk::Desk, guarded::Guard, journal::Journal, snapshot::Snapshot,
-    staging::Staging,
-};
 pub(crate) use self::{
+    acceptor::Acceptor,
     access::{Caller, check_grants},
     guarded::{Guarded, latest_ballot},
+    handover::Handover,
     history::first_bad_round,
-    reads::{Page, ReadRequest, chunk_bytes},
+    mixing::Mixer,
+    page_cache::Page,
+    reads::{ReadRequest, chunk_bytes},
     staging::round_capacity,
     succession::Legacy,
 };
+use self::{
+    access::Access, buffers::Buffers, guarded::Guard, journal::Journal, snapshot::Snapshot,
+    staging::Staging,
+};
 use crate::{
-    content::{Condition, Content},
     folders::Folder,
+    loadable::{Condition, Loadable},
     matrices::StoredMatrices,
     phase::PhaseClock,
     records::{HEAD, Head, IDENTITY, Identity, RESTORE, ROTATING, ROUND, SPENT},
@@ -70,7 +79,7 @@ pub(crate) struct Model {
     pub rules: Rules,
     /// `None` until the owner has dealt them, in a model from release 1.
     pairs: RwLock<Option<Arc<Pairs>>>,
-    desk: Mutex<Desk>,
+    buffers: Mutex<Buffers>,
     /// `None` unless the model is guarded.
     guard: Option<Guard>,
     generation: u64,
@@ -155,7 +164,7 @@ impl View {
     }
 }
 
-impl Content for Model {
+impl Loadable for Model {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem> {
         let identity: Identity = store.need(IDENTITY)?;
         let spec = identity.spec;
@@ -193,7 +202,7 @@ impl Content for Model {
             phase: Arc::default(),
             rules,
             pairs: RwLock::new(setup.map(|setup| Arc::new(Pairs::new(spec.node, setup.pairs)))),
-            desk: Mutex::default(),
+            buffers: Mutex::default(),
             guard,
             generation,
             access: RwLock::new(Access::load(&store, identity)?),

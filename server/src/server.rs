@@ -9,7 +9,9 @@ use std::{
 use pruw_http::Listener;
 use pruw_migrations::{NODE_DATA, folder};
 
-use crate::{Error, Overrides, api, catalog::Catalog, folders, node::Node, shared::Shared, store};
+use crate::{
+    Error, Overrides, api, backup, catalog::Catalog, folders, node::Node, shared::Shared, store,
+};
 
 /// A node that holds its folder's lock and its socket.
 pub struct Server {
@@ -97,6 +99,10 @@ impl Server {
         let node = self.node.clone();
         // A request for a model that is not loaded yet waits for it, and so does /ready.
         tokio::task::spawn_blocking(move || node.catalog.load_recent());
+        let backups = tokio::spawn(backup::answer_requests(self.node.clone()));
         self.listener.serve(api::router(self.node), shutdown).await;
+        backups.abort();
+        // Until it has ended, it keeps the node's lock.
+        let _ = backups.await;
     }
 }

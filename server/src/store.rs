@@ -4,6 +4,7 @@
 //! lists the tables of which that is so. Callers see no difference.
 
 mod batch;
+mod copy;
 #[cfg(all(test, target_os = "linux"))]
 mod deadlock;
 #[cfg(target_os = "linux")]
@@ -40,6 +41,7 @@ use prometheus_client::metrics::counter::Counter;
 
 pub(crate) use self::{
     batch::{Batch, Prepared},
+    copy::copy_closed,
     error::StoreError,
     page::{Key, Table},
     problem::{damaged, expect_progress, io_problem},

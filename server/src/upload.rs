@@ -17,8 +17,8 @@ use pruw_core::{
 use crate::{
     Limits,
     config::mib,
-    content::Content,
     folders::Folder,
+    loadable::Loadable,
     model::{self, Legacy, Model},
     records::{
         ALL, HEAD, Head, IDENTITY, Identity, Point, ROUND, SETUP, SPENT, UPLOAD, UploadState,
@@ -79,7 +79,7 @@ pub(crate) struct Upload {
     state: RwLock<UploadState>,
 }
 
-impl Content for Upload {
+impl Loadable for Upload {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem> {
         if store.is_rolled_back() {
             return Err(damaged("part of an upload is lost"));

@@ -13,6 +13,7 @@ use super::{
     auth::{Authorized, InstanceHeader, ModelPath},
     reads::Binary,
 };
+use crate::model::Handover;
 
 /// A page has up to 10 bytes for each symbol, and its JSON head is far smaller than a page.
 pub(super) const MAX_FRAME_BYTES: usize = 11 * CHUNK_SYMBOLS;
@@ -27,14 +28,16 @@ pub(super) async fn hold_subject(
     access: Authorized,
     Json(subject): Json<Subject>,
 ) -> Result<StatusCode, Failure> {
-    access.run(move |model, _| model.hold(subject).map(|()| StatusCode::NO_CONTENT)).await
+    access
+        .run(move |model, _| Handover::of(model).hold(subject).map(|()| StatusCode::NO_CONTENT))
+        .await
 }
 
 /// Let go of all subjects
 #[utoipa::path(delete, path = "/v1/models/{model}/handover/hold", tag = "handover", params(ModelPath, InstanceHeader),
     responses((status = 204, description = "The node holds none.")))]
 pub(super) async fn release_subjects(access: Authorized) -> StatusCode {
-    access.model.release();
+    Handover::of(&access.model).release();
     StatusCode::NO_CONTENT
 }
 
@@ -46,7 +49,7 @@ pub(super) async fn give_page(
     access: Authorized,
     Json(transfer): Json<Transfer>,
 ) -> Result<Vec<u8>, Failure> {
-    access.run(move |model, _| model.give(&transfer)).await
+    access.run(move |model, _| Handover::of(model).give(&transfer)).await
 }
 
 /// Send the target one page
@@ -59,7 +62,7 @@ pub(super) async fn take_page(access: Authorized, request: Request) -> Result<St
     let body = read_body(request, MAX_FRAME_BYTES).await?;
     let taken = access.run(move |model, _| {
         let (transfer, relayed) = wire::unframe(&body)?;
-        model.take(&transfer, relayed).map(|()| StatusCode::NO_CONTENT)
+        Handover::of(model).take(&transfer, relayed).map(|()| StatusCode::NO_CONTENT)
     });
     taken.await
 }
@@ -71,7 +74,7 @@ pub(super) async fn audit_subject(
     access: Authorized,
     Json(audit): Json<Audit>,
 ) -> Result<Json<Parity>, Failure> {
-    access.run(move |model, _| model.audit(&audit).map(Json)).await
+    access.run(move |model, _| Handover::of(model).audit(&audit).map(Json)).await
 }
 
 /// Send the records of rounds that the node has missed
@@ -95,8 +98,7 @@ pub(super) async fn adopt_delivery(
     access: Authorized,
     Json(delivery): Json<Delivery>,
 ) -> Result<Json<Kept>, Failure> {
-    let adopt =
-        move |model: &_, caller: &_| crate::model::Model::adopt(model, caller, delivery).map(Json);
+    let adopt = move |model: &_, caller: &_| Handover::of(model).adopt(caller, delivery).map(Json);
     match delivery.subject {
         Subject::Sum { .. } => access.run_and_compact(adopt).await,
         _ => access.run(adopt).await,

@@ -17,6 +17,7 @@ use super::{
     reads::Binary,
     rounds::RoundPath,
 };
+use crate::model::Mixer;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -34,7 +35,7 @@ pub(super) async fn begin_mix(
     Path(RoundPath { round }): Path<RoundPath>,
     Json(plan): Json<MixPlan>,
 ) -> Result<Json<Envelopes>, Failure> {
-    access.run(move |model, caller| model.begin_mix(caller, round, plan).map(Json)).await
+    access.run(move |model, caller| Mixer::of(model).begin(caller, round, plan).map(Json)).await
 }
 
 /// The plan of an attempt whose rows the node has kept
@@ -45,7 +46,7 @@ pub(super) async fn get_mix(
     Path(RoundPath { round }): Path<RoundPath>,
     Path(AttemptPath { attempt }): Path<AttemptPath>,
 ) -> Result<Json<MixPlan>, Failure> {
-    access.run(move |model, _| model.mix_plan(round, &attempt).map(Json)).await
+    access.run(move |model, _| Mixer::of(model).plan(round, &attempt).map(Json)).await
 }
 
 /// Reorder the rows and renew their noise
@@ -61,7 +62,7 @@ pub(super) async fn take_turn(
 ) -> Result<StatusCode, Failure> {
     access
         .run(move |model, _| {
-            model.take_turn(round, &attempt, turn).map(|()| StatusCode::NO_CONTENT)
+            Mixer::of(model).take_turn(round, &attempt, turn).map(|()| StatusCode::NO_CONTENT)
         })
         .await
 }
@@ -74,7 +75,7 @@ pub(super) async fn get_vote(
     Path(RoundPath { round }): Path<RoundPath>,
     Path(AttemptPath { attempt }): Path<AttemptPath>,
 ) -> Result<Json<Vote>, Failure> {
-    access.run(move |model, _| model.applied_vote(round, &attempt).map(Json)).await
+    access.run(move |model, _| Mixer::of(model).applied_vote(round, &attempt).map(Json)).await
 }
 
 /// The node's shares of one page of the indices
@@ -89,7 +90,7 @@ pub(super) async fn open_indices(
     Path(AttemptPath { attempt }): Path<AttemptPath>,
     Json(opening): Json<Opening>,
 ) -> Result<Vec<u8>, Failure> {
-    access.run(move |model, _| model.open_indices(round, &attempt, &opening)).await
+    access.run(move |model, _| Mixer::of(model).open_indices(round, &attempt, &opening)).await
 }
 
 /// Send one page of the opened indices, before the apply
@@ -107,7 +108,9 @@ pub(super) async fn note_indices(
     let body = read_body(request, MAX_FRAME_BYTES).await?;
     let noted = access.run(move |model, _| {
         let (opening, indices) = wire::unframe(&body)?;
-        model.note_indices(round, attempt, &opening, indices).map(|()| StatusCode::NO_CONTENT)
+        Mixer::of(model)
+            .note_indices(round, attempt, &opening, indices)
+            .map(|()| StatusCode::NO_CONTENT)
     });
     noted.await
 }

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     config::mib,
-    content::Content,
+    loadable::Loadable,
     node::Node,
     store::{free_bytes, io_problem},
 };

@@ -20,7 +20,7 @@ use super::{
     auth::{Authorized, InstanceHeader, ModelPath},
     reads::Binary,
 };
-use crate::model::Model;
+use crate::model::{Acceptor, Model};
 
 /// How much longer than its binary form an update's JSON may be, indentation included.
 const JSON_GROWTH: usize = 12;
@@ -215,7 +215,7 @@ pub(super) async fn seal_round(
     Path(RoundPath { round }): Path<RoundPath>,
     Json(ballot): Json<Ballot>,
 ) -> Result<Json<Inventory>, Failure> {
-    access.run(move |model, caller| model.seal(caller, round, ballot).map(Json)).await
+    access.run(move |model, caller| Acceptor::of(model).seal(caller, round, ballot).map(Json)).await
 }
 
 /// Take updates again
@@ -229,7 +229,9 @@ pub(super) async fn reopen_round(
     Json(reopening): Json<Reopening>,
 ) -> Result<StatusCode, Failure> {
     access
-        .run(move |model, _| model.reopen(round, reopening).map(|()| StatusCode::NO_CONTENT))
+        .run(move |model, _| {
+            Acceptor::of(model).reopen(round, reopening).map(|()| StatusCode::NO_CONTENT)
+        })
         .await
 }
 
@@ -242,7 +244,9 @@ pub(super) async fn accept_round(
     Path(RoundPath { round }): Path<RoundPath>,
     Json(proposal): Json<Proposal>,
 ) -> Result<Response, Failure> {
-    let vote = access.run(move |model, caller| model.accept(caller, round, proposal)).await?;
+    let vote = access
+        .run(move |model, caller| Acceptor::of(model).accept(caller, round, proposal))
+        .await?;
     Ok(vote.map_or(StatusCode::NO_CONTENT.into_response(), |vote| Json(vote).into_response()))
 }
 
@@ -258,7 +262,7 @@ pub(super) async fn apply_round(
     Json(decision): Json<Decision>,
 ) -> Result<Json<Report>, Failure> {
     let applied = access.run_and_compact(move |model, caller| {
-        model.apply(caller, round, decision).map(|()| Json(model.report()))
+        Acceptor::of(model).apply(caller, round, decision).map(|()| Json(model.report()))
     });
     applied.await
 }

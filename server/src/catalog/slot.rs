@@ -1,6 +1,7 @@
 //! Loading a folder's content when it is needed, and again after its store failed or was closed.
 
 use std::{
+    path::Path,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -13,10 +14,10 @@ use pruw_core::api::Problem;
 
 use super::open::{Closable, OpenSet};
 use crate::{
-    content::{Condition, Content},
     folders::Folder,
+    loadable::{Condition, Loadable},
     shared::Shared,
-    store::{Store, StoreError, io_problem},
+    store::{self, Store, StoreError, io_problem},
 };
 
 /// How long a failure to load is repeated to callers before the next try.
@@ -32,7 +33,7 @@ enum State<T> {
     Removed,
 }
 
-impl<T: Content> State<T> {
+impl<T: Loadable> State<T> {
     fn serving(&self) -> Option<&Arc<T>> {
         match self {
             Self::Loaded(content) if !content.store().is_closed() => Some(content),
@@ -51,7 +52,7 @@ pub(crate) struct Slot<T> {
     condition: Mutex<Condition>,
 }
 
-impl<T: Content> Slot<T> {
+impl<T: Loadable> Slot<T> {
     pub(super) fn new(folder: Folder, shared: &Arc<Shared>, open: &Arc<OpenSet>) -> Arc<Self> {
         Arc::new(Self {
             folder,
@@ -159,6 +160,21 @@ impl<T: Content> Slot<T> {
         }
     }
 
+    /// Copies the folder into `root`, as it is at one moment. This does not count as a use.
+    pub fn copy_into(&self, root: &Path) -> Result<(), StoreError> {
+        let out = root.join(self.folder.path.file_name().expect("a folder has a name"));
+        let state = self.state.lock();
+        match state.serving().cloned() {
+            Some(content) => {
+                // Requests need the slot, and only those that write need wait for the store.
+                drop(state);
+                content.store().copy_to(&out)
+            }
+            // The lock keeps it closed.
+            None => store::copy_closed(&self.folder.path, &out),
+        }
+    }
+
     /// Closes the content for good.
     pub fn retire(&self) {
         if let State::Loaded(content) = std::mem::replace(&mut *self.state.lock(), State::Removed) {
@@ -174,7 +190,7 @@ impl<T: Content> Slot<T> {
     }
 }
 
-impl<T: Content> Closable for Slot<T> {
+impl<T: Loadable> Closable for Slot<T> {
     fn last_used(&self) -> u64 {
         self.last_used.load(Relaxed)
     }

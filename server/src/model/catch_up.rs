@@ -13,8 +13,7 @@ use pruw_core::{
 
 use super::{
     Caller, Model, State,
-    desk::{Desk, Parcel},
-    handover::forgotten,
+    buffers::{Buffers, Parcel, forgotten},
     journal::Journal,
     snapshot::Snapshot,
 };
@@ -170,7 +169,7 @@ impl Model {
             // In the same step as the head, or the lost rounds' updates would count as staged.
             batch = forget_after(&self.store, batch, version)?;
         }
-        *self.desk.lock() = Desk::default();
+        *self.buffers.lock() = Buffers::default();
         // The lost rounds may have been read, so they stay spent.
         self.switch(&mut state, head, round, batch, snapshot, 0)?;
         if version < current.version {
@@ -217,7 +216,7 @@ impl Model {
         if head.current != state.head.current {
             state.staging = Default::default();
         }
-        self.desk.lock().tidy(head.current.version);
+        self.buffers.lock().tidy(head.current.version);
         state.head = head;
         state.round = round;
         state.spent = spent;

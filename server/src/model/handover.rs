@@ -12,15 +12,11 @@ use pruw_core::{
 
 use super::{
     Caller, Model,
-    desk::{Incoming, Parcel},
+    buffers::{Incoming, Parcel},
     journal::Journal,
+    mixing::Mixer,
 };
 use crate::{records::SETUP, setup, store::Batch};
-
-/// For a step whose earlier steps this node does not remember.
-pub(super) fn forgotten(what: &str) -> Problem {
-    ErrorCode::Conflict.because(format!("this node does not hold {what}: start it again"))
-}
 
 impl Model {
     pub(super) fn pairs(&self) -> Result<Arc<Pairs>, Problem> {
@@ -51,46 +47,62 @@ impl Model {
         *self.pairs.write() = Some(Arc::new(Pairs::new(self.spec.node, setup.pairs)));
         Ok(())
     }
+}
+
+/// A node as one who gives shares, or is given them.
+pub(crate) struct Handover<'m> {
+    model: &'m Model,
+}
+
+impl<'m> Handover<'m> {
+    pub fn of(model: &'m Model) -> Self {
+        Self { model }
+    }
 
     fn shape(&self, subject: Subject) -> Shape {
-        subject.shape(&self.spec.params, self.rules)
+        subject.shape(&self.model.spec.params, self.model.rules)
     }
 
     /// Gets this node's shares of a subject ready to give, and keeps them while they are used.
     pub fn hold(&self, subject: Subject) -> Result<(), Problem> {
-        self.pairs()?;
+        self.model.pairs()?;
         self.own(subject).map(drop)
     }
 
     pub fn release(&self) {
-        self.desk.lock().withdraw_offers();
+        self.model.buffers.lock().withdraw_offers();
     }
 
     /// This node's own shares of a subject. Each branch makes sure that they are the very ones
     /// that the subject names, since a pad must never cover two different values.
     fn own(&self, subject: Subject) -> Result<Arc<Parcel>, Problem> {
-        self.expect_sound()?;
-        let offered = self.desk.lock().offered(subject);
+        self.model.expect_sound()?;
+        let offered = self.model.buffers.lock().offered(subject);
         let parcel = match (offered, subject) {
             (Some(parcel), _) => parcel,
             (None, Subject::Update { round, id }) => {
-                return self.update_parcel(round, &id).map(Arc::new);
+                return self.model.update_parcel(round, &id).map(Arc::new);
             }
             (None, Subject::Sum { round, .. }) => Arc::new(self.sum_parcel(round, subject)?),
             (None, Subject::Storage { version, history }) => {
                 Arc::new(self.storage_parcel(version, history)?)
             }
-            (None, _) => return Ok(Arc::new(Parcel::new(self.rows_of(subject)?, Vec::new()))),
+            (None, _) => {
+                return Ok(Arc::new(Parcel::new(
+                    Mixer::of(self.model).rows_of(subject)?,
+                    Vec::new(),
+                )));
+            }
         };
-        self.desk.lock().offer(subject, parcel.clone());
+        self.model.buffers.lock().offer(subject, parcel.clone());
         Ok(parcel)
     }
 
     fn sum_parcel(&self, round: u64, subject: Subject) -> Result<Parcel, Problem> {
         let shape = self.shape(subject);
-        let record = self.round(round)?.filter(|record| record.sum() == subject);
+        let record = self.model.round(round)?.filter(|record| record.sum() == subject);
         let record = record.ok_or_else(|| self.unavailable())?;
-        let (sum, included) = Journal::of(self).round(round)?;
+        let (sum, included) = Journal::of(self.model).round(round)?;
         // The journal may have been swept, even while it was read.
         if included != record.decision.included {
             let detail =
@@ -104,7 +116,7 @@ impl Model {
     }
 
     fn storage_parcel(&self, version: u64, history: Digest) -> Result<Parcel, Problem> {
-        let snapshot = self.snapshot(Some(version))?;
+        let snapshot = self.model.snapshot(Some(version))?;
         if snapshot.point.history != history {
             return Err(self.unavailable());
         }
@@ -118,19 +130,19 @@ impl Model {
     /// This node's padded term of one page of another node's shares.
     pub fn give(&self, transfer: &Transfer) -> Result<Vec<u8>, Problem> {
         let subject = transfer.delivery.subject;
-        let pairs = self.pairs()?;
+        let pairs = self.model.pairs()?;
         let parcel = self.own(subject)?;
-        self.check_route(transfer)?;
+        Mixer::of(self.model).check_route(transfer)?;
         Ok(transfer.give(&self.shape(subject), &pairs, parcel.content())?)
     }
 
     /// Notes one page of this node's own shares. They count for nothing until they are adopted.
     pub fn take(&self, transfer: &Transfer, relayed: &[u8]) -> Result<(), Problem> {
         let shape = self.shape(transfer.delivery.subject);
-        let pairs = self.pairs()?;
-        self.check_route(transfer)?;
+        let pairs = self.model.pairs()?;
+        Mixer::of(self.model).check_route(transfer)?;
         let received = transfer.take(&shape, &pairs, relayed)?;
-        self.desk.lock().receive(
+        self.model.buffers.lock().receive(
             Incoming::Shares(transfer.delivery),
             shape.len,
             transfer.page,
@@ -139,32 +151,29 @@ impl Model {
         Ok(())
     }
 
-    pub(super) fn delivered(&self, delivery: Delivery) -> Option<Arc<Parcel>> {
-        self.desk.lock().arrived(Incoming::Shares(delivery))
-    }
-
     pub fn audit(&self, audit: &Audit) -> Result<Parity, Problem> {
         let subject = audit.delivery.subject;
-        let pairs = self.pairs()?;
-        let parcel = self.delivered(audit.delivery).map_or_else(|| self.own(subject), Ok)?;
+        let pairs = self.model.pairs()?;
+        let delivered = self.model.buffers.lock().delivered(audit.delivery);
+        let parcel = delivered.map_or_else(|| self.own(subject), Ok)?;
         Ok(audit.answer(&self.shape(subject), &pairs, &parcel.symbols)?)
     }
 
     /// Makes what was delivered this node's own, durably. Repeating it changes nothing.
     pub fn adopt(&self, caller: &Caller, delivery: Delivery) -> Result<Kept, Problem> {
-        let parcel = self.delivered(delivery);
+        let parcel = self.model.buffers.lock().delivered(delivery);
         let mut drift = Vec::new();
         match delivery.subject {
-            Subject::Update { round, id } => self.adopt_update(caller, round, id, parcel)?,
+            Subject::Update { round, id } => self.model.adopt_update(caller, round, id, parcel)?,
             Subject::Sum { round, history, .. } => {
-                self.adopt_sum(caller, round, history, parcel)?
+                self.model.adopt_sum(caller, round, history, parcel)?
             }
             Subject::Storage { version, history } => {
-                self.adopt_storage(caller, version, history, parcel)?
+                self.model.adopt_storage(caller, version, history, parcel)?
             }
-            subject => drift = self.keep_rows(caller, subject, parcel)?,
+            subject => drift = Mixer::of(self.model).keep_rows(caller, subject, parcel)?,
         }
-        self.desk.lock().discard(Incoming::Shares(delivery));
+        self.model.buffers.lock().discard(Incoming::Shares(delivery));
         Ok(Kept { drift })
     }
 }

@@ -161,7 +161,7 @@ impl Model {
 
     fn is_image_due(&self, old: u64, new: &Snapshot) -> bool {
         let rounds = new.point.version - old;
-        if self.desk.lock().is_helping() {
+        if self.buffers.lock().is_helping() {
             return rounds >= MAX_ROUNDS_WHILE_HELPING;
         }
         let journal = new.changes.iter().filter(|change| change.from.version >= old);

@@ -14,53 +14,56 @@ use pruw_core::{
 
 use super::{
     Caller, Model,
-    desk::{Incoming, KeptMix, Parcel, Session},
-    handover::forgotten,
+    buffers::{Incoming, KeptMix, Parcel, Session, forgotten},
 };
 use crate::{
     records::{items_of, number_of, versioned},
     store::{Batch, Key, Table, damaged},
 };
 
-impl Model {
+/// A node as a member of the groups that mix.
+pub(crate) struct Mixer<'m> {
+    model: &'m Model,
+}
+
+impl<'m> Mixer<'m> {
+    pub fn of(model: &'m Model) -> Self {
+        Self { model }
+    }
+
     fn check_plan(&self, round: u64, plan: MixPlan) -> Result<Mix, Problem> {
-        if !self.rules.mixes(&self.spec.params) {
+        if !self.model.rules.mixes(&self.model.spec.params) {
             return Err(ErrorCode::Conflict.because("this model does not mix its rounds"));
         }
-        Ok(Mix::new(plan, &self.spec.params, self.spec.instance, round)?)
+        Ok(Mix::new(plan, &self.model.spec.params, self.model.spec.instance, round)?)
     }
 
     fn session(&self, attempt: &Digest) -> Result<Arc<Session>, Problem> {
-        self.desk.lock().session(attempt).ok_or_else(|| forgotten("that mix"))
+        self.model.buffers.lock().session(attempt).ok_or_else(|| forgotten("that mix"))
     }
 
-    pub fn begin_mix(
-        &self,
-        caller: &Caller,
-        round: u64,
-        plan: MixPlan,
-    ) -> Result<Envelopes, Problem> {
-        self.lock_sound()?.expect_open(round)?;
-        self.expect_unpaused(caller)?;
-        if plan.included.len() > self.capacity() {
+    pub fn begin(&self, caller: &Caller, round: u64, plan: MixPlan) -> Result<Envelopes, Problem> {
+        self.model.lock_sound()?.expect_open(round)?;
+        self.model.expect_unpaused(caller)?;
+        if plan.included.len() > self.model.capacity() {
             return Err(ErrorCode::TooLarge.because(format!(
                 "the mix has {} updates, and this node's max_staged_mib has room for {}",
                 plan.included.len(),
-                self.capacity()
+                self.model.capacity()
             )));
         }
         let mix = Arc::new(self.check_plan(round, plan)?);
-        let envelopes = mix.envelopes(&*self.pairs()?);
-        self.phase.enter_among(round, Phase::Mixing, &mix.plan.nodes);
-        self.desk.lock().begin(mix);
+        let envelopes = mix.envelopes(&*self.model.pairs()?);
+        self.model.phase.enter_among(round, Phase::Mixing, &mix.plan.nodes);
+        self.model.buffers.lock().begin(mix);
         Ok(Envelopes { envelopes })
     }
 
     /// Reorders the rows and renews their noise, as every member of this step's group does.
     pub fn take_turn(&self, round: u64, attempt: &Digest, turn: Turn) -> Result<(), Problem> {
-        self.lock_sound()?.expect_open(round)?;
+        self.model.lock_sound()?.expect_open(round)?;
         let session = self.session(attempt)?;
-        let seed = session.mix.seed(&*self.pairs()?, turn.step, turn.sealed.as_deref())?;
+        let seed = session.mix.seed(&*self.model.pairs()?, turn.step, turn.sealed.as_deref())?;
         let mut rows = session.rows.lock();
         if rows.as_ref().is_some_and(|&(taken, _)| taken >= turn.step) {
             return Ok(());
@@ -71,22 +74,28 @@ impl Model {
             (Some(step), Some((taken, own))) if *taken == step => own.clone(),
             (Some(step), _) => {
                 let delivery = session.mix.delivery(step);
+                let mut buffers = self.model.buffers.lock();
                 let parcel =
-                    self.delivered(delivery).ok_or_else(|| forgotten("the step before"))?;
-                self.desk.lock().discard(Incoming::Shares(delivery));
+                    buffers.delivered(delivery).ok_or_else(|| forgotten("the step before"))?;
+                buffers.discard(Incoming::Shares(delivery));
                 parcel.symbols.clone()
             }
         };
-        let after = mix::shuffle(self.spec.params.update_code(), self.spec.node, &seed, &before);
+        let after = mix::shuffle(
+            self.model.spec.params.update_code(),
+            self.model.spec.node,
+            &seed,
+            &before,
+        );
         *rows = Some((turn.step, Arc::new(after)));
         Ok(())
     }
 
     /// The rows of a mix's updates, before the first step.
     fn stack(&self, session: &Session) -> Result<Vec<u32>, Problem> {
-        let state = self.lock_sound()?;
+        let state = self.model.lock_sound()?;
         state.expect_open(session.mix.round)?;
-        let updates = state.staging.select(&session.mix.plan.included, &self.spec.params)?;
+        let updates = state.staging.select(&session.mix.plan.included, &self.model.spec.params)?;
         let rows = mix::stack(updates.iter().map(|staged| &staged.update.symbols[..]));
         session.totals.get_or_init(|| mix::totals(&rows));
         Ok(rows)
@@ -149,17 +158,19 @@ impl Model {
         }
         let rows =
             delivered.map_or_else(|| self.rows_of(subject), |parcel| Ok(parcel.symbols.clone()))?;
-        let state = self.lock_sound()?;
+        let state = self.model.lock_sound()?;
         state.expect_open(mix.round)?;
-        self.expect_unpaused(caller)?;
+        self.model.expect_unpaused(caller)?;
         if self.kept_plan(mix.round, &mix.attempt)?.is_none() {
-            let earlier = self.store.items(Table::Mixes, items_of(mix.round..mix.round + 1))?;
+            let earlier =
+                self.model.store.items(Table::Mixes, items_of(mix.round..mix.round + 1))?;
             let key = |table| versioned(table, mix.round, earlier.len() as u32);
             // The plan comes second: where it is stored, so are all the rows.
-            self.store.append(key(Table::Rows), &wire::symbol_bytes(&rows))?;
-            self.store.commit(Batch::default().put(key(Table::Mixes), &mix.plan))?;
+            self.model.store.append(key(Table::Rows), &wire::symbol_bytes(&rows))?;
+            self.model.store.commit(Batch::default().put(key(Table::Mixes), &mix.plan))?;
         }
-        self.desk.lock().kept = Some(Arc::new(KeptMix { mix: mix.clone(), rows: rows.clone() }));
+        self.model.buffers.lock().kept =
+            Some(Arc::new(KeptMix { mix: mix.clone(), rows: rows.clone() }));
         drop(state);
         let before =
             self.session(&mix.attempt).ok().and_then(|session| session.totals.get().copied());
@@ -169,9 +180,9 @@ impl Model {
     /// A kept attempt's plan, and its number among the round's.
     fn kept_plan(&self, round: u64, attempt: &Digest) -> Result<Option<(Mix, u32)>, Problem> {
         let round = round.min(pruw_core::api::MAX_VERSION - 2);
-        for item in self.store.items(Table::Mixes, items_of(round..round + 1))? {
+        for item in self.model.store.items(Table::Mixes, items_of(round..round + 1))? {
             // The round's mixes may be swept meanwhile.
-            let Some(plan) = self.store.get(Key(Table::Mixes, item))? else { continue };
+            let Some(plan) = self.model.store.get(Key(Table::Mixes, item))? else { continue };
             let mix = self.check_plan(round, plan).map_err(damaged)?;
             if mix.attempt == *attempt {
                 return Ok(Some((mix, number_of(item))));
@@ -180,25 +191,22 @@ impl Model {
         Ok(None)
     }
 
-    pub(super) fn kept(
-        &self,
-        round: u64,
-        attempt: &Digest,
-    ) -> Result<Option<Arc<KeptMix>>, Problem> {
-        let cached = self.desk.lock().kept.clone();
+    fn kept(&self, round: u64, attempt: &Digest) -> Result<Option<Arc<KeptMix>>, Problem> {
+        let cached = self.model.buffers.lock().kept.clone();
         if let Some(kept) =
             cached.filter(|kept| (kept.mix.round, kept.mix.attempt) == (round, *attempt))
         {
             return Ok(Some(kept));
         }
         let Some((mix, number)) = self.kept_plan(round, attempt)? else { return Ok(None) };
-        let Some(bytes) = self.store.get_appended(versioned(Table::Rows, round, number))? else {
+        let Some(bytes) = self.model.store.get_appended(versioned(Table::Rows, round, number))?
+        else {
             return Ok(None);
         };
-        let len = mix.delivery(0).subject.shape(&self.spec.params, self.rules).len;
+        let len = mix.delivery(0).subject.shape(&self.model.spec.params, self.model.rules).len;
         let rows = Arc::new(wire::symbols(&bytes, len).map_err(damaged)?);
         let kept = Arc::new(KeptMix { mix: Arc::new(mix), rows });
-        self.desk.lock().kept = Some(kept.clone());
+        self.model.buffers.lock().kept = Some(kept.clone());
         Ok(Some(kept))
     }
 
@@ -207,7 +215,7 @@ impl Model {
     }
 
     /// The plan of a kept attempt, with which a conductor hands its rows to a node that lacks them.
-    pub fn mix_plan(&self, round: u64, attempt: &Digest) -> Result<MixPlan, Problem> {
+    pub fn plan(&self, round: u64, attempt: &Digest) -> Result<MixPlan, Problem> {
         Ok(self.need_kept(round, attempt)?.mix.plan.clone())
     }
 
@@ -223,12 +231,13 @@ impl Model {
     }
 
     pub(super) fn vote(&self, attempt: &Digest, ballot: Option<Ballot>) -> Result<Vote, Problem> {
-        Ok(Vote::new(&self.spec.params, &*self.pairs()?, attempt, ballot))
+        Ok(Vote::new(&self.model.spec.params, &*self.model.pairs()?, attempt, ballot))
     }
 
     /// This node's word that it has applied an attempt, for nodes that have still to.
     pub fn applied_vote(&self, round: u64, attempt: &Digest) -> Result<Vote, Problem> {
-        let record = self.round(round)?.filter(|_| self.rules.mixes(&self.spec.params));
+        let record =
+            self.model.round(round)?.filter(|_| self.model.rules.mixes(&self.model.spec.params));
         if record.is_none_or(|record| record.decision.attempt() != Ok(*attempt)) {
             return Err(ErrorCode::Conflict.because("this node has not applied that attempt"));
         }
@@ -242,7 +251,7 @@ impl Model {
         attempt: &Digest,
         opening: &Opening,
     ) -> Result<(Arc<KeptMix>, std::ops::Range<usize>), Problem> {
-        opening.check(&self.spec.params, &*self.pairs()?, attempt)?;
+        opening.check(&self.model.spec.params, &*self.model.pairs()?, attempt)?;
         let kept = self.need_kept(round, attempt)?;
         let rows = mix::opened_rows(kept.rows.len() / 2, opening.page);
         if rows.is_empty() {
@@ -259,7 +268,7 @@ impl Model {
         opening: &Opening,
     ) -> Result<Vec<u8>, Problem> {
         let (kept, rows) = self.opened_page(round, attempt, opening)?;
-        self.phase.enter(round, Phase::Opening);
+        self.model.phase.enter(round, Phase::Opening);
         let rows = &kept.rows.as_chunks::<2>().0[rows];
         Ok(rows.iter().flat_map(|[_, index]| index.to_le_bytes()).collect())
     }
@@ -272,24 +281,27 @@ impl Model {
         opening: &Opening,
         bytes: &[u8],
     ) -> Result<(), Problem> {
-        self.state.lock().expect_open(round)?;
+        self.model.state.lock().expect_open(round)?;
         let (kept, rows) = self.opened_page(round, &attempt, opening)?;
         let symbols = wire::symbols(bytes, rows.len())?;
         let received = Received { symbols, label: Vec::new(), notes: Vec::new() };
         let what = Incoming::Indices { round, attempt };
-        self.desk.lock().receive(what, kept.rows.len() / 2, opening.page, received);
+        self.model.buffers.lock().receive(what, kept.rows.len() / 2, opening.page, received);
         Ok(())
     }
 
     /// What a mixed round adds, once its indices are opened.
     pub(super) fn mixed_sum(&self, round: u64, decision: &Decision) -> Result<Sum, Problem> {
         let kept = self.decided_rows(round, decision)?;
-        let opened =
-            self.desk.lock().arrived(Incoming::Indices { round, attempt: kept.mix.attempt });
+        let opened = self
+            .model
+            .buffers
+            .lock()
+            .arrived(Incoming::Indices { round, attempt: kept.mix.attempt });
         let detail = "this node has not been sent the round's opened indices: commit again";
         let opened = opened.ok_or_else(|| ErrorCode::CannotApply.because(detail))?;
-        let sum = Sum::of_rows(&kept.rows, &opened.symbols, self.spec.params.subpackets());
-        Ok(match self.rules.norm {
+        let sum = Sum::of_rows(&kept.rows, &opened.symbols, self.model.spec.params.subpackets());
+        Ok(match self.model.rules.norm {
             Some(_) => sum.without_repeats(decision.included.len()),
             None => sum,
         })

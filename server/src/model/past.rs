@@ -10,7 +10,11 @@ use pruw_core::{
     wire::{self, AnswerHead, Selection},
 };
 
-use super::{Model, State, desk::Parcel, handover::forgotten, journal::Journal};
+use super::{
+    Model, State,
+    buffers::{Parcel, forgotten},
+    journal::Journal,
+};
 use crate::{
     config::mib,
     records::{items_of, version_of},

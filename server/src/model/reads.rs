@@ -12,16 +12,13 @@ use pruw_core::{
     transform,
     wire::{self, AnswerDigest, AnswerHead, PermutedIndex, Selection},
 };
-use quick_cache::{
-    DefaultHashBuilder, OptionsBuilder, Weighter,
-    sync::{Cache, DefaultLifecycle},
+
+use super::{
+    Model,
+    page_cache::{Page, PageKey},
+    snapshot::Snapshot,
 };
-
-use super::{Model, snapshot::Snapshot};
 use crate::records::chunk_key;
-
-/// The most memory for the computed pages of one version.
-const CACHE_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy)]
 pub(crate) struct ReadRequest {
@@ -37,48 +34,9 @@ pub(crate) struct ReadRequest {
     pub is_sketch: bool,
 }
 
-/// What names a computed page within its version.
-type PageKey = (Read, u32, bool);
-
 impl ReadRequest {
     fn key(&self) -> PageKey {
         (self.read, self.page, self.is_sketch)
-    }
-}
-
-/// One page of a read, ready to send.
-pub(crate) struct Page {
-    pub head: AnswerHead,
-    /// The answer up to its symbols: without the index list, and with it.
-    pub preambles: [Bytes; 2],
-    pub symbols: Bytes,
-    /// The answer with a hash for its symbols, if the model has more nodes than a read needs.
-    pub digest: Option<Bytes>,
-}
-
-#[derive(Clone)]
-struct ByBytes;
-
-impl Weighter<PageKey, Arc<Page>> for ByBytes {
-    fn weight(&self, _: &PageKey, page: &Arc<Page>) -> u64 {
-        (page.preambles[1].len() + page.symbols.len()) as u64
-    }
-}
-
-pub(super) struct PageCache(Cache<PageKey, Arc<Page>, ByBytes>);
-
-impl Default for PageCache {
-    fn default() -> Self {
-        let mut options = OptionsBuilder::new();
-        let options =
-            options.shards(1).weight_capacity(CACHE_BYTES).estimated_items_capacity(16).build();
-        let options = options.expect("both capacities are set");
-        Self(Cache::with_options(
-            options,
-            ByBytes,
-            DefaultHashBuilder::default(),
-            DefaultLifecycle::default(),
-        ))
     }
 }
 
@@ -143,12 +101,12 @@ impl Model {
 
     /// The page, if it is computed already. This never blocks.
     pub fn cached(&self, request: &ReadRequest) -> Result<Option<Arc<Page>>, Problem> {
-        Ok(self.snapshot_for(request)?.pages.0.get(&request.key()))
+        Ok(self.snapshot_for(request)?.pages.get(&request.key()))
     }
 
     pub fn read(&self, request: &ReadRequest) -> Result<Arc<Page>, Problem> {
         let snapshot = self.snapshot_for(request)?;
-        snapshot.pages.0.get_or_insert_with(&request.key(), || {
+        snapshot.pages.get_or_compute(&request.key(), || {
             let params = &self.spec.params;
             let matrices = self.matrices();
             let mut selection = self.select(&snapshot, request.read, request.page)?;

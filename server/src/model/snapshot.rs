@@ -11,7 +11,7 @@ use pruw_core::{
     wire::PermutedIndex,
 };
 
-use super::reads::PageCache;
+use super::page_cache::PageCache;
 use crate::{
     matrices::StoredMatrices,
     records::{Change, Point},

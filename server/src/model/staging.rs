@@ -15,7 +15,10 @@ use pruw_core::{
     wire::{self, CHECKS, Destination, PermutedIndex, Update, WireError},
 };
 
-use super::{Caller, Model, State, desk::Parcel, handover::forgotten};
+use super::{
+    Caller, Model, State,
+    buffers::{Parcel, forgotten},
+};
 use crate::{
     Limits,
     records::{Origin, items_of, number_of, versioned},

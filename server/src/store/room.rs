@@ -29,6 +29,11 @@ pub(crate) fn expect_headroom(path: &Path) -> Result<(), StoreError> {
     expect_free(path, HEADROOM_BYTES)
 }
 
+/// Fails unless that disk would still have some after `bytes` more.
+pub(super) fn expect_room(path: &Path, bytes: u64) -> Result<(), StoreError> {
+    expect_free(path, bytes + HEADROOM_BYTES)
+}
+
 /// The free bytes that it takes to write or remove these records.
 pub(super) fn needed_for(records: &[(Place, Option<&[u8]>)]) -> u64 {
     let written = records.iter().filter_map(|&(place, record)| Some(on_disk(place, record?.len())));

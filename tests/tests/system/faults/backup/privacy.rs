@@ -69,7 +69,7 @@ async fn a_round_that_was_closed_after_the_backup_is_never_closed_again() {
     let mut lab = Lab::proxied(3).await;
     let mut model = create(&lab, mixed()).await;
     let mut trainers = vec![pushed(&model, 1).await, pushed(&model, 2).await];
-    back_up(&mut lab);
+    back_up(&lab);
     trainers.push(pushed(&model, 3).await);
     model.conductor().commit().await.unwrap();
     trainers.extend([pushed(&model, 4).await, pushed(&model, 5).await]);
@@ -126,7 +126,7 @@ async fn the_spent_budget_and_the_roster_are_carried_over() {
     let mut trainers = [enrolled(&model, "ada").await, enrolled(&model, "bo").await];
     let cy = enrolled(&model, "cy").await;
     private_round(&model, &mut trainers).await;
-    back_up(&mut lab);
+    back_up(&lab);
     for _ in 0..2 {
         private_round(&model, &mut trainers).await;
     }
@@ -156,7 +156,7 @@ async fn a_trainer_keeps_to_its_budget_when_the_owner_tells_too_few_rounds() {
     let mut lab = Lab::new(3);
     let model = create(&lab, private()).await;
     let mut trainers = [enrolled(&model, "ada").await, enrolled(&model, "bo").await];
-    back_up(&mut lab);
+    back_up(&lab);
     for _ in 0..3 {
         private_round(&model, &mut trainers).await;
     }
@@ -180,7 +180,7 @@ async fn a_trainer_keeps_to_its_budget_when_the_owner_tells_too_few_rounds() {
 async fn a_node_without_the_marker_is_named() {
     let mut lab = Lab::new(3);
     let model = create(&lab, mixed()).await;
-    back_up(&mut lab);
+    back_up(&lab);
     (1..=2).for_each(|node| at_node(&mut lab, "Restore the nodes", node));
     let refused = model.owner.restored(None).await.unwrap_err();
     assert!(refused.to_string().contains("node 3 has found no marker"), "{refused}");

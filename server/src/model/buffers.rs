@@ -11,6 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 use pruw_core::{
+    api::{ErrorCode, Problem},
     handover::{Content, Delivery, LABEL_BYTES, Received, Subject},
     ids::Digest,
     mix::Mix,
@@ -19,12 +20,17 @@ use pruw_core::{
 
 /// How long an offer outlives its last use, so that a conductor who dies pins nothing for good.
 const LEASE: Duration = Duration::from_secs(120);
-const MAX_ARRIVALS: usize = 16;
-/// Arrivals are pushed out past this size, but never the newest two.
-const MAX_ARRIVED_SYMBOLS: usize = 1 << 26;
+const MAX_ASSEMBLIES: usize = 16;
+/// Assemblies are pushed out past this size, but never the newest two.
+const MAX_ASSEMBLED_SYMBOLS: usize = 1 << 26;
 const MAX_OFFERS: usize = 4;
 /// Enough for conductors that race each other.
 const MAX_SESSIONS: usize = 3;
+
+/// For a step whose earlier steps this node does not remember.
+pub(super) fn forgotten(what: &str) -> Problem {
+    ErrorCode::Conflict.because(format!("this node does not hold {what}: start it again"))
+}
 
 /// A node's shares of a subject, with their label and notes.
 #[derive(Clone)]
@@ -65,7 +71,8 @@ impl Incoming {
     }
 }
 
-struct Arrival {
+/// Something whose pages are being put together.
+struct Assembly {
     what: Incoming,
     parcel: Arc<Parcel>,
     missing: BTreeSet<u32>,
@@ -87,28 +94,28 @@ pub(super) struct KeptMix {
 }
 
 #[derive(Default)]
-pub(super) struct Desk {
+pub(super) struct Buffers {
     /// Each of these lists has its oldest entry first.
-    arrivals: VecDeque<Arrival>,
+    assemblies: VecDeque<Assembly>,
     offers: VecDeque<(Subject, Arc<Parcel>, Instant)>,
     sessions: VecDeque<Arc<Session>>,
     /// Saves reading the latest one back.
     pub kept: Option<Arc<KeptMix>>,
 }
 
-impl Desk {
+impl Buffers {
     /// Notes one page of something that has `len` symbols.
     pub fn receive(&mut self, what: Incoming, len: usize, page: u32, received: Received) {
         let note_bytes = received.notes.len() / received.symbols.len();
-        let held = self.arrivals.iter().position(|arrival| arrival.what == what);
-        let mut arrival = held.and_then(|at| self.arrivals.remove(at)).unwrap_or_else(|| {
+        let held = self.assemblies.iter().position(|assembly| assembly.what == what);
+        let mut assembly = held.and_then(|at| self.assemblies.remove(at)).unwrap_or_else(|| {
             let parcel = Parcel::new(Arc::new(vec![0; len]), vec![0; len * note_bytes]);
             let missing = (0..len.div_ceil(CHUNK_SYMBOLS) as u32).collect();
-            Arrival { what, parcel: Arc::new(parcel), missing }
+            Assembly { what, parcel: Arc::new(parcel), missing }
         });
         // A repeat changes nothing, so what was audited is what gets adopted.
-        if arrival.missing.remove(&page) {
-            let parcel = Arc::make_mut(&mut arrival.parcel);
+        if assembly.missing.remove(&page) {
+            let parcel = Arc::make_mut(&mut assembly.parcel);
             let start = page as usize * CHUNK_SYMBOLS;
             let symbols = &mut Arc::make_mut(&mut parcel.symbols)[start..];
             symbols[..received.symbols.len()].copy_from_slice(&received.symbols);
@@ -116,25 +123,29 @@ impl Desk {
             notes[..received.notes.len()].copy_from_slice(&received.notes);
             parcel.label = received.label;
         }
-        self.arrivals.push_back(arrival);
-        while self.arrivals.len() > MAX_ARRIVALS || self.is_overfull() {
-            self.arrivals.pop_front();
+        self.assemblies.push_back(assembly);
+        while self.assemblies.len() > MAX_ASSEMBLIES || self.is_overfull() {
+            self.assemblies.pop_front();
         }
     }
 
     fn is_overfull(&self) -> bool {
-        let symbols: usize = self.arrivals.iter().map(|held| held.parcel.symbols.len()).sum();
-        self.arrivals.len() > 2 && symbols > MAX_ARRIVED_SYMBOLS
+        let symbols: usize = self.assemblies.iter().map(|held| held.parcel.symbols.len()).sum();
+        self.assemblies.len() > 2 && symbols > MAX_ASSEMBLED_SYMBOLS
     }
 
     /// What has arrived, if every page has.
     pub fn arrived(&self, what: Incoming) -> Option<Arc<Parcel>> {
-        let arrival = self.arrivals.iter().find(|arrival| arrival.what == what)?;
-        arrival.missing.is_empty().then(|| arrival.parcel.clone())
+        let assembly = self.assemblies.iter().find(|assembly| assembly.what == what)?;
+        assembly.missing.is_empty().then(|| assembly.parcel.clone())
+    }
+
+    pub fn delivered(&self, delivery: Delivery) -> Option<Arc<Parcel>> {
+        self.arrived(Incoming::Shares(delivery))
     }
 
     pub fn discard(&mut self, what: Incoming) {
-        self.arrivals.retain(|arrival| arrival.what != what);
+        self.assemblies.retain(|assembly| assembly.what != what);
     }
 
     /// Keeps a parcel at hand while its pages are asked for, even if the node moves on.
@@ -180,7 +191,7 @@ impl Desk {
 
     /// Drops what a node that has reached `version` no longer needs.
     pub fn tidy(&mut self, version: u64) {
-        self.arrivals.retain(|arrival| arrival.what.spent_at() > version);
+        self.assemblies.retain(|assembly| assembly.what.spent_at() > version);
         self.sessions.retain(|session| session.mix.round > version);
         self.kept.take_if(|kept| kept.mix.round <= version);
     }

@@ -7,7 +7,7 @@ use pruw_core::api::Problem;
 use crate::{folders::Folder, shared::Shared, store::Store};
 
 /// A model or an upload.
-pub(crate) trait Content: Sized + Send + Sync + 'static {
+pub(crate) trait Loadable: Sized + Send + Sync + 'static {
     fn load(folder: &Folder, store: Arc<Store>, shared: &Arc<Shared>) -> Result<Self, Problem>;
     fn store(&self) -> &Store;
 
