@@ -54,7 +54,8 @@ services:
         cat /nodes/*/entry.toml >cluster.toml
         [ -d files ] || pruw sample files
         [ -f keys/owner.key ] || pruw create digits --cluster cluster.toml \
-          --weights files/model.safetensors --out keys --scheme direct --mix --write-rate auto
+          --weights files/model.safetensors --out keys --guarded
+        for name in ada bob; do pruw enroll "$$name" --key keys/owner.key; done
         cp keys/conductor.key /etc/pruw-keys/
     volumes:
       - work:/var/lib/pruw

@@ -7,6 +7,7 @@ mod close;
 mod copy;
 mod decide;
 mod heal;
+mod level;
 mod mix;
 mod publish;
 mod staged;
@@ -16,7 +17,8 @@ mod wire;
 pub(crate) use self::{
     close::{Aim, Closing, close},
     heal::{hand_over, heal},
+    level::level,
     publish::{Publication, publish},
     staged::{Membership, includable, listings, membership, stage, upload},
-    survey::{Survey, believed, level},
+    survey::{Survey, believed},
 };

@@ -135,7 +135,9 @@ def test_five_operators_and_a_platform_train_a_model(tmp_path: Path) -> None:
     (tmp_path / "cluster.toml").write_text(entries)
     pruw("sample files")
     files = "--cluster cluster.toml --weights files/model.safetensors --out keys"
-    pruw(f"create m {files} --scheme direct --mix --spare 1 --write-rate auto")
+    pruw(f"create m {files} --guarded --spare 1")
+    (tmp_path / "names").write_text("1\n2\n")
+    pruw("enroll --names names --out trainers --key keys/owner.key")
 
     run("kubectl", "create", "secret", "generic", "keys", f"--from-file={tmp_path}/keys")
     values = {"keySecret": "keys", "tlsSecret": "tls", "closeAfterUpdates": 2, "port": 7410}
@@ -146,7 +148,7 @@ def test_five_operators_and_a_platform_train_a_model(tmp_path: Path) -> None:
     def train(version: int) -> None:
         conductor.start()
         for n in (1, 2):
-            pruw(f"push --key keys/trainer.key --delta files/delta-{n}.safetensors --weight 0.5")
+            pruw(f"push --key trainers/{n}.key --delta files/delta-{n}.safetensors --weight 0.5")
         waited = fetch(f"{conductor.url}/v1/rounds/{version}/wait?timeout=60", token)
         assert waited is not None and json.loads(waited)["reached"]
         pruw("pull --key keys/trainer.key --out trained.safetensors")

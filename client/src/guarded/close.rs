@@ -22,8 +22,9 @@ use super::{
     copy,
     decide::{Applied, Decider},
     heal::heal,
+    level::level,
     mix,
-    survey::{Survey, level},
+    survey::Survey,
     wire::{Ask, bad_answer},
 };
 use crate::{

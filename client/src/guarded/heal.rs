@@ -15,10 +15,7 @@ use pruw_core::{
     wire,
 };
 
-use super::{
-    survey::{Survey, level},
-    wire::Ask,
-};
+use super::{level::level, survey::Survey, wire::Ask};
 use crate::{Error, Result, history::History, net::Nodes};
 
 const ACTION: &str = "catch a node up";
