@@ -57,6 +57,10 @@ fn describe(round: &RoundSummary) -> Result<String, std::fmt::Error> {
     if round.skipped_rows > 0 {
         write!(text, ", {} rows skipped", round.skipped_rows)?;
     }
+    if !round.cohorts.is_empty() {
+        let names: Vec<_> = round.cohorts.iter().map(|name| name.as_str()).collect();
+        write!(text, "\n  cohorts: {}", names.join(", "))?;
+    }
     let mut by_fate = BTreeMap::<_, Vec<_>>::new();
     for update in round.updates.iter().flatten() {
         by_fate.entry(update.dropped).or_default().push(update);

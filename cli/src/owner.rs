@@ -243,22 +243,29 @@ pub(crate) struct EnrollArgs {
     /// The key file to write (default: NAME.key); with --names, the folder for each NAME.key
     #[arg(long, value_name = "PATH")]
     out: Option<PathBuf>,
+    /// In a guarded model: the cohort to join, whose members a round includes all or not at all
+    #[arg(long, value_name = "COHORT", requires = "cohort_size")]
+    cohort: Option<String>,
+    /// How many members the cohort must have before it can take part
+    #[arg(long, value_name = "N", requires = "cohort")]
+    cohort_size: Option<u32>,
 }
 
 pub(crate) async fn enroll(args: EnrollArgs) -> anyhow::Result<()> {
     let owner = args.key.open(Owner::with_options)?;
+    let cohort = args.cohort.as_deref().zip(args.cohort_size);
     if let (Some(list), Some(folder)) = (&args.names, &args.out) {
         let names = read_names(list)?;
         let files = names.iter().map(|name| (name.as_str(), folder.join(format!("{name}.key"))));
         let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
         made.with_context(|| format!("cannot make {}", folder.display()))?;
-        enroll_into(&owner, files.collect()).await?;
+        enroll_into(&owner, files.collect(), cohort).await?;
         let text = format!("enrolled {} trainers: {}", names.len(), folder.display());
         return args.key.client.print(&json!({ "names": names }), text);
     }
     let name = args.name.expect("clap asks for a name or a list");
     let out = args.out.unwrap_or_else(|| format!("{name}.key").into());
-    enroll_into(&owner, vec![(&name, out.clone())]).await?;
+    enroll_into(&owner, vec![(&name, out.clone())], cohort).await?;
     let text = format!("enrolled {name}: {}", out.display());
     args.key.client.print(&json!({ "name": name }), text)
 }
@@ -274,7 +281,11 @@ fn read_names(list: &Path) -> anyhow::Result<Vec<String>> {
 }
 
 /// Enrolls each name, and writes its key to its path.
-async fn enroll_into(owner: &Owner, files: Vec<(&str, PathBuf)>) -> anyhow::Result<()> {
+async fn enroll_into(
+    owner: &Owner,
+    files: Vec<(&str, PathBuf)>,
+    cohort: Option<(&str, u32)>,
+) -> anyhow::Result<()> {
     for (name, path) in files.iter().filter(|(_, path)| path.exists()) {
         let is_own = Key::load(path).is_ok_and(|old| {
             old.model() == owner.key().model()
@@ -285,7 +296,12 @@ async fn enroll_into(owner: &Owner, files: Vec<(&str, PathBuf)>) -> anyhow::Resu
         }
     }
     let (names, paths): (Vec<_>, Vec<_>) = files.into_iter().unzip();
-    for (key, path) in owner.enroll_all(&names).await?.zip(paths) {
+    let (keys, warnings) = match cohort {
+        Some((cohort, size)) => owner.enroll_in_cohort(&names, cohort, size).await?,
+        None => (owner.enroll_all(&names).await?, Vec::new()),
+    };
+    warn(&warnings);
+    for (key, path) in keys.zip(paths) {
         key.save(path)?;
     }
     Ok(())

@@ -2,7 +2,7 @@
 
 use std::{fmt::Write, path::PathBuf};
 
-use pruw_client::{Conductor, Key, Owner, Role, Status, Trainer, checkpoint};
+use pruw_client::{CohortStatus, Conductor, Key, Owner, Role, Status, Trainer, checkpoint};
 use serde_json::json;
 
 use crate::output::{KeyArgs, note, warn};
@@ -146,6 +146,15 @@ pub(crate) async fn status(args: KeyArgs) -> anyhow::Result<()> {
         let version = version.unwrap_or_default();
         let detail = node.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
         write!(text, "\n  node {} ({}): {}{version}{detail}", node.node, node.url, node.state)?;
+    }
+    for CohortStatus { name, size, members, staged, retired, .. } in &status.cohorts {
+        match members.len() as u32 {
+            _ if *retired => write!(text, "\n  cohort {name}: retired")?,
+            count if count < *size => {
+                write!(text, "\n  cohort {name}: {count} of {size} enrolled")?
+            }
+            _ => write!(text, "\n  cohort {name}: {staged} of {size} staged")?,
+        }
     }
     if !status.unpaired.is_empty() {
         write!(

@@ -14,7 +14,7 @@ use tokio::runtime::{Builder, Runtime};
 use crate::{
     Cluster, Committed, CreateOptions, Created, EnrolledKeys, Healed, Key, Name, Options, Outcome,
     Pulled, PutBack, Receipt, Repaired, Restored, Result, RolledBack, RotateOptions, RoundSummary,
-    Status, SubmitOptions, Submitted, Synced, Verified, Weights,
+    Status, SubmitOptions, Submitted, Synced, Verified, Warning, Weights,
 };
 
 /// Runs a future on the runtime that all blocking calls share. Its threads finish the requests to
@@ -124,6 +124,7 @@ blocking!(Owner {
     fn abort_rotation(; &self) -> Result<()>;
     fn enroll(; &self, name: &str) -> Result<Key>;
     fn enroll_all(; &self, names: &[&str]) -> Result<EnrolledKeys>;
+    fn enroll_in_cohort(; &self, names: &[&str], cohort: &str, size: u32) -> Result<(EnrolledKeys, Vec<Warning>)>;
     fn revoke(; &self, name: &str) -> Result<()>;
     fn reissue(; &self, out: impl AsRef<Path>, cluster: Option<&Cluster>) -> Result<Key>;
     fn keys(; &self) -> Result<BTreeMap<Name, bool>>;

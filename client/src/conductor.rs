@@ -132,7 +132,7 @@ impl Conductor {
             // The round's result stands whatever comes of this, and the next commit tries again.
             healed = self.catch_up().await.unwrap_or_default();
         }
-        let Closed { record, mut absent, skipped_rows, mut senders, small_nodes } = closed?;
+        let Closed { record, mut absent, skipped_rows, mut senders, warnings: more } = closed?;
         absent.retain(|failure| !healed.caught_up.contains(&failure.node));
         if !record.decision.updates().iter().all(|id| senders.contains_key(id)) {
             let mut present = self.nodes.all();
@@ -142,7 +142,7 @@ impl Conductor {
         let skipped = Warning::of_skipped(skipped_rows);
         let warnings =
             absent.into_iter().map(Warning::Absent).chain(healed.warnings).chain(skipped);
-        let warnings = warnings.chain(small_nodes).collect();
+        let warnings = warnings.chain(more).collect();
         Ok(Committed { warnings, caught_up: healed.caught_up, ..Committed::new(record, &senders) })
     }
 

@@ -19,6 +19,9 @@ pub(crate) use self::{
     heal::{hand_over, heal},
     level::level,
     publish::{Publication, publish},
-    staged::{Membership, includable, listings, membership, stage, upload},
+    staged::{
+        Membership, believed_cohorts, includable, listings, membership, renewed_membership, stage,
+        upload,
+    },
     survey::{Survey, believed},
 };

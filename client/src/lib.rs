@@ -70,7 +70,7 @@ pub use pruw_core::{
     privacy::{self, Spending},
     round::{DropReason, Dropped},
 };
-pub use status::{NodeState, NodeStatus, OpenRound, Status, Wait, WaitReason};
+pub use status::{CohortStatus, NodeState, NodeStatus, OpenRound, Status, Wait, WaitReason};
 pub use summaries::list_rounds;
 pub use tensor::{DType, Tensor, Weights};
 pub use trainer::{

@@ -2,6 +2,7 @@
 
 mod access;
 mod budget;
+mod cohorts;
 mod create;
 mod keyring;
 mod past;

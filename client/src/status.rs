@@ -2,8 +2,11 @@
 
 mod open_round;
 
+use std::collections::HashSet;
+
 use pruw_core::{
     api::{Caught, ErrorCode, MAX_VERSION, ModelStatus, Pause, Report},
+    guarded::cohort::Cohort,
     ids::Name,
     privacy::Spending,
     round::capacity,
@@ -78,7 +81,8 @@ pub struct Status {
     pub model: Name,
     /// The latest version at any node. The open round is the next number.
     pub version: u64,
-    /// Updates in the open round: the most that a write quorum of nodes each hold.
+    /// Updates in the open round: the most that a write quorum of nodes each hold. For a guarded
+    /// model, those that it could include: under equal terms, and in whole cohorts.
     pub staged: u32,
     /// Whether the open round is sealed, and waits for a commit to finish.
     pub sealed: bool,
@@ -101,6 +105,25 @@ pub struct Status {
     /// How far the open round is and what it waits for, if any node told.
     #[serde(default)]
     pub open_round: Option<OpenRound>,
+    /// A guarded model's cohorts, by name. A trainer's key is told of none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cohorts: Vec<CohortStatus>,
+}
+
+/// Trainers of a guarded model whose updates a round includes all together or not at all.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct CohortStatus {
+    /// Its name.
+    pub name: Name,
+    /// How many members it must have before it can take part.
+    pub size: u32,
+    /// Its members so far.
+    pub members: Vec<Name>,
+    /// How many of them have an update in the open round.
+    pub staged: u32,
+    /// Whether it can take part no more, since a member was revoked.
+    pub retired: bool,
 }
 
 impl Status {
@@ -225,11 +248,21 @@ impl Nodes {
         guarded::believed(self, self.reports_within(lag, 2 * needed - 1).await)
     }
 
-    /// The updates that a guarded model's open round could include. Each node has some of them.
-    async fn staged_at_any(&self, status: &Status) -> u32 {
-        let holding = status.nodes.iter().filter(|node| node.staged.is_some_and(|count| count > 0));
-        let holding = Vec::from_iter(holding.map(|node| node.node));
-        guarded::includable(&guarded::listings(self, &holding, None).await.ok, status.version + 1)
+    /// Adds what the open round of a guarded model could include. Each node has some of it.
+    async fn add_listings(&self, status: &mut Status) {
+        let answered = status.nodes.iter().filter(|node| node.version.is_some());
+        let answered = Vec::from_iter(answered.map(|node| node.node));
+        let listings = guarded::listings(self, &answered, None).await.ok;
+        let cohorts = guarded::believed_cohorts(&listings, self.key.agreeing_nodes());
+        let round = status.version + 1;
+        status.staged = guarded::includable(&listings, round, &cohorts);
+        let of_round = listings.iter().filter(|(_, listing)| listing.round == round);
+        let labels = of_round.flat_map(|(_, listing)| &listing.labels);
+        let present: HashSet<&Name> = labels.map(|label| &label.trainer).collect();
+        for Cohort { name, size, members, retired, .. } in cohorts {
+            let staged = members.iter().filter(|name| present.contains(name)).count() as u32;
+            status.cohorts.push(CohortStatus { name, size, members, staged, retired });
+        }
     }
 
     async fn summarise_reports(&self, reports: Answers<Report>) -> Status {
@@ -254,7 +287,7 @@ impl Nodes {
         status.capacity =
             capacity::of_quorum(status.nodes.iter().filter_map(|node| node.capacity), quorum);
         if self.key.is_guarded() {
-            status.staged = self.staged_at_any(&status).await;
+            self.add_listings(&mut status).await;
         }
         status.unpaired = unpaired;
         status.privacy = privacy;
@@ -310,6 +343,7 @@ impl Nodes {
             privacy: None,
             capacity: None,
             open_round: None,
+            cohorts: Vec::new(),
         }
     }
 }

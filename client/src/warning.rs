@@ -4,6 +4,8 @@ use std::fmt;
 
 use pruw_core::{mix::Skipped, norm::norm_text};
 
+use pruw_core::ids::Name;
+
 use crate::NodeFailure;
 
 /// The remedy for a count that was given as a weight.
@@ -98,6 +100,12 @@ pub enum Warning {
     /// shape, of which this is the first.
     #[non_exhaustive]
     Overwritten { tensor: String, count: usize },
+    /// A trainer of this retired cohort has been enrolled in another.
+    #[non_exhaustive]
+    RetiredCohort { cohort: Name },
+    /// Rounds of a guarded model have had many different sets of trainers who are in no cohort. It
+    /// is said once.
+    ChangingTrainers,
 }
 
 impl Warning {
@@ -177,6 +185,15 @@ impl fmt::Display for Warning {
                 f,
                 "the counter {tensor:?} is past what it can hold, and reads as the nearest number \
                  that it can. With `pruw verify`, the owner finds the round that did this"
+            ),
+            Self::RetiredCohort { cohort } => write!(
+                f,
+                "the members of the retired cohort {cohort} have been in sums with the revoked one. \
+                 The difference between those and their new cohort's sums points to that trainer"
+            ),
+            Self::ChangingTrainers => f.write_str(
+                "different trainers take part in each round, so over many rounds the sums give \
+                 single ones away. Enroll them with --cohort: see docs/linking.md",
             ),
             Self::RolledBack { to } => write!(
                 f,

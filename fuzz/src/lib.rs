@@ -3,6 +3,7 @@
 
 mod files;
 mod frames;
+mod guarded;
 mod mixed;
 mod wire;
 
@@ -18,13 +19,16 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 13] = [
     Target { name: "update", run: wire::update, seeds: wire::update_seeds },
     Target { name: "update-json", run: wire::update_json, seeds: wire::update_json_seeds },
     Target { name: "mixed-update", run: mixed::update, seeds: mixed::update_seeds },
     Target { name: "proof", run: mixed::proof, seeds: mixed::proof_seeds },
     Target { name: "handover", run: frames::handover, seeds: frames::handover_seeds },
     Target { name: "opening", run: frames::opening, seeds: frames::opening_seeds },
+    Target { name: "sealed-update", run: guarded::update, seeds: guarded::update_seeds },
+    Target { name: "published-read", run: guarded::read, seeds: guarded::read_seeds },
+    Target { name: "guarded-frame", run: guarded::frame, seeds: guarded::frame_seeds },
     Target { name: "answer", run: wire::answer, seeds: wire::answer_seeds },
     Target { name: "params", run: wire::params, seeds: wire::params_seeds },
     Target { name: "key", run: files::key, seeds: files::key_seeds },

@@ -26,6 +26,7 @@ from ._native import VERSION
 from ._owner import Owner
 from ._plan import Noise, Plan, PlanOptions, plan
 from ._results import (
+    Cohort,
     Committed,
     Finding,
     Lost,
@@ -55,6 +56,7 @@ __all__ = [
     "AccessError",
     "CheckpointError",
     "ClusterError",
+    "Cohort",
     "Committed",
     "Conductor",
     "ConflictError",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 from . import _native
-from ._errors import warn, whole_number
+from ._errors import InputError, warn, whole_number
 from ._forms import refuse_training_checkpoint
 from ._key import Key, StrPath, as_key
 from ._local import LocalCluster
@@ -100,13 +100,28 @@ class Owner:
         """The conductor's key."""
         return Key(self._native.conductor_key())
 
-    def enroll(self, name: str) -> Key:
-        """A trainer's own key, good for one update a round. The same name gives the same key."""
-        return Key(self._native.enroll(name))
+    def enroll(
+        self, name: str, *, cohort: str | None = None, cohort_size: int | None = None
+    ) -> Key:
+        """A trainer's own key, good for one update a round. The same name gives the same key.
 
-    def enroll_all(self, names: Iterable[str]) -> list[Key]:
+        In a guarded model it can join a `cohort`, which takes part once it has `cohort_size`
+        members. A round then includes an update of each of them, or of none.
+        """
+        return self.enroll_all([name], cohort=cohort, cohort_size=cohort_size)[0]
+
+    def enroll_all(
+        self, names: Iterable[str], *, cohort: str | None = None, cohort_size: int | None = None
+    ) -> list[Key]:
         """Enroll many trainers with one request to each node, and return their keys in order."""
-        return [Key(key) for key in self._native.enroll_all(_names(names))]
+        if cohort is None and cohort_size is None:
+            return [Key(key) for key in self._native.enroll_all(_names(names))]
+        if cohort is None or cohort_size is None:
+            raise InputError("cohort and cohort_size go together")
+        size = whole_number("cohort_size", cohort_size)
+        keys, warnings = self._native.enroll_in_cohort(_names(names), cohort, size)
+        warn(warnings)
+        return [Key(key) for key in keys]
 
     def revoke(self, name: str) -> None:
         """End a key for good: an enrolled trainer's, or `trainer`, the shared one."""

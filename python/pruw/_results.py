@@ -99,6 +99,8 @@ class RoundSummary:
     """If it was a rollback, the version that it went back to."""
     skipped_rows: int = 0
     """The rows of its mixed updates that added nothing, since an update was malformed."""
+    cohorts: list[str] = field(default_factory=list)
+    """The cohorts that it included. Empty for a trainer's key."""
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,20 @@ class Spending:
 
 
 @dataclass(frozen=True)
+class Cohort:
+    """Trainers of a guarded model whose updates a round includes all together or not at all."""
+
+    name: str
+    size: int
+    """How many members it must have before it can take part."""
+    members: list[str]
+    staged: int
+    """How many of them have an update in the open round."""
+    retired: bool
+    """Whether it can take part no more, since a member was revoked."""
+
+
+@dataclass(frozen=True)
 class Status:
     """The state of a model across its nodes."""
 
@@ -177,6 +193,8 @@ class Status:
     """The most updates that a round can include."""
     open_round: OpenRound | None = field(default=None, compare=False)
     """Its phase, and what it waits for."""
+    cohorts: list[Cohort] = field(default_factory=list)
+    """Empty for a trainer's key."""
 
 
 @dataclass(frozen=True)
@@ -286,13 +304,17 @@ def parse_status(text: str) -> Status:
     if open_round:
         waits = build_all(Wait, open_round["waits_for"])
         open_round = build(OpenRound, open_round, waits_for=waits)
-    return build(Status, data, nodes=nodes, privacy=privacy, open_round=open_round)
+    cohorts = build_all(Cohort, data.get("cohorts", []))
+    return build(Status, data, nodes=nodes, privacy=privacy, open_round=open_round, cohorts=cohorts)
 
 
 def parse_rounds(text: str) -> list[RoundSummary]:
     return [
         build(
-            RoundSummary, data, updates=data["updates"] and build_all(Submission, data["updates"])
+            RoundSummary,
+            data,
+            updates=data["updates"] and build_all(Submission, data["updates"]),
+            cohorts=data.get("cohorts", []),
         )
         for data in json.loads(text)
     ]

@@ -99,13 +99,22 @@ impl Owner {
         Ok(Key(self.0.get()?.conductor_key()))
     }
 
-    fn enroll(&self, py: Python<'_>, name: &str) -> PyResult<Key> {
-        run(py, self.0.get()?.enroll(name)).map(Key)
-    }
-
     fn enroll_all(&self, py: Python<'_>, names: Vec<String>) -> PyResult<Vec<Key>> {
         let names: Vec<&str> = names.iter().map(String::as_str).collect();
         Ok(run(py, self.0.get()?.enroll_all(&names))?.map(Key).collect())
+    }
+
+    fn enroll_in_cohort(
+        &self,
+        py: Python<'_>,
+        names: Vec<String>,
+        cohort: &str,
+        size: u64,
+    ) -> PyResult<(Vec<Key>, Vec<String>)> {
+        let names: Vec<&str> = names.iter().map(String::as_str).collect();
+        let size = size.try_into().unwrap_or(u32::MAX);
+        let (keys, warnings) = run(py, self.0.get()?.enroll_in_cohort(&names, cohort, size))?;
+        Ok((keys.map(Key).collect(), texts(&warnings)))
     }
 
     fn revoke(&self, py: Python<'_>, name: &str) -> PyResult<()> {

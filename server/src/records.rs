@@ -28,6 +28,8 @@ pub(crate) const SETUP: Key = Key(Table::Meta, 6);
 pub(crate) const SPENT: Key = Key(Table::Meta, 16);
 /// A [`pruw_core::api::RestoreStage`]; present from a restore until the owner has ended it.
 pub(crate) const RESTORE: Key = Key(Table::Meta, 17);
+/// For a guarded model, the sets of trainers that its rounds have had without cohorts.
+pub(crate) const TURNOUT: Key = Key(Table::Meta, 20);
 
 /// Every item of a table.
 pub(crate) const ALL: Range<u64> = 0..u64::MAX;

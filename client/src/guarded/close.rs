@@ -145,6 +145,13 @@ impl Closer<'_> {
         let current = survey.current(self.nodes);
         let reports = || current.ok.iter().map(|(_, report)| report);
         self.is_paused_for_repair = reports().any(|report| report.paused == Some(Pause::Repair));
+        // Nodes let the owner's key through a hold, so that it can close lost rounds as empty.
+        let holds = Vec::from_iter(reports().filter_map(Report::hold));
+        if let Some(&hold) = holds.get(survey.dimensions().collusion())
+            && self.aim == Aim::Commit
+        {
+            return Err(Error::Conflict(hold.into()));
+        }
         // A node that is locked is sealed. If none is, there is nothing to finish.
         let may_be_locked = reports().any(|report| report.sealed);
         if current.ok.len() < if may_be_locked { to_finish } else { to_prove } {

@@ -38,6 +38,8 @@ pub(crate) struct Applied {
     /// The nodes that were asked to apply it, and have not.
     pub failed: Vec<NodeFailure>,
     pub skipped_rows: Skipped,
+    /// Whether this is the round in which nodes first say that the trainers keep changing.
+    pub is_first_changing: bool,
 }
 
 /// The last steps of one round.
@@ -131,7 +133,9 @@ impl<'a> Decider<'a> {
             applied.ok.extend(again.ok);
             applied.failed.extend(again.failed);
         }
-        let failed = applied.require(FINISH, needed)?.failed;
+        let Answers { ok, failed } = applied.require(FINISH, needed)?;
+        let changing_since = ok.iter().filter_map(|(_, report)| report.changing_since).min();
+        let is_first_changing = changing_since == Some(self.round);
         let decision = attempt.to_decision(self.committee);
         let record = RoundRecord {
             round: self.round,
@@ -139,7 +143,7 @@ impl<'a> Decider<'a> {
             dropped_count: decision.dropped.len() as u32,
             decision,
         };
-        Ok(Applied { record, failed, skipped_rows })
+        Ok(Applied { record, failed, skipped_rows, is_first_changing })
     }
 
     /// The openings of 2T + 1 of `mixers` that agree, end to end, and the rows that they show to be

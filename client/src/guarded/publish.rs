@@ -6,6 +6,7 @@ use bytes::Bytes;
 use pruw_core::{
     api::ErrorCode,
     guarded::{
+        Epoch,
         check::Check,
         messages::{ReadRequest, ReadStep},
         outline::Extent,
@@ -25,6 +26,8 @@ const ACTION: &str = "read the model";
 /// A published read, and how it came about.
 pub(crate) struct Publication {
     pub file: Vec<u8>,
+    /// Its epoch and version.
+    pub point: (Epoch, u64),
     /// The nodes that are at its version.
     pub holders: Vec<u32>,
     /// Those that are not, or that failed.
@@ -91,7 +94,12 @@ async fn read_at(
     // A node that only lacks the changes, or the last round, is no cause for a warning.
     let mut absent = [survey.reports.failed.clone(), reader.failed].concat();
     absent.retain(|failure| failure.code() != Some(ErrorCode::HistoryPruned));
-    Ok(Publication { file, holders: survey.nodes_at(version), absent })
+    Ok(Publication {
+        file,
+        point: (survey.committee.scope.epoch, version),
+        holders: survey.nodes_at(version),
+        absent,
+    })
 }
 
 /// The tries at one read.

@@ -7,9 +7,9 @@ use std::{
 
 use bytes::Bytes;
 use pruw_core::{
-    api::Staged,
+    api::{Report, Staged},
     guarded::{Epoch, choose::Selection, cohort::Cohort, messages::Listing},
-    ids::UpdateId,
+    ids::{Name, UpdateId},
 };
 
 use super::{
@@ -19,6 +19,7 @@ use super::{
 use crate::{
     Cause, NodesError, Result,
     net::{Answers, Link, Nodes, Request},
+    usage::now_ms,
 };
 
 /// Gives the node of `link` the sealed update `id`.
@@ -48,17 +49,15 @@ pub(crate) async fn listings(
 
 /// How many of the updates that the nodes list for `round` it could include. A trainer is told no
 /// names or terms, and so counts them all.
-pub(crate) fn includable(listings: &[(u32, Listing)], round: u64) -> u32 {
+pub(crate) fn includable(listings: &[(u32, Listing)], round: u64, cohorts: &[Cohort]) -> u32 {
     let of_round = || listings.iter().map(|(_, own)| own).filter(|own| own.round == round);
     let labels: BTreeMap<_, _> =
         of_round().flat_map(|own| &own.labels).map(|label| (label.id, label)).collect();
     if labels.is_empty() {
         return of_round().flat_map(|own| &own.ids).collect::<BTreeSet<_>>().len() as u32;
     }
-    let cohorts = of_round().map(|own| &own.cohorts[..]).max_by_key(|own| own.len());
     let labels = Vec::from_iter(labels.into_values());
-    let selection =
-        Selection::new(&labels, BTreeMap::new(), cohorts.unwrap_or_default(), usize::MAX);
+    let selection = Selection::new(&labels, BTreeMap::new(), cohorts, usize::MAX);
     selection.included.len() as u32
 }
 
@@ -80,21 +79,47 @@ pub(crate) async fn membership(nodes: &Nodes) -> Result<Membership> {
     if !nodes.key.is_guarded() {
         return Ok(Membership::default());
     }
-    let dimensions = nodes.key.dimensions();
-    let survey = Survey::of(nodes, dimensions.checkers()).await?;
-    let listed = listings(nodes, &survey.reports.nodes(), Some(UpdateId([0; 32]))).await;
-    let listed = listed.require("list the cohorts", dimensions.givers())?.ok;
-    let told = Vec::from_iter(listed.iter().flat_map(|(_, listing)| &listing.cohorts));
-    let mut cohorts: BTreeMap<_, &Cohort> = BTreeMap::new();
-    for &cohort in &told {
-        // A node may have missed the last enrolments, and then bears out the ones before.
-        let knows = |listing: &Listing| listing.cohorts.iter().any(|own| cohort.grows_into(own));
-        let is_borne_out =
-            listed.iter().filter(|(_, own)| knows(own)).count() >= dimensions.givers();
-        if is_borne_out && cohorts.get(&cohort.name).is_none_or(|known| known.grows_into(cohort)) {
-            cohorts.insert(&cohort.name, cohort);
+    let survey = Survey::of(nodes, nodes.key.dimensions().checkers()).await?;
+    Ok(Membership { epoch: survey.committee.scope.epoch, cohorts: cohorts(nodes).await? })
+}
+
+/// The same in a new epoch, for nodes that have forgotten what they signed. `reports` are theirs.
+pub(crate) async fn renewed_membership(
+    nodes: &Nodes,
+    reports: &[(u32, Report)],
+) -> Result<Membership> {
+    if !nodes.key.is_guarded() {
+        return Ok(Membership::default());
+    }
+    let mut epochs = Vec::from_iter(reports.iter().filter_map(|(_, report)| report.epoch));
+    epochs.sort_unstable_by(|a, b| b.cmp(a));
+    // A liar could name the last epoch that there can be.
+    let believed = epochs.get(nodes.key.dimensions().collusion()).unwrap_or(&Epoch::FIRST);
+    Ok(Membership { epoch: believed.next(now_ms()), cohorts: cohorts(nodes).await? })
+}
+
+async fn cohorts(nodes: &Nodes) -> Result<Vec<Cohort>> {
+    let needed = nodes.key.dimensions().givers();
+    let request = Ask::get(format!("/guarded/updates?id={}", UpdateId([0; 32])));
+    let listed = nodes.each(&nodes.all(), |link| request.clone().head(link)).await;
+    Ok(believed_cohorts(&listed.require("list the cohorts", needed)?.ok, needed))
+}
+
+/// The cohorts as `needed` of the `listings` bear them out.
+pub(crate) fn believed_cohorts(listings: &[(u32, Listing)], needed: usize) -> Vec<Cohort> {
+    let mut by_name: BTreeMap<&Name, BTreeMap<u32, &Cohort>> = BTreeMap::new();
+    for (node, listing) in listings {
+        for cohort in &listing.cohorts {
+            by_name.entry(&cohort.name).or_default().insert(*node, cohort);
         }
     }
-    let cohorts = cohorts.into_values().cloned().collect();
-    Ok(Membership { epoch: survey.committee.scope.epoch, cohorts })
+    let mut believed = Vec::new();
+    for told in by_name.values() {
+        // A node that has the last enrolments also bears out the ones before.
+        let support = |cohort: &Cohort| told.values().filter(|own| cohort.grows_into(own)).count();
+        let borne_out = told.values().filter(|cohort| support(cohort) >= needed);
+        let latest = borne_out.max_by_key(|cohort| (cohort.members.len(), cohort.retired));
+        believed.extend(latest.map(|&cohort| cohort.clone()));
+    }
+    believed
 }

@@ -17,6 +17,8 @@ use crate::{
     net::{Answers, Request},
 };
 
+const ENROLL: &str = "enroll the trainer";
+
 pub(super) fn parse_name(name: &str) -> Result<Name> {
     name.parse().map_err(|error| Error::Input(format!("{name:?} cannot be used: {error}")))
 }
@@ -98,7 +100,11 @@ impl Owner {
     /// Enrolls many trainers with one request to each node, and gives their keys in the same order.
     /// If one name cannot be used, nobody is enrolled.
     pub async fn enroll_all(&self, names: &[&str]) -> Result<EnrolledKeys> {
-        const ACTION: &str = "enroll the trainer";
+        self.grant_names(self.check_names(names).await?).await
+    }
+
+    /// Refuses a list of trainers with a name that cannot be enrolled.
+    pub(super) async fn check_names(&self, names: &[&str]) -> Result<Vec<Name>> {
         let names = names.iter().map(|name| parse_name(name)).collect::<Result<Vec<_>>>()?;
         let shared = [Role::Owner, Role::Trainer, Role::Conductor].map(shared_name);
         let mut added = Roster::new();
@@ -113,13 +119,19 @@ impl Owner {
             }
         }
         let all = self.nodes.all();
-        let roster = self.roster(ACTION, &all, all.len()).await?;
+        let roster = self.roster(ENROLL, &all, all.len()).await?;
         if let Some(name) = names.iter().find(|&name| roster.get(name) == Some(&true)) {
             return Err(Error::Conflict(format!(
                 "the key of {name} was revoked for good: enroll another name"
             )));
         }
-        self.send_grants(&all, &added).await.require(ACTION, all.len())?;
+        Ok(names)
+    }
+
+    pub(super) async fn grant_names(&self, names: Vec<Name>) -> Result<EnrolledKeys> {
+        let all = self.nodes.all();
+        let added: Roster = names.iter().map(|name| (name.clone(), false)).collect();
+        self.send_grants(&all, &added).await.require(ENROLL, all.len())?;
         record::note(self.key(), added.into_keys().map(Entry::Enrolled));
         Ok(EnrolledKeys { owner_key: self.key().clone(), names: names.into_iter() })
     }
@@ -186,11 +198,11 @@ impl Owner {
         }
         // Before any node knows, so that no restore can bring back a key that some have ended.
         record::note(self.key(), [Entry::Revoked(name.clone())]);
-        let answers = self.send_grants(&all, &[(name, true)].into()).await;
+        let answers = self.send_grants(&all, &[(name.clone(), true)].into()).await;
         answers.require(
             "revoke the key everywhere (the other nodes have; repeat this later)",
             all.len(),
         )?;
-        Ok(())
+        self.retire_cohort_of(&name).await
     }
 }

@@ -18,6 +18,11 @@ use crate::{Error, Key, Result};
 #[serde(rename_all = "snake_case")]
 pub(super) enum Entry {
     Enrolled(Name),
+    Joined {
+        cohort: Name,
+        size: u32,
+        name: Name,
+    },
     Revoked(Name),
     /// A restore has closed the rounds up to this one as void.
     VoidUntil(u64),

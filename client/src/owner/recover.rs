@@ -13,7 +13,7 @@ use serde::Serialize;
 use super::{Owner, upload::Carried};
 use crate::{
     Cause, Error, NodeFailure, Result,
-    guarded::membership,
+    guarded::{membership, renewed_membership},
     history::History,
     net::{Link, Request},
     rounds::{Closer, Level, Mixer, Past, Sealer, kind_of},
@@ -31,10 +31,11 @@ pub struct Lost {
     pub round: u64,
     /// How many rounds, from that one on, some node had applied. With 0, it was only decided.
     pub applied_rounds: u64,
-    /// The updates that these rounds included; 0 if an interrupted run has given them up already.
+    /// The updates that these rounds included; 0 if an interrupted run has given them up already,
+    /// and in a guarded model.
     pub updates: u64,
     /// Whether these rounds were closed again with no update, and not left open. That is so under
-    /// mixing or differential privacy.
+    /// mixing or differential privacy, and in a guarded model.
     pub is_skipped: bool,
 }
 
@@ -73,6 +74,15 @@ impl fmt::Display for Lost {
              already told that its update was included does not send it again"
         )
     }
+}
+
+/// Why nodes lack what they have had.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Loss {
+    /// Too many disks are gone. A guarded model has then lost its lock, whatever else it has.
+    Disks,
+    /// All nodes were restored, and the owner makes up for the open round in any case.
+    Restore,
 }
 
 /// A node that holds nothing of use, as opposed to one that may once it answers.
@@ -145,6 +155,8 @@ impl Owner {
         let promised = reports.iter().filter_map(|(_, report)| report.promised).max();
         let number =
             promised.map_or(0, |ballot| ballot.number).saturating_add(LEAP).min(Ballot::FREE);
+        // A guarded model has just entered a new epoch, in which no ballot has been used.
+        let number = if self.key().is_guarded() { 0 } else { number };
         let rewind = Rewind {
             version,
             ballot: Ballot { number, proposer: 0 },
@@ -187,20 +199,15 @@ impl Owner {
 
     /// Takes the nodes back to the last version that can be decoded, and voids a decision that can
     /// never be finished. It changes nothing where nothing is lost.
-    pub(super) async fn give_up_lost(&self) -> Result<Option<Lost>> {
+    pub(super) async fn give_up_lost(&self, cause: Loss) -> Result<Option<Lost>> {
         self.all_reports().await?;
         self.while_paused(&self.nodes.all(), async {
-            // A node that could still follow, but did not answer just now, must not count as lost.
-            let mut level = Level::reach(&self.nodes, self.nodes.all().len()).await?.current;
-            level
-                .failed
-                .retain(|failure| !is_gone(failure) && !matches!(failure.cause, Cause::Behind(_)));
-            if !level.failed.is_empty() {
-                return Err(level.error(ACTION, self.nodes.all().len()).into());
-            }
+            self.finish_last_round().await?;
             let reports = self.reports_with_past().await?;
-            let version = self.last_decodable(&reports)?;
-            let Some(lost) = self.lost_after(version, &reports).await? else { return Ok(None) };
+            let version = self.last_decodable(&reports, cause)?;
+            let Some(lost) = self.lost_after(version, &reports, cause).await? else {
+                return Ok(None);
+            };
             self.note_loss(&lost, &reports).await?;
             let ahead = reports.iter().filter(|(_, report)| report.version >= version);
             let (able, unable): (Vec<_>, Vec<_>) =
@@ -227,6 +234,25 @@ impl Owner {
         .await
     }
 
+    /// Has every node that can do so follow the others.
+    async fn finish_last_round(&self) -> Result<()> {
+        let level = Level::reach(&self.nodes, self.nodes.all().len()).await;
+        // So few nodes of a guarded model may be left that none bears another out.
+        if self.key().is_guarded() {
+            return Ok(());
+        }
+        // A node that could still follow, but did not answer just now, must not count as lost.
+        let mut level = level?.current;
+        level
+            .failed
+            .retain(|failure| !is_gone(failure) && !matches!(failure.cause, Cause::Behind(_)));
+        if level.failed.is_empty() {
+            Ok(())
+        } else {
+            Err(level.error(ACTION, self.nodes.all().len()).into())
+        }
+    }
+
     /// What the nodes know of rounds that they may not hold.
     pub(super) async fn carried(&self) -> Result<Carried> {
         let reports = self.nodes.each(&self.nodes.all(), |link| link.report()).await;
@@ -238,6 +264,8 @@ impl Owner {
     /// them up. After that nothing else shows it, and an interrupted run would leave them open.
     async fn note_loss(&self, lost: &Lost, reports: &[(u32, Report)]) -> Result<()> {
         let mut carried = Carried::of(self.key(), reports);
+        // From here on, nothing that the lost rounds' updates or votes say is good any more.
+        carried.membership = renewed_membership(&self.nodes, reports).await?;
         // Nodes of release 2 cannot note it.
         if reports.iter().all(|(_, report)| report.recovery.is_some()) {
             carried.lost_until = carried.lost_until.max(lost.skipped_until());
@@ -274,12 +302,16 @@ impl Owner {
         Ok(lost.skipped_until())
     }
 
-    fn last_decodable(&self, reports: &[(u32, Report)]) -> Result<u64> {
-        let needed = self.key().params().storage_code().dimension();
+    fn last_decodable(&self, reports: &[(u32, Report)], cause: Loss) -> Result<u64> {
+        let code = self.key().params().storage_code();
+        let needed = code.dimension();
         let holders =
             |version| reports.iter().filter(|(_, report)| can_reach(report, version)).count();
         let versions = reports.iter().map(|(_, report)| report.version);
-        versions.filter(|&version| holders(version) >= needed).max().ok_or_else(|| {
+        let latest = |needed| versions.clone().filter(|&version| holders(version) >= needed).max();
+        // Only `--accept-loss` prefers a later version to one that shows up a lying node.
+        let checked = latest(self.key().agreeing_shares(code)).filter(|_| cause == Loss::Restore);
+        checked.or_else(|| latest(needed)).ok_or_else(|| {
             Error::Inconsistent(format!(
                 "no version is held by the {needed} nodes that it takes to decode it, so nothing \
                  was changed: restore a backup"
@@ -287,13 +319,23 @@ impl Owner {
         })
     }
 
-    async fn lost_after(&self, version: u64, reports: &[(u32, Report)]) -> Result<Option<Lost>> {
+    async fn lost_after(
+        &self,
+        version: u64,
+        reports: &[(u32, Report)],
+        cause: Loss,
+    ) -> Result<Option<Lost>> {
         let statuses = statuses_of(reports);
         let latest = Lead::of(&statuses).version;
         let rules = self.key().rules();
-        let is_skipped = rules.mixes(self.key().params()) || rules.privacy.is_some();
+        let is_skipped =
+            rules.guarded || rules.mixes(self.key().params()) || rules.privacy.is_some();
         let applied_rounds = latest - version;
         let mut lost = Lost { round: version + 1, applied_rounds, updates: 0, is_skipped };
+        if rules.guarded {
+            // Too few nodes have the lost rounds to be believed about their updates.
+            return Ok((version < latest || cause == Loss::Disks).then_some(lost));
+        }
         if version < latest {
             let holders = super::verify::holders_of_latest(&statuses);
             let mut wanted = version + 1..=latest;

@@ -6,6 +6,7 @@ use serde::Serialize;
 use super::{
     Finding, Lost, Owner,
     rebuild::{ACTION, Basis, Rebuild},
+    recover::Loss,
     upload::Carried,
 };
 use crate::{
@@ -47,11 +48,15 @@ impl Owner {
     /// Keys stay valid. Every node must answer, and no conductor may be running.
     pub async fn repair_accepting_loss(&self) -> Result<Repaired> {
         let paired = self.prepare_repair().await?;
-        let lost = self.give_up_lost().await?;
+        let checked = self.repair_if_nothing_is_lost().await;
+        let lost = if checked.is_some() { None } else { self.give_up_lost(Loss::Disks).await? };
         let lost = self.with_earlier_loss(lost).await?;
         // A second run cannot count the lost updates any more, so an error must tell of them too.
         let rebuild = async {
-            let mut rebuilt = self.rebuild(Basis::Survivors).await?;
+            let mut rebuilt = match checked {
+                Some(rebuilt) => rebuilt,
+                None => self.rebuild(Basis::Survivors).await?,
+            };
             if let Some(lost) = lost.as_ref().filter(|lost| lost.is_skipped) {
                 rebuilt.version = self.skip_rounds(lost).await?;
             }
@@ -63,6 +68,16 @@ impl Owner {
             }
             (rebuilt, lost) => Ok(Repaired { paired, lost, ..rebuilt? }),
         }
+    }
+
+    /// Only by trying can the owner of a guarded model tell whether its open round can be finished.
+    async fn repair_if_nothing_is_lost(&self) -> Option<Repaired> {
+        if !self.key().is_guarded() {
+            return None;
+        }
+        let repaired = self.rebuild(Basis::Majority).await.ok()?;
+        let is_settled = Closer::settle(&self.nodes).await.is_ok();
+        (is_settled && repaired.remaining.is_empty()).then_some(repaired)
     }
 
     /// Removes what would keep the open round from being settled. Returns the nodes that were
@@ -83,7 +98,8 @@ impl Owner {
     pub(super) async fn expect_unrestored(&self) -> Result<()> {
         let reports = self.nodes.reports_within(1, 1).await.ok;
         let is_restored = |report: &Report| report.recovery.is_some_and(|at| at.restore.is_some());
-        let restored = reports.iter().find(|(_, report)| is_restored(report));
+        let mut restored = reports.iter().filter(|(_, report)| is_restored(report));
+        let restored = restored.nth(self.key().agreeing_nodes() - 1);
         restored.map_or(Ok(()), |(node, _)| {
             Err(Error::Conflict(format!(
                 "node {node} was restored from a backup: run `pruw restored` first"

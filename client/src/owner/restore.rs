@@ -15,13 +15,13 @@ use pruw_core::{
 use serde::Serialize;
 
 use super::{
-    Owner,
+    Owner, cohorts,
     rebuild::Basis,
     record::{self, Entry},
-    recover::statuses_of,
+    recover::{Loss, statuses_of},
     upload::Carried,
 };
-use crate::{Error, Result, net::Request, usage::now_ms};
+use crate::{Error, Result, guarded::renewed_membership, net::Request, usage::now_ms};
 
 const ACTION: &str = "finish the restore (run the command again)";
 /// The rounds that are taken to have closed since the backup, if the owner does not say.
@@ -119,14 +119,17 @@ impl Owner {
         expect_all_marked(reports)?;
         let entries = record::read(self.key())?;
         let reached = self.highest_version(reports, &entries, reached)?;
-        let carried = self.carried_after(reports, reached);
+        let mut carried = self.carried_after(reports, reached);
+        // A guarded model's nodes have forgotten what they signed, and which pads they used.
+        carried.membership = renewed_membership(&self.nodes, reports).await?;
+        cohorts::replay(&mut carried.membership.cohorts, &entries);
         let marked: Vec<u32> =
             at_stage(reports, RestoreStage::Marked).map(|&(node, _)| node).collect();
         self.set_up("/setup", &marked, &carried).await?;
         self.replay_roster(&marked, &entries).await?;
         record::note(self.key(), [Entry::VoidUntil(carried.lost_until)]);
         // The backups may be of different versions, the latest of which too few nodes hold.
-        self.give_up_lost().await?;
+        self.give_up_lost(Loss::Restore).await?;
         self.voiding_until(carried.lost_until).await
     }
 
@@ -181,7 +184,7 @@ impl Owner {
             match entry {
                 Entry::Enrolled(name) => _ = roster.entry(name.clone()).or_insert(false),
                 Entry::Revoked(name) => _ = roster.insert(name.clone(), true),
-                Entry::VoidUntil(_) => {}
+                Entry::Joined { .. } | Entry::VoidUntil(_) => {}
             }
         }
         self.send_grants(nodes, &roster).await.require(ACTION, nodes.len())?;

@@ -46,12 +46,14 @@ pub(super) struct Carried {
 }
 
 impl Carried {
-    /// The most that any of these nodes knows.
+    /// The most that any of these nodes knows, or T + 1 of a guarded model.
     pub fn of(key: &Key, reports: &[(u32, Report)]) -> Self {
         let lost = reports.iter().filter_map(|(_, report)| Some(report.recovery?.lost_until));
+        let mut lost = Vec::from_iter(lost);
+        lost.sort_unstable_by(|a, b| b.cmp(a));
         Self {
             spent_rounds: spent_rounds(key, reports).unwrap_or(0),
-            lost_until: lost.max().unwrap_or(0),
+            lost_until: lost.get(key.agreeing_nodes() - 1).copied().unwrap_or(0),
             membership: Membership::default(),
         }
     }

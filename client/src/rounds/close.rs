@@ -42,8 +42,8 @@ pub(crate) struct Closed {
     pub skipped_rows: Skipped,
     /// The names behind the updates, as far as this call has seen them.
     pub senders: BTreeMap<UpdateId, Name>,
-    /// The nodes that had no room for all the updates.
-    pub small_nodes: Vec<Warning>,
+    /// What else needs attention, such as nodes that had no room for all the updates.
+    pub warnings: Vec<Warning>,
 }
 
 /// One call's tries at closing a round.
@@ -59,7 +59,7 @@ pub(crate) struct Closer<'a> {
     /// The nodes that answer, but whose disks have failed an earlier try.
     failing: Vec<NodeFailure>,
     senders: BTreeMap<UpdateId, Name>,
-    small_nodes: Vec<Warning>,
+    warnings: Vec<Warning>,
 }
 
 impl<'a> Closer<'a> {
@@ -87,7 +87,7 @@ impl<'a> Closer<'a> {
             mixed: None,
             failing: Vec::new(),
             senders: BTreeMap::new(),
-            small_nodes: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -103,10 +103,12 @@ impl<'a> Closer<'a> {
             let holders = Level::reach(nodes, self.quorum()).await?.current.nodes();
             Past::at(nodes, &holders).await?.spread(nodes, to + 1..=round - 1).await;
         }
+        let mut warnings = Vec::new();
         let (record, absent, skipped_rows, senders) =
             match guarded::close(nodes, aim, round).await? {
                 Closing::Open => return Ok(None),
                 Closing::Closed(applied, senders) => {
+                    warnings.extend(applied.is_first_changing.then_some(Warning::ChangingTrainers));
                     (applied.record, applied.failed, applied.skipped_rows, senders)
                 }
                 Closing::WasClosed(round, holders) => {
@@ -114,7 +116,7 @@ impl<'a> Closer<'a> {
                     (record, Vec::new(), Skipped::default(), BTreeMap::new())
                 }
             };
-        Ok(Some(Closed { record, absent, skipped_rows, senders, small_nodes: Vec::new() }))
+        Ok(Some(Closed { record, absent, skipped_rows, senders, warnings }))
     }
 
     async fn keep_trying(mut self) -> Result<Option<Closed>> {
@@ -300,7 +302,7 @@ impl<'a> Closer<'a> {
     }
 
     async fn prepare(&mut self, preparer: &Preparer<'_>, decision: Decision) -> Result<Decision> {
-        self.small_nodes = preparer.small_nodes(decision.updates().len());
+        self.warnings = preparer.warnings(decision.updates().len());
         let prepared = preparer.prepare(decision, &mut self.mixed).await;
         if let Err(error) = &prepared {
             // A node died, restarted or ran out of room. The next try does without it, or fails.
@@ -415,8 +417,8 @@ impl<'a> Closer<'a> {
         skipped_rows: Skipped,
     ) -> Closed {
         let senders = std::mem::take(&mut self.senders);
-        let small_nodes = std::mem::take(&mut self.small_nodes);
-        Closed { record, absent, skipped_rows, senders, small_nodes }
+        let warnings = std::mem::take(&mut self.warnings);
+        Closed { record, absent, skipped_rows, senders, warnings }
     }
 }
 

@@ -52,6 +52,9 @@ pub struct RoundSummary {
     /// or was too far behind to be given the round's sum, says 0.
     #[serde(default)]
     pub skipped_rows: u64,
+    /// The cohorts that it included, for the owner and the conductor of a guarded model.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cohorts: Vec<Name>,
 }
 
 impl RoundSummary {
@@ -63,6 +66,7 @@ impl RoundSummary {
             included: record.decision.updates().len() as u32,
             dropped: record.dropped_count,
             updates,
+            cohorts: Vec::new(),
             rolled_back_to: record.decision.rolls_back_to(),
             skipped_rows: 0,
         }

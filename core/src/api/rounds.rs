@@ -61,6 +61,11 @@ pub struct Report {
     /// The last lies that it has caught since it loaded a guarded model, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub caught: Vec<Caught>,
+    /// The round by which it has seen a guarded model's trainers keep changing without cohorts.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub changing_since: Option<u64>,
 }
 
 /// A request that a node of a guarded model refused, since nobody who follows the protocol sends it.
@@ -98,6 +103,7 @@ impl Report {
             recovery: None,
             epoch: None,
             caught: Vec::new(),
+            changing_since: None,
         }
     }
 

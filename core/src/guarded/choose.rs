@@ -124,7 +124,7 @@ fn whole_cohorts(labels: &[&Label], cohorts: &[Cohort]) -> Vec<Vec<UpdateId>> {
         by_trainer.remove(name);
     }
     let mut units: Vec<Vec<UpdateId>> = Vec::new();
-    for cohort in cohorts {
+    for cohort in cohorts.iter().filter(|cohort| !cohort.retired) {
         units.push(cohort.members.iter().filter_map(|name| by_trainer.remove(name)).collect());
     }
     units.extend(by_trainer.into_values().map(|id| vec![id]));

@@ -8,10 +8,11 @@ mod mixing;
 mod open_round;
 mod reads;
 mod staging;
+mod turnout;
 mod voting;
 
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, HashSet, VecDeque},
     sync::Arc,
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -19,14 +20,14 @@ use std::{
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use pruw_core::{
     api::{Caught, ErrorCode, Problem, Report, Setup, Spec},
-    guarded::{Dimensions, keys::Member},
+    guarded::{Dimensions, cohort, keys::Member},
     ids::{Name, Salt, UpdateId},
     pairs::Pairs,
     round::Round,
 };
 
 pub(crate) use self::voting::latest_ballot;
-use self::{mixing::Session, open_round::OpenRound, reads::ReadCache};
+use self::{mixing::Session, open_round::OpenRound, reads::ReadCache, turnout::Turnout};
 use super::{Caller, Model, State};
 use crate::{
     records::{ALL, ROUND, items_of},
@@ -60,6 +61,7 @@ pub(super) struct Guard {
     /// For the next mix. It is in memory only, so a restart ends every attempt that is under way.
     nonce: Mutex<Option<Salt>>,
     reads: ReadCache,
+    turnout: Mutex<Turnout>,
     caught: Mutex<VecDeque<Caught>>,
 }
 
@@ -80,6 +82,7 @@ impl Guard {
             open: Mutex::new(open),
             nonce: Mutex::default(),
             reads: ReadCache::default(),
+            turnout: Mutex::new(Turnout::load(store)?),
             caught: Mutex::default(),
         }))
     }
@@ -95,8 +98,16 @@ impl Guard {
         Some(self.open.lock().held(id)?.label.trainer.clone())
     }
 
+    /// The names of the cohorts that a round with these `trainers` has included.
+    pub fn cohorts_among(&self, trainers: &HashSet<&Name>) -> Vec<Name> {
+        let member = self.member.read();
+        let whole = cohort::whole(&member.setup.cohorts, trainers);
+        whole.into_iter().map(|cohort| cohort.name.clone()).collect()
+    }
+
     pub fn add_to_report(&self, report: &mut Report) {
         report.epoch = Some(self.member.read().setup.epoch);
+        report.changing_since = self.turnout.lock().changing_since;
         report.caught = self.caught.lock().iter().cloned().collect();
     }
 
@@ -125,7 +136,12 @@ impl Guard {
         if new.epoch < old.epoch {
             return Err(ErrorCode::Conflict.because("this node is in a later epoch"));
         }
-        if !old.cohorts.iter().all(|old| new.cohorts.iter().any(|new| old.grows_into(new))) {
+        let by_name: HashMap<_, _> = new.cohorts.iter().map(|own| (&own.name, own)).collect();
+        if !old
+            .cohorts
+            .iter()
+            .all(|old| by_name.get(&old.name).is_some_and(|new| old.grows_into(new)))
+        {
             return Err(ErrorCode::Conflict.because("a cohort keeps its size and its members"));
         }
         if new.epoch > old.epoch {

@@ -8,7 +8,11 @@ use pruw_core::{
     sum::Sum,
 };
 
-use super::{Caller, Model, State, senders::{name_on, record_senders, record_skipped}, staging::Staging};
+use super::{
+    Caller, Model, State,
+    senders::{name_on, record_senders, record_skipped},
+    staging::Staging,
+};
 use crate::{
     audit::{self, Action},
     records::{HEAD, ROUND},

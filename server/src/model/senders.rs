@@ -65,6 +65,10 @@ impl Model {
             let updates = (caller.role != Role::Trainer).then(|| self.submissions(record));
             let mut summary = RoundSummary::new(record, updates.transpose()?);
             summary.skipped_rows = self.skipped_rows(record)?;
+            if let (Some(guard), Some(updates)) = (&self.guard, &summary.updates) {
+                let included = updates.iter().filter(|update| update.dropped.is_none());
+                summary.cohorts = guard.cohorts_among(&included.flat_map(|own| &own.key).collect());
+            }
             Ok(summary)
         };
         self.rounds(before, limit)?.iter().map(summarise).collect()

@@ -1,6 +1,8 @@
 //! Guarded models on real nodes.
 
+mod cohorts;
 mod files;
+mod losses;
 mod owner;
 mod rounds;
 
@@ -11,6 +13,12 @@ const LEN: usize = 402;
 
 async fn small(lab: &Lab, name: &str, write_rate: f64, collusion: u32, spare: u32) -> Model {
     lab.create(name, &random_weights(LEN, 7), guarded_options(write_rate, collusion, spare)).await
+}
+
+fn wipe(lab: &mut Lab, node: u32) {
+    lab.kill(node);
+    std::fs::remove_dir_all(lab.node_dir(node).join("data")).unwrap();
+    lab.restart(node).unwrap();
 }
 
 /// Asserts that every node has the clear model's latest version.

@@ -54,6 +54,17 @@ impl Trainer {
         extent: Extent,
     ) -> Result<(Outline, Publication)> {
         let publication = publish(&self.nodes, since, extent).await?;
+        let (epoch, version) = publication.point;
+        // A round is half applied, and one of the nodes that have it is down.
+        if self.state.latest.is_some_and(|seen| seen.epoch == epoch && seen.version > version) {
+            let behind = publication.holders.iter();
+            let behind = behind.map(|&node| self.nodes.link(node).failure(Cause::Behind(version)));
+            let failed = behind.chain(publication.absent).collect();
+            let needed = self.key().dimensions().checkers();
+            return Err(Answers::<()> { ok: Vec::new(), failed }
+                .error("read the model", needed)
+                .into());
+        }
         Ok((self.take_in(&publication.file)?, publication))
     }
 

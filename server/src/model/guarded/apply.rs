@@ -66,11 +66,15 @@ impl Guarded<'_> {
             Change::Rollback { to } => (self.undoing(&locked, *to)?, 0),
         };
         let Locked { mut state, open } = locked;
+        let held = attempt.included().iter().filter_map(|id| open.held(id));
+        let trainers = Vec::from_iter(held.map(|held| held.label.trainer.clone()));
         drop(open);
         let decision = attempt.to_decision(&self.member.committee);
         let history =
             pruw_core::round::history(&state.head.current.history, round, &decision.included);
         let batch = Batch::default().put_bytes(decision_key(round), &to_json(decided));
+        let cohorts = &self.member.setup.cohorts;
+        let batch = self.guard.turnout.lock().note(batch, round, &trainers, cohorts);
         self.store().write(record_skipped(batch, round, history, skipped))?;
         Journal::of(self.model).write_sum(round, &sum)?;
         self.model.advance(&mut state, &sum, decision, attempt.dropped.len() as u32)?;

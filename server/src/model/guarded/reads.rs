@@ -177,7 +177,9 @@ impl Guarded<'_> {
         }
         for round in reached + 1..=point.version {
             let decision = self.model.round(round)?.ok_or_else(pruned)?.decision;
-            rollbacks.extend(decision.rolls_back_to().map(|to| Rollback { round, to }));
+            // Rounds that are closed as void or empty undo nothing.
+            let to = decision.rolls_back_to().filter(|&to| to + 1 < round);
+            rollbacks.extend(to.map(|to| Rollback { round, to }));
         }
         rollbacks.retain(|rollback| rollback.round <= point.version);
         *known = Some((point, rollbacks.clone()));

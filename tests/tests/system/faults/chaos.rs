@@ -163,7 +163,7 @@ impl World {
         for node in lab.nodes() {
             self.await_until("a node caught up", are_current);
             lab.kill(node);
-            if self.model.owner.key().params().spare() > 0 {
+            if self.model.owner.key().plan().spare > 0 {
                 self.await_rounds(rng.random_range(1..=2));
             }
             lab.restart(node).unwrap();
@@ -193,7 +193,8 @@ impl World {
         let mut options = scheme_options(cluster.scheme, cluster.spare);
         options.plan.segments = options.plan.segments.map(|_| 50);
         options.plan.settings.write_rate = 0.05;
-        options.plan.settings.mix = cluster.mix;
+        options.plan.settings.mix = cluster.kind == Kind::Mixed;
+        options.plan.settings.guarded = cluster.kind == Kind::Guarded;
         let model = runtime.block_on(lab.create("m", &vector(&[1.0; PARAMETERS]), options));
         for id in 0..TRAINERS {
             lab.run(&format!("enroll trainer-{id} --key m/owner.key --out {id}.key")).ok();
@@ -227,7 +228,14 @@ struct Cluster {
     scheme: Scheme,
     nodes: u32,
     spare: u32,
-    mix: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    Plain,
+    Mixed,
+    Guarded,
 }
 
 fn run(cluster: Cluster) {
@@ -270,25 +278,35 @@ fn run(cluster: Cluster) {
 
 #[test]
 fn case1() {
-    run(Cluster { scheme: Scheme::Case1, nodes: 5, spare: 1, mix: false });
+    run(Cluster { scheme: Scheme::Case1, nodes: 5, spare: 1, kind: Kind::Plain });
 }
 
 #[test]
 fn case1_with_no_spare() {
-    run(Cluster { scheme: Scheme::Case1, nodes: 4, spare: 0, mix: false });
+    run(Cluster { scheme: Scheme::Case1, nodes: 4, spare: 0, kind: Kind::Plain });
 }
 
 #[test]
 fn case2_mixed() {
-    run(Cluster { scheme: Scheme::Case2, nodes: 7, spare: 1, mix: true });
+    run(Cluster { scheme: Scheme::Case2, nodes: 7, spare: 1, kind: Kind::Mixed });
 }
 
 #[test]
 fn direct() {
-    run(Cluster { scheme: Scheme::Direct, nodes: 3, spare: 1, mix: false });
+    run(Cluster { scheme: Scheme::Direct, nodes: 3, spare: 1, kind: Kind::Plain });
 }
 
 #[test]
 fn direct_mixed() {
-    run(Cluster { scheme: Scheme::Direct, nodes: 4, spare: 1, mix: true });
+    run(Cluster { scheme: Scheme::Direct, nodes: 4, spare: 1, kind: Kind::Mixed });
+}
+
+#[test]
+fn guarded() {
+    run(Cluster { scheme: Scheme::Direct, nodes: 5, spare: 1, kind: Kind::Guarded });
+}
+
+#[test]
+fn guarded_with_no_spare() {
+    run(Cluster { scheme: Scheme::Direct, nodes: 4, spare: 0, kind: Kind::Guarded });
 }

@@ -144,6 +144,19 @@ async fn in_mixed_rounds() {
     survives_cuts(Workload { nodes: 4, parameters: 4_000, flags, steps }).await;
 }
 
+/// Sealed updates, mixes, locks, both kinds of healing, a repair and a rotation.
+#[tokio::test]
+async fn in_a_guarded_model() {
+    let round = [Push, Commit];
+    let of_a_sum = [away(1, &round), vec![Push, Heal]].concat();
+    let of_the_storage = [away(3, &round.repeat(9)), vec![Push, Heal]].concat();
+    let lost_disk = [Verify, Kill(2), Wipe(2), Start(2), Repair];
+    let steps =
+        [&[Create, Enroll][..], &of_a_sum, &of_the_storage, &lost_disk, &round, &[Rotate], &round];
+    let flags = "--guarded --spare 1";
+    survives_cuts(Workload { nodes: 5, parameters: 4_000, flags, steps: steps.concat() }).await;
+}
+
 /// Many rounds, each of which rewrites what little there is, so that recent segments die young.
 #[tokio::test]
 async fn between_many_small_rounds() {

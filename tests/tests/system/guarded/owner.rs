@@ -5,13 +5,7 @@ use std::fs;
 use pruw_client::{DropReason, ErrorCode, NodeState, Outcome, RotateOptions, Scheme, Trainer};
 use pruw_tests::{Lab, Reply, quick, random_weights, scheme_options};
 
-use super::{LEN, assert_sound, small};
-
-fn wipe(lab: &mut Lab, node: u32) {
-    lab.kill(node);
-    fs::remove_dir_all(lab.node_dir(node).join("data")).unwrap();
-    lab.restart(node).unwrap();
-}
+use super::{LEN, assert_sound, small, wipe};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lost_disk_is_rebuilt_also_when_its_round_has_a_certificate() {

@@ -130,7 +130,7 @@ impl World {
         while !self.is_over() {
             pause(&mut rng, 300);
             if !self.disk_lost.load(SeqCst)
-                && params.scheme != Scheme::Direct
+                && (params.scheme != Scheme::Direct || self.model.owner.key().is_guarded())
                 && rng.random_bool(0.02)
             {
                 let mut lab = self.lab.lock();

@@ -23,7 +23,7 @@ fn without_vote(reply: Reply) -> Reply {
 /// Returns what the fault test has against the result.
 fn verdict(mixes_again: bool) -> Option<String> {
     let runtime = Runtime::new().unwrap();
-    let cluster = Cluster { scheme: Scheme::Direct, nodes: 4, spare: 1, mix: true };
+    let cluster = Cluster { scheme: Scheme::Direct, nodes: 4, spare: 1, kind: super::Kind::Mixed };
     let mut world = World::new(&runtime, cluster, StdRng::seed_from_u64(0));
     world.network.calm();
     let mut reader = world.model.trainer();

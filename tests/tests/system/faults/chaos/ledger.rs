@@ -6,10 +6,18 @@ use std::{
     ops::RangeInclusive,
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use pruw_client::{Committed, UpdateId};
 use pruw_core::{
     field::to_signed,
+    guarded::{
+        Dimensions, ROW, Scope,
+        keys::{Dealer, Member},
+        sharing::agreed_values,
+        update::SealedUpdate,
+    },
+    pairs::Pairs,
     permutation::Permutation,
     wire::{PermutedIndex, Update},
 };
@@ -24,6 +32,8 @@ const DIGITS: usize = 12;
 struct Entries {
     /// Each node's part of every update that passed a proxy.
     parts: HashMap<UpdateId, BTreeMap<u32, Update>>,
+    /// The same for a guarded model, whose update is one file.
+    sealed: HashMap<UpdateId, Bytes>,
     /// What conductors reported as included, by round.
     reported: BTreeMap<u64, Vec<UpdateId>>,
     /// The versions that readers got, with a hash of the values.
@@ -59,8 +69,40 @@ impl Ledger {
         Self { raw: Raw::new(model.owner.key()), entries: Mutex::default() }
     }
 
+    fn dimensions(&self) -> Option<Dimensions> {
+        Dimensions::of(self.raw.key.params(), self.raw.key.rules())
+    }
+
+    /// What a sealed update adds, opened with the keys of T + 1 nodes.
+    fn sealed_values(&self, file: &[u8], permutation: &Permutation) -> Vec<(usize, i32)> {
+        let dimensions = self.dimensions().unwrap();
+        let update = SealedUpdate::parse(&dimensions, file).unwrap();
+        let Scope { instance, epoch } = update.header.scope;
+        let secret = serde_json::from_value(self.raw.file["authority"]["token_secret"].clone());
+        let dealer = Dealer { secret: &secret.unwrap(), instance, dimensions };
+        let mut shares = Vec::new();
+        for node in 1..=dimensions.givers() as u32 {
+            let setup = dealer.node_setup(node, epoch, Vec::new());
+            let member = Member::new(dimensions, instance, setup, Pairs::new(node, Vec::new()));
+            shares.push((node, update.rows(&member).unwrap()));
+        }
+        let shares: Vec<_> = shares.iter().map(|(node, rows)| (*node, &rows[..])).collect();
+        let mut values = Vec::new();
+        for row in agreed_values(&dimensions, &shares).unwrap().chunks(ROW + 1) {
+            let start = ROW * permutation.real(PermutedIndex(row[ROW])).0 as usize;
+            values.extend((start..).zip(row[..ROW].iter().map(|&symbol| to_signed(symbol))));
+        }
+        values
+    }
+
     pub fn overhear(&self, request: &Exchange) {
         let Some(path) = request.path.strip_suffix("/updates") else { return };
+        if let Some(dimensions) = self.dimensions() {
+            if let Ok(update) = SealedUpdate::parse(&dimensions, &request.body) {
+                self.entries.lock().sealed.insert(update.id, request.body.clone());
+            }
+            return;
+        }
         let round = path.rsplit('/').next().unwrap().parse().unwrap();
         let form = self.raw.key.rules().form(self.raw.key.params());
         let part = self.raw.destination(round).open_as(form, request.node, &request.body).unwrap();
@@ -136,7 +178,8 @@ impl Ledger {
 
     fn replay(&self, model: &mut Model, history: &[Committed]) {
         let seed = serde_json::from_value(self.raw.file["seed"].clone()).unwrap();
-        let permutation = Permutation::derive(self.raw.key.params(), &seed);
+        let params = self.dimensions().map_or(*self.raw.key.params(), |own| own.in_rows());
+        let permutation = Permutation::derive(&params, &seed);
         let (entries, initial) = (&mut *self.entries.lock(), model.clear.clone());
         let mut versions = vec![hash(&initial)];
         for round in history.iter().rev() {
@@ -147,7 +190,10 @@ impl Ledger {
                 round.version
             );
             for id in &round.included {
-                model.add(&self.values(&entries.parts[id], &permutation));
+                model.add(&match entries.sealed.get(id) {
+                    Some(file) => self.sealed_values(file, &permutation),
+                    None => self.values(&entries.parts[id], &permutation),
+                });
             }
             versions.push(hash(&model.clear));
             entries.included += round.included.len();

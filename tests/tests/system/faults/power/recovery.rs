@@ -3,7 +3,7 @@
 use std::{error::Error, path::Path};
 
 use pruw::local::LocalCluster;
-use pruw_client::{Conductor, Key, NodeState, Owner, Status, Trainer};
+use pruw_client::{Conductor, Key, NodeState, Owner, Status, Trainer, Weights};
 use pruw_tests::{http_client, program, quick};
 
 use super::workload::{Done, Known, STATE, Step, UNIT, held_versions, run, weights};
@@ -65,6 +65,19 @@ async fn nodes_kept_their_word(cluster: &LocalCluster, known: &Known) -> Checked
     })
 }
 
+/// Empties the residual of a trainer that has one update a round.
+async fn empty_in_turn(trainer: &mut Trainer, conductor: &Conductor, nothing: &Weights) -> Checked {
+    if !trainer.in_flight().is_empty() {
+        conductor.commit().await?;
+    }
+    for _ in 0..2 {
+        trainer.sync().await?;
+        trainer.submit(nothing, 1.0).await?;
+        conductor.commit().await?;
+    }
+    Ok(())
+}
+
 /// Sends all that the trainer's state holds, and reads the model in units.
 async fn final_values(root: &Path, known: &Known) -> Checked<Vec<i32>> {
     let owner = Owner::with_options(&known.key(root, "owner")?, quick())?;
@@ -74,12 +87,18 @@ async fn final_values(root: &Path, known: &Known) -> Checked<Vec<i32>> {
     require(!damaged && mended.remaining.is_empty(), || format!("{mended:?}"))?;
 
     let conductor = Conductor::with_options(&known.key(root, "conductor")?, quick())?;
-    let mut trainer = Trainer::with_options(&known.key(root, "trainer")?, quick())?;
+    let is_guarded = owner.key().is_guarded();
+    let key =
+        if is_guarded { owner.enroll("someone").await? } else { known.key(root, "trainer")? };
+    let mut trainer = Trainer::with_options(&key, quick())?;
     trainer.keep_state(root.join(STATE))?;
     trainer.resume().await?;
     let nothing = weights(&vec![0; known.values.len()]);
+    if is_guarded {
+        empty_in_turn(&mut trainer, &conductor, &nothing).await?;
+    }
     // What the first round drops goes back into the residual, for a second one.
-    for _ in 0..2 {
+    for _ in (0..2).filter(|_| !is_guarded) {
         trainer.submit(&nothing, 1.0).await?;
         trainer.submit(&nothing, 1.0).await?;
         if conductor.commit().await?.dropped_count == 0 {

@@ -152,6 +152,12 @@ impl Workload {
     fn command(&self, step: Step, known: &Known, input: &str) -> Option<String> {
         let [owner, trainer, conductor] =
             ["owner", "trainer", "conductor"].map(|role| known.key_file(role));
+        // The shared key of a guarded model only reads.
+        let trainer = match known.rotations {
+            _ if !self.flags.contains("--guarded") => trainer,
+            0 => "enrolled.key".to_owned(),
+            rotations => format!("keys-{rotations}/enrolled/someone.key"),
+        };
         Some(match step {
             Step::Create => format!(
                 "create m --cluster cluster.toml --weights {input} --out keys-0 \
