@@ -1,4 +1,4 @@
-# Four nodes, a sample model and its conductor, for trying pruw. See docs/kubernetes.md.
+# Four nodes, a sample model and its conductor, for trying pruw. See docs/run/kubernetes.md.
 # All of it has one operator, so it keeps nothing private from you.
 name: pruw
 

@@ -1,1 +1,1 @@
-"""Accuracy against bytes, through real nodes and beside dense FedAvg. See docs/accuracy.md."""
+"""Accuracy against bytes, through nodes and beside dense FedAvg. See docs/train/accuracy.md."""

@@ -1,4 +1,4 @@
-"""A copy of one local node's traffic, read as docs/wire.md describes it."""
+"""A copy of one local node's traffic, read as docs/develop/wire.md describes it."""
 
 import hashlib
 import struct

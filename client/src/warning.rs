@@ -193,7 +193,7 @@ impl fmt::Display for Warning {
             ),
             Self::ChangingTrainers => f.write_str(
                 "different trainers take part in each round, so over many rounds the sums give \
-                 single ones away. Enroll them with --cohort: see docs/linking.md",
+                 single ones away. Enroll them with --cohort: see docs/privacy/linking.md",
             ),
             Self::RolledBack { to } => write!(
                 f,

@@ -21,7 +21,7 @@ use crate::{page, service::Service};
         title = "pruw conductor",
         description = "Closes the rounds of one model, and never sees the model or an update. \
             `pruw conduct --key conductor.key --print-token` prints the token. Every call is safe \
-            to repeat, here or at another service with the same key. docs/integration.md walks \
+            to repeat, here or at another service with the same key. docs/train/integration.md walks \
             through a round."
     ),
     tags(

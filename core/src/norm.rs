@@ -1,4 +1,4 @@
-//! Bounding the length of an update that nobody sees. `docs/norm-proof.md` has the argument.
+//! Bounding the length of an update that nobody sees. `docs/privacy/norm-proof.md` has the argument.
 //!
 //! A trainer [`project`]s its update to 384 numbers for each slot, writes their bits on [`wires`],
 //! and adds the [`products`] of those. It shares both like the update itself. Each node turns its

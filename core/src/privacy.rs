@@ -1,6 +1,6 @@
 //! Differential privacy: the budget, and the noise that keeps a model within it.
 //!
-//! `docs/differential-privacy.md` has the guarantee and the argument for it.
+//! `docs/privacy/differential-privacy.md` has the guarantee and the argument for it.
 
 mod gaussian;
 mod noise;

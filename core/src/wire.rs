@@ -1,4 +1,4 @@
-//! The binary formats, byte by byte as `docs/wire.md` gives them. All numbers are little-endian.
+//! The binary formats, byte by byte as `docs/develop/wire.md` gives them. All numbers are little-endian.
 
 mod answer;
 pub mod indices;

@@ -126,7 +126,7 @@ class Wait:
 
     node: int | None
     reason: str
-    """One of the reasons in docs/operations.md, such as `silent` or `disk_full`."""
+    """One of the reasons in docs/run/operations.md, such as `silent` or `disk_full`."""
     detail: str
 
 

@@ -23,7 +23,7 @@ from flwr.server.workflow.default_workflows import default_init_params_workflow
 import pruw.flower
 from pruw.flower import PruwFedAvg, PruwMod
 
-DOCS = Path(__file__).parents[2] / "docs/flower.md"
+DOCS = Path(__file__).parents[2] / "docs/train/flower.md"
 ZEROS = ArrayRecord({"w": Array(np.zeros(4, "f4"))})
 NOT_PARTS = {"Result", "Strategy", "make_ffn"}
 # A value for each argument that one of Flower's classes cannot do without.

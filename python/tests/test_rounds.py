@@ -56,7 +56,7 @@ def test_a_mix_that_cannot_be_is_refused(create):
 
 
 def send_rows(key, indices):
-    """Sends zeros at these indices to round 1 of a model that mixes, as docs/wire.md has it."""
+    """Sends zeros at these indices to round 1 of a mixed model, as docs/develop/wire.md has it."""
     q = 2**31 - 1
     prefix = b"pruw/1/commitment" + bytes.fromhex(key["instance"]) + struct.pack("<Q", 1)
     numbers = range(1, len(key["nodes"]) + 1)

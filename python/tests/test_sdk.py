@@ -27,7 +27,7 @@ def python(*args, **options):
 
 
 def test_the_manuals_first_program_runs(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/train/python.md").read_text()
     program = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]
     assert python("-c", program, cwd=tmp_path).communicate()[0] == "[1. 2. 3. 4.]\n"
 

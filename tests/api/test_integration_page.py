@@ -1,4 +1,4 @@
-"""The commands in docs/integration.md, run as they stand but for the service's port."""
+"""The commands in docs/train/integration.md, run as they stand but for the service's port."""
 
 import json
 import os
@@ -23,7 +23,7 @@ def shape(value):
 
 
 def test_the_commands_take_a_model_through_a_round(lab):
-    page = (ROOT / "docs/integration.md").read_text()
+    page = (ROOT / "docs/train/integration.md").read_text()
     page = page.replace("127.0.0.1:7399", f"127.0.0.1:{free_ports(1)}")
     page = page.partition("\n## A trainer in another language")[0]
     (_, serve), *blocks = re.findall(r"```(sh|json)\n(.*?)```", page, re.DOTALL)

@@ -46,7 +46,7 @@ def test_both_services_serve_their_spec_and_the_metrics_in_the_manual(lab):
     lab.create({"w": [0.0] * 8})
     conductor, token = lab.conduct()
     assert session(token).post(f"{conductor}/v1/rounds/1/close").status_code == 409
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = (ROOT / "docs/run/operations.md").read_text()
     for name, url in {"node": node, "conductor": conductor}.items():
         assert session().get(f"{url}/openapi.json").text == SPECS[name].read_text()
         metrics = session().get(f"{url}/metrics").text

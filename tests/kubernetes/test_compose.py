@@ -1,4 +1,4 @@
-"""The Compose file, as Compose itself reads it, through the steps of docs/kubernetes.md."""
+"""The Compose file, as Compose itself reads it, through the steps of docs/run/kubernetes.md."""
 
 import graphlib
 import json
@@ -39,7 +39,7 @@ def test_the_services_train_the_sample_model_also_after_a_restart(tmp_path: Path
     needs = {name: service.get("depends_on", {}) for name, service in services.items()}
     order = [name for name in graphlib.TopologicalSorter(needs).static_order() if name != "pruw"]
     lasting = [name for name in order if "restart" in services[name]]
-    page = (ROOT / "docs/kubernetes.md").read_text()
+    page = (ROOT / "docs/run/kubernetes.md").read_text()
     steps = re.findall(r"^docker compose run --rm pruw ([^#\n]*)", page, re.MULTILINE)
 
     for version in (1, 2):

@@ -3,7 +3,7 @@ use pruw_core::{Scheme, plan::Plan};
 
 use super::*;
 
-const MANUAL: &str = include_str!("../../../docs/planning.md");
+const MANUAL: &str = include_str!("../../../docs/train/planning.md");
 
 #[derive(Parser)]
 struct Command {

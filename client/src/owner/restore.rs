@@ -56,7 +56,7 @@ fn expect_all_marked(reports: &[(u32, Report)]) -> Result<()> {
     if at_stage(reports, RestoreStage::Marked).next().is_none() {
         return Err(Error::Conflict(
             "no node waits for this step. If the nodes were restored without the marker \
-             data/RESTORED, stop them at once and follow docs/backup.md"
+             data/RESTORED, stop them at once and follow docs/run/backup.md"
                 .into(),
         ));
     }

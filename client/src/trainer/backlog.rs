@@ -1,7 +1,7 @@
 //! Noticing a residual that keeps outgrowing the updates.
 //!
 //! Nothing in the residual is lost, but a change that waits long is trained again and again, and
-//! overshoots when it is sent at last. `docs/accuracy.md` has the runs behind these limits.
+//! overshoots when it is sent at last. `docs/train/accuracy.md` has the runs behind these limits.
 
 use pruw_core::Params;
 use serde::{Deserialize, Serialize};

@@ -2,7 +2,7 @@
 //!
 //! A residual suits steps: what waits there is sent later, once. A trainer that solves its problem
 //! to the end returns the whole way to its solution in every round, so its residual counts the same
-//! change again and again, and the model overshoots. `docs/accuracy.md` has the runs.
+//! change again and again, and the model overshoots. `docs/train/accuracy.md` has the runs.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};

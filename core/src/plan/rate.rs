@@ -1,4 +1,4 @@
-//! The automatic write rate. `docs/accuracy.md` has the measurements behind its constants.
+//! The automatic write rate. `docs/train/accuracy.md` has the measurements behind its constants.
 //!
 //! Nodes see the rate, so it depends only on what they know anyway: the model's size, the scheme
 //! and the cluster.

@@ -1,4 +1,4 @@
-//! The proof that follows an update under a norm bound, as `docs/wire-proof.md` gives it.
+//! The proof that follows an update under a norm bound, as `docs/develop/wire-proof.md` gives it.
 //!
 //! Each part is committed to before the challenge that tests it is drawn from those commitments:
 //! the update before the matrix, the wires before the seed, the products before the queries.

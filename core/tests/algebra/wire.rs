@@ -1,4 +1,4 @@
-//! The byte layouts of docs/wire.md, against values that a separate implementation computed.
+//! The byte layouts of docs/develop/wire.md, against values that a separate implementation computed.
 
 use proptest::prelude::*;
 use pruw_core::{

@@ -1,4 +1,4 @@
-//! The updates of a mixed model in docs/wire.md, against values that a separate implementation computed.
+//! The updates of a mixed model in docs/develop/wire.md, against values that a separate implementation computed.
 
 use std::collections::BTreeMap;
 

@@ -22,7 +22,7 @@ node:
   tlsSecret: ""
   # Only for links that something else encrypts.
   plainHttp: false
-  # Those of docs/limits.md, such as `kept_rounds: 10`.
+  # Those of docs/run/limits.md, such as `kept_rounds: 10`.
   limits: {}
   storage:
     size: 20Gi

@@ -1,4 +1,4 @@
-// The worked example of docs/wire.md.
+// The worked example of docs/develop/wire.md.
 
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";

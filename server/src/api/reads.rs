@@ -20,7 +20,7 @@ use utoipa::{IntoParams, IntoResponses, ToSchema};
 use super::auth::{Authorized, InstanceHeader, ModelPath};
 use crate::model::{Page, ReadRequest};
 
-/// Bytes in the layout that docs/wire.md gives.
+/// Bytes in the layout that docs/develop/wire.md gives.
 #[derive(ToSchema)]
 #[schema(value_type = String, format = Binary)]
 #[expect(dead_code, reason = "it only documents bodies")]

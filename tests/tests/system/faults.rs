@@ -1,4 +1,4 @@
-//! Crashes, lost nodes, bad updates and bad disks. docs/faults.md says what each must lead to.
+//! Crashes, lost nodes, bad updates and bad disks. docs/run/faults.md says what each must lead to.
 
 mod backup;
 mod chaos;

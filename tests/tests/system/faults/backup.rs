@@ -1,4 +1,4 @@
-//! The commands of docs/backup.md, run as they stand.
+//! The commands of docs/run/backup.md, run as they stand.
 
 mod privacy;
 
@@ -23,7 +23,7 @@ use super::{
 /// Runs the shell block under `heading` in the lab's folder, with `$NODE` set to `node`'s folder.
 fn follow(lab: &Lab, heading: &str, node: u32) {
     let page =
-        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/backup.md")).unwrap();
+        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/run/backup.md")).unwrap();
     let section = page.split_once(&format!("## {heading}\n")).unwrap().1;
     let block = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
     let binary = program().command();

@@ -1,6 +1,6 @@
 //! What the conductor's traffic shows of handovers and mixes, read with the help of every secret.
 //!
-//! The pads are worked out here from docs/wire.md, apart from the code that makes them.
+//! The pads are worked out here from docs/develop/wire.md, apart from the code that makes them.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},

@@ -158,7 +158,7 @@ async fn a_proof_holds_for_one_update_in_one_round_and_must_be_the_same_at_all_n
 }
 
 /// A sound update and proof, but for one symbol of node 1's products, committed to as
-/// docs/wire-proof.md says.
+/// docs/develop/wire-proof.md says.
 fn with_one_odd_node(cheat: &Cheat) -> Messages {
     let (bare, messages) = cheat.bare(&[STEPS]);
     let start = messages[0].len() + 4;
