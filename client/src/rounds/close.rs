@@ -302,7 +302,7 @@ impl<'a> Closer<'a> {
     }
 
     async fn prepare(&mut self, preparer: &Preparer<'_>, decision: Decision) -> Result<Decision> {
-        self.warnings = preparer.warnings(decision.updates().len());
+        self.warnings = preparer.small_nodes(decision.updates().len());
         let prepared = preparer.prepare(decision, &mut self.mixed).await;
         if let Err(error) = &prepared {
             // A node died, restarted or ran out of room. The next try does without it, or fails.
