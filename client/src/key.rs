@@ -1,4 +1,4 @@
-//! Key files: what one role needs to use one model. `docs/develop/wire.md` gives their fields.
+//! Key files: what one role needs to use one model. `docs/develop/wire-guarded.md` gives their fields.
 
 mod guard;
 

@@ -1,7 +1,7 @@
 //! Guarded models, in which neither the conductor nor T nodes have to be trusted.
 //!
 //! The conductor only carries bytes. Each node checks what it is handed and signs what it has
-//! checked, and nothing is opened or applied on anybody's word. `docs/privacy/guarded.md` has the argument.
+//! checked, and nothing is opened or applied on anybody's word. `docs/protocol.md` has the argument.
 //!
 //! | step | module |
 //! | --- | --- |

@@ -2,7 +2,7 @@
 //!
 //! A node sees how many subpackets fall in each segment: in order in case 1, as a multiset in
 //! case 2. Given those counts the permuted indices are uniform, so the leakage is the entropy of
-//! the counts. `docs/train/planning.md` gives the formulas.
+//! the counts. `docs/learn/paper.md` gives the formulas.
 
 mod binomial;
 mod bound;

@@ -2,7 +2,7 @@
 //!
 //! The body is the update minus a [random vector](super::sharing), and each node's envelope has the
 //! seeds for its share of that vector. So any body is a codeword, and all nodes that accept an id
-//! hold shares of one and the same update. `docs/develop/wire.md` gives the bytes.
+//! hold shares of one and the same update. `docs/develop/wire-guarded.md` gives the bytes.
 
 mod header;
 
