@@ -109,6 +109,7 @@ blocking!(Conductor {
     fn status(; &self) -> Result<Status>;
     fn stage(; &self, sealed: &[u8]) -> Result<Receipt>;
     fn publish(; &self, since: Option<u64>) -> Result<Vec<u8>>;
+    fn publish_outcomes(; &self, since: Option<u64>) -> Result<Vec<u8>>;
     fn heal(; &self) -> Result<Healed>;
     fn survey(; &self) -> Status;
 });

@@ -175,6 +175,13 @@ impl Conductor {
         Ok(guarded::publish(&self.nodes, since, Extent::Changes).await?.file)
     }
 
+    /// The same without the model's values. It tells a trainer only the open round, and what has
+    /// become of its updates in the rounds after `since`.
+    pub async fn publish_outcomes(&self, since: Option<u64>) -> Result<Vec<u8>> {
+        self.key().expect_guarded("publish a read")?;
+        Ok(guarded::publish(&self.nodes, since, Extent::Outcomes).await?.file)
+    }
+
     /// Brings every node that is behind up to date, while training goes on. The other nodes hand
     /// it its shares, and the conductor learns nothing of them. A node that is empty or damaged
     /// needs the owner's repair.

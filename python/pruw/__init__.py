@@ -26,6 +26,7 @@ from ._native import VERSION
 from ._owner import Owner
 from ._plan import Noise, Plan, PlanOptions, plan
 from ._results import (
+    Caught,
     Cohort,
     Committed,
     Finding,
@@ -54,6 +55,7 @@ __version__ = VERSION
 
 __all__ = [
     "AccessError",
+    "Caught",
     "CheckpointError",
     "ClusterError",
     "Cohort",

@@ -4,9 +4,9 @@ import json
 from typing import Any
 
 from . import _native
-from ._errors import warn
+from ._errors import file_content, warn, whole_number
 from ._key import Key, StrPath, as_key
-from ._results import Committed, Status, build, parse_status
+from ._results import Committed, Receipt, Status, build, parse_status
 
 
 def _committed(data: dict[str, Any]) -> Committed:
@@ -34,6 +34,20 @@ class Conductor:
         data = json.loads(self._native.commit(round))
         warn(data["warnings"])
         return _committed(data)
+
+    def stage(self, sealed: bytes) -> Receipt:
+        """Hand a trainer's sealed update to the nodes of a guarded model. It is safe to repeat."""
+        data = json.loads(self._native.stage(file_content("sealed", sealed)))
+        return Receipt(data["round"], data["id"])
+
+    def publish(self, since: int | None = None, *, values: bool = True) -> bytes:
+        """The latest version of a guarded model, as one file for every trainer to `receive`.
+
+        The conductor cannot read it. With `since`, it is for trainers whose `since` is that or
+        higher, and has only the changes where that is smaller. Without `values`, it tells trainers
+        only the open round and what has become of their updates.
+        """
+        return self._native.publish(None if since is None else whole_number("since", since), values)
 
     def heal(self) -> list[int]:
         """Bring the nodes that are behind up to date while training goes on, and return them.

@@ -79,6 +79,13 @@ def warn(texts: Iterable[str]) -> None:
         warnings.warn(text, PruwWarning, stacklevel=3)
 
 
+def file_content(option: str, value: object) -> bytes:
+    """`value` as the bytes of a file, or an error that names the option."""
+    if not isinstance(value, bytes | bytearray | memoryview):
+        raise InputError(f"{option}: give the file's bytes, not a {type(value).__name__}")
+    return bytes(value)
+
+
 def whole_number(option: str, value: object) -> int:
     """`value` as a count or a version, or an error that names the option."""
     if not isinstance(value, Integral) or not 0 <= int(value) < 2**64:

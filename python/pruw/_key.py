@@ -51,6 +51,11 @@ class Key:
         return self._native.holder()
 
     @property
+    def guarded(self) -> bool:
+        """Whether the model trusts neither its conductor nor any node."""
+        return self._native.guarded()
+
+    @property
     def min_updates(self) -> int:
         """The fewest updates that a round may add up."""
         return self._native.min_updates()

@@ -16,6 +16,9 @@ Scheme = Literal["case1", "case2", "direct"]
 class PlanOptions(TypedDict, total=False):
     """What an owner chooses about a model. The defaults are those of a new one."""
 
+    guarded: bool
+    """Trust neither the conductor nor any node (False). It implies `scheme="direct"`, `mix` and
+    `write_rate="auto"`, and only enrolled trainers can submit."""
     scheme: Scheme
     """How positions are hidden (`case1`)."""
     segments: int

@@ -10,7 +10,14 @@ T = TypeVar("T")
 
 NodeState = Literal["current", "behind", "damaged", "empty", "refusing", "down"]
 DropReason = Literal[
-    "incomplete", "inconsistent", "late", "rotated", "other_terms", "too_long", "lost"
+    "incomplete",
+    "inconsistent",
+    "late",
+    "rotated",
+    "other_terms",
+    "too_long",
+    "lost",
+    "incomplete_cohort",
 ]
 
 
@@ -34,11 +41,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Synced:
-    """What a sync found."""
+    """What a sync, or a published read, has shown."""
 
     version: int
     exact: bool
     """Whether the copy equals that version. After a top read it only follows it."""
+    settled: dict[Receipt, Outcome] = field(default_factory=dict, compare=False, repr=False)
+    """The updates whose rounds it found closed."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,16 @@ class RoundSummary:
 
 
 @dataclass(frozen=True)
+class Caught:
+    """A request that a node of a guarded model refused, since no honest party sends it."""
+
+    round: int
+    at_ms: int
+    """When it was, in milliseconds since 1970."""
+    what: str
+
+
+@dataclass(frozen=True)
 class NodeStatus:
     """How one node stands."""
 
@@ -118,6 +137,8 @@ class NodeStatus:
     """The most updates that it takes in one round."""
     release: str | None = field(default=None, compare=False)
     """The release of pruw that it runs. Nodes before 0.3.0 do not tell."""
+    caught: list[Caught] = field(default_factory=list, compare=False)
+    """The last lies that it says it has caught since it started, newest first."""
 
 
 @dataclass(frozen=True)
@@ -299,7 +320,10 @@ def build_all(cls: type[T], items: list[Mapping[str, Any]]) -> list[T]:
 def parse_status(text: str) -> Status:
     data = json.loads(text)
     privacy = data["privacy"] and build(Spending, data["privacy"])
-    nodes = build_all(NodeStatus, data["nodes"])
+    nodes = [
+        build(NodeStatus, node, caught=build_all(Caught, node.get("caught", [])))
+        for node in data["nodes"]
+    ]
     open_round = data["open_round"]
     if open_round:
         waits = build_all(Wait, open_round["waits_for"])

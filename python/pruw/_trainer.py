@@ -4,7 +4,7 @@ import json
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
-from ._errors import warn, whole_number
+from ._errors import file_content, warn, whole_number
 from ._key import Key, StrPath, as_key
 from ._results import (
     Outcome,
@@ -29,6 +29,10 @@ def _outcome(data: dict[str, Any]) -> Outcome:
 
 def _receipt(data: dict[str, Any]) -> Receipt:
     return Receipt(data["round"], data["id"], data.get("norm"))
+
+
+def _settled(pairs: list[list[dict[str, Any]]]) -> dict[Receipt, Outcome]:
+    return {_receipt(receipt): _outcome(outcome) for receipt, outcome in pairs}
 
 
 def _count(option: str, value: object) -> int | None:
@@ -61,6 +65,8 @@ class Trainer:
             self.key._native, state, timeout, _count("max_staleness", max_staleness)
         )
         self._names = {tensor.name for tensor in self.key.tensors}
+        self.last_sealed: Receipt | None = None
+        """The receipt of this object's last `seal` or `seal_trained`."""
 
     def sync(self, *, top: bool = False) -> Synced:
         """Bring the copy up to date, exactly.
@@ -70,7 +76,17 @@ class Trainer:
         """
         data = json.loads(self._native.sync(top))
         warn(data["warnings"])
-        return build(Synced, data)
+        return build(Synced, data, settled=_settled(data["settled"]))
+
+    def receive(self, published: bytes) -> Synced:
+        """`sync` a guarded model from a file that `Conductor.publish` gave. It contacts nobody.
+
+        A file is refused if it was changed, is of another model, is older than one that this
+        trainer has seen, or has only the changes since a version that the trainer lacks.
+        """
+        data = json.loads(self._native.receive(file_content("published", published)))
+        warn(data["warnings"])
+        return build(Synced, data, settled=_settled(data["settled"]))
 
     def weights(self, *, flat: bool = False, partial: bool = False) -> Weights | Any:
         """The copy as new NumPy arrays, with the names, shapes and dtypes it was created with.
@@ -138,6 +154,56 @@ class Trainer:
         warn(data["warnings"])
         return _receipt(data)
 
+    def seal(
+        self,
+        delta: Tensors,
+        weight: float = 1.0,
+        *,
+        terms: bytes | None = None,
+        base: int | None = None,
+        damp: bool = False,
+    ) -> bytes:
+        """`submit` to a guarded model, as a file for `Conductor.stage`. It contacts nobody.
+
+        The update is for the round after the last version that the trainer has read. Sealing the
+        same delta again before the next round gives the same bytes, so after a crash nothing counts
+        twice. If the file never arrives, a later read says so, and the update is dropped.
+        """
+        changes = to_native(delta, self._names)
+        sealed, receipt = self._native.seal(changes, weight, terms, _count("base", base), damp)
+        warn(self._note_sealed(receipt))
+        return sealed
+
+    def seal_trained(
+        self,
+        weights: Tensors,
+        weight: float = 1.0,
+        *,
+        terms: bytes | None = None,
+        damp: bool | None = None,
+        start: Tensors | None = None,
+    ) -> bytes:
+        """`seal` the change from the copy to these weights, as `submit_trained` does.
+
+        Where the platform keeps the model and the nodes only add, `start` has the weights that were
+        trained from, in place of the copy. Put their hash into `terms`, so that all have the same.
+        """
+        trained = to_native(weights, self._names)
+        before = None if start is None else to_native(start, self._names)
+        sealed, receipt = self._native.seal_trained(trained, weight, terms, damp, before)
+        warn(self._note_sealed(receipt))
+        return sealed
+
+    def _note_sealed(self, receipt: str) -> list[str]:
+        """Keep a seal's receipt, and return its warnings."""
+        data = json.loads(receipt)
+        self.last_sealed = _receipt(data)
+        return list(data["warnings"])
+
+    def sealed(self, receipt: Receipt) -> bytes | None:
+        """The file of a guarded model's update in flight, to hand it over again."""
+        return self._native.sealed(json.dumps(vars(receipt)))
+
     def give_up(self, receipt: Receipt) -> bool:
         """Take back a submit with terms, so that the same training can go under other terms.
 
@@ -164,8 +230,7 @@ class Trainer:
 
     def resume(self) -> dict[Receipt, Outcome]:
         """Send updates again to nodes that lack them, and return the outcomes that are known."""
-        settled = json.loads(self._native.resume())
-        return {_receipt(receipt): _outcome(outcome) for receipt, outcome in settled}
+        return _settled(json.loads(self._native.resume()))
 
     def status(self) -> Status:
         """The state of the model at each node."""
@@ -179,6 +244,11 @@ class Trainer:
     def version(self) -> int | None:
         """The version of the copy; None before the first sync."""
         return self._native.version()
+
+    @property
+    def since(self) -> int | None:
+        """What to give `Conductor.publish` for this trainer; None if it needs the whole model."""
+        return self._native.since()
 
     @property
     def in_flight(self) -> list[Receipt]:

@@ -1,7 +1,7 @@
 //! The conductor.
 
 use pruw_client::{Committed, Warning};
-use pyo3::prelude::*;
+use pyo3::{prelude::*, types::PyBytes};
 use serde_json::{Value, json};
 
 use crate::{
@@ -46,6 +46,25 @@ impl Conductor {
             None => run(py, self.0.get()?.commit())?,
         };
         Ok(json(describe(&committed)))
+    }
+
+    fn stage(&self, py: Python<'_>, sealed: &[u8]) -> PyResult<String> {
+        run(py, self.0.get()?.stage(sealed)).map(json)
+    }
+
+    fn publish<'py>(
+        &self,
+        py: Python<'py>,
+        since: Option<u64>,
+        values: bool,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        let conductor = self.0.get()?;
+        let file = if values {
+            run(py, conductor.publish(since))?
+        } else {
+            run(py, conductor.publish_outcomes(since))?
+        };
+        Ok(PyBytes::new(py, &file))
     }
 
     /// The nodes that were caught up, and the warnings.

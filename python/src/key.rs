@@ -45,6 +45,10 @@ impl Key {
         self.0.tag_if_partial(&names).map(|tag| tag.to_string())
     }
 
+    fn guarded(&self) -> bool {
+        self.0.is_guarded()
+    }
+
     fn min_updates(&self) -> u32 {
         self.0.params().min_updates
     }

@@ -5,10 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pruw_client::{Base, Digest, Outcome, Receipt, Result, SubmitOptions, Submitted};
+use pruw_client::{
+    Base, Digest, Outcome, Receipt, Result, Sealed, SubmitOptions, Submitted, Synced,
+};
 use pyo3::{prelude::*, types::PyBytes};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     call::{Unforked, compute, json, options, parse, seconds, texts},
@@ -23,9 +25,20 @@ fn answer(result: impl Serialize) -> Option<String> {
     Some(json(result))
 }
 
-fn describe(Submitted { receipt, warnings, norm, .. }: Submitted) -> Option<String> {
+fn describe(Submitted { receipt, warnings, norm, .. }: Submitted) -> Value {
     let Receipt { round, id, .. } = receipt;
-    answer(json!({ "round": round, "id": id, "norm": norm, "warnings": texts(&warnings) }))
+    json!({ "round": round, "id": id, "norm": norm, "warnings": texts(&warnings) })
+}
+
+fn describe_read(Synced { version, exact, settled, warnings, .. }: Synced) -> Value {
+    json!({ "version": version, "exact": exact, "settled": settled, "warnings": texts(&warnings) })
+}
+
+/// A sealed update's file, and its receipt.
+type SealedFile<'py> = (Bound<'py, PyBytes>, String);
+
+fn sealed_file(py: Python<'_>, sealed: Sealed) -> SealedFile<'_> {
+    (PyBytes::new(py, &sealed.bytes), json(describe(sealed.submitted)))
 }
 
 fn submit_options(
@@ -82,11 +95,24 @@ impl Trainer {
     fn sync(&self, py: Python<'_>, top: bool) -> PyResult<String> {
         self.0.get()?.call(py, move |mut trainer| async move {
             let synced = if top { trainer.sync_top().await? } else { trainer.sync().await? };
-            let warnings = texts(&synced.warnings);
-            Ok(answer(
-                json!({ "version": synced.version, "exact": synced.exact, "warnings": warnings }),
-            ))
+            Ok(answer(describe_read(synced)))
         })
+    }
+
+    fn receive(&self, py: Python<'_>, published: &[u8]) -> PyResult<String> {
+        self.with(py, |trainer| trainer.receive(published)).map(describe_read).map(json)
+    }
+
+    fn since(&self, py: Python<'_>) -> PyResult<Option<u64>> {
+        self.with(py, |trainer| Ok(trainer.since()))
+    }
+
+    /// The copy in steps, as little-endian `i32`s.
+    fn fixed_point<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        let bytes = self.with(py, |trainer| {
+            Ok(Vec::from_iter(trainer.fixed_point()?.iter().flat_map(|steps| steps.to_le_bytes())))
+        })?;
+        Ok(PyBytes::new(py, &bytes))
     }
 
     fn weights(&self, py: Python<'_>, partial: bool) -> PyResult<(Tensors, Vec<String>)> {
@@ -109,7 +135,7 @@ impl Trainer {
         options.base = base.map_or(Base::Copy, Base::Version);
         let changes = delta.get().0.clone();
         self.0.get()?.call(delta.py(), move |mut trainer| async move {
-            trainer.submit_with(&changes, weight, options).await.map(describe)
+            trainer.submit_with(&changes, weight, options).await.map(describe).map(answer)
         })
     }
 
@@ -124,8 +150,46 @@ impl Trainer {
         let options = submit_options(terms, linger, damp)?;
         let weights = trained.get().0.clone();
         self.0.get()?.call(trained.py(), move |mut trainer| async move {
-            trainer.submit_trained(&weights, weight, options).await.map(describe)
+            trainer.submit_trained(&weights, weight, options).await.map(describe).map(answer)
         })
+    }
+
+    fn seal<'py>(
+        &self,
+        delta: &Bound<'py, Tensors>,
+        weight: f64,
+        terms: Option<&[u8]>,
+        base: Option<u64>,
+        damp: bool,
+    ) -> PyResult<SealedFile<'py>> {
+        let (py, changes) = (delta.py(), &delta.get().0);
+        let mut options = submit_options(terms, 0.0, Some(damp))?;
+        options.base = base.map_or(Base::Copy, Base::Version);
+        let sealed = self.with(py, |trainer| trainer.seal_with(changes, weight, options))?;
+        Ok(sealed_file(py, sealed))
+    }
+
+    fn seal_trained<'py>(
+        &self,
+        trained: &Bound<'py, Tensors>,
+        weight: f64,
+        terms: Option<&[u8]>,
+        damp: Option<bool>,
+        start: Option<&Tensors>,
+    ) -> PyResult<SealedFile<'py>> {
+        let (py, weights) = (trained.py(), &trained.get().0);
+        let options = submit_options(terms, 0.0, damp)?;
+        let sealed = self.with(py, |trainer| match start {
+            Some(start) => trainer.seal_trained_from(&start.0, weights, weight, options),
+            None => trainer.seal_trained(weights, weight, options),
+        })?;
+        Ok(sealed_file(py, sealed))
+    }
+
+    fn sealed<'py>(&self, py: Python<'py>, receipt: &str) -> PyResult<Option<Bound<'py, PyBytes>>> {
+        let receipt = parse::<Receipt>(receipt)?;
+        let file = self.with(py, |trainer| Ok(trainer.sealed(&receipt)))?;
+        Ok(file.map(|file| PyBytes::new(py, &file)))
     }
 
     fn give_up(&self, py: Python<'_>, receipt: &str) -> PyResult<bool> {

@@ -28,6 +28,9 @@ class Model:
     def trainer(self, **options):
         return pruw.Trainer(self.owner.trainer_key, **options)
 
+    def enrolled(self, name, **options):
+        return pruw.Trainer(self.owner.enroll(name), **options)
+
     def round(self, *updates):
         for delta, weight in updates:
             trainer = self.trainer()

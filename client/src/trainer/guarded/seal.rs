@@ -8,7 +8,7 @@ use pruw_core::{
 };
 
 use crate::{
-    Error, Result, SubmitOptions, Submitted, Trainer, Weights,
+    Base, Error, Result, SubmitOptions, Submitted, Trainer, Weights,
     trainer::{Receipt, drive::Errand},
 };
 
@@ -41,6 +41,20 @@ impl Trainer {
         options: SubmitOptions,
     ) -> Result<Sealed> {
         let (delta, options) = self.change_to(trained, options)?;
+        self.seal_with(&delta, weight, options)
+    }
+
+    /// The same for weights that were trained from `start`, where the platform keeps the model and
+    /// the nodes only add. Put a hash of `start` into the terms, so that all have the same.
+    pub fn seal_trained_from(
+        &mut self,
+        start: &Weights,
+        trained: &Weights,
+        weight: f64,
+        mut options: SubmitOptions,
+    ) -> Result<Sealed> {
+        let delta = self.key().layout().without_frozen_statistics(trained.minus(start)?)?;
+        options.base = Base::Unknown;
         self.seal_with(&delta, weight, options)
     }
 
