@@ -15,7 +15,7 @@ use bytes::Bytes;
 
 pub use self::error::CheckpointError;
 use self::{
-    detect::{Content, Format},
+    detect::{FileKind, Format},
     error::Problem,
 };
 use crate::{
@@ -38,9 +38,9 @@ impl Weights {
             path = shards::checkpoint_in(&path)
                 .map_err(|problem| CheckpointError::loading(&path, problem))?;
         }
-        let loaded = read(&path).and_then(|bytes| match detect::content(&bytes)? {
-            Content::Tensors(_) => decode(bytes),
-            Content::ShardIndex => shards::load(&bytes, files::folder_of(&path)),
+        let loaded = read(&path).and_then(|bytes| match detect::kind(&bytes)? {
+            FileKind::Tensors(_) => decode(bytes),
+            FileKind::ShardIndex => shards::load(&bytes, files::folder_of(&path)),
         });
         loaded.map_err(|problem| CheckpointError::loading(&path, problem))
     }
@@ -74,16 +74,16 @@ fn read(path: &Path) -> Result<Bytes, Problem> {
     let mut bytes = Vec::new();
     // A file of another kind may be huge, so it is refused by its first bytes.
     file.by_ref().take(detect::PREFIX_BYTES as u64).read_to_end(&mut bytes)?;
-    detect::content(&bytes)?;
+    detect::kind(&bytes)?;
     file.read_to_end(&mut bytes)?;
     Ok(bytes.into())
 }
 
 fn decode(bytes: Bytes) -> Result<Weights, Problem> {
-    match detect::content(&bytes)? {
-        Content::Tensors(Format::Safetensors) => safetensors::parse(&bytes),
-        Content::Tensors(Format::Npz) => npz::parse(&bytes),
-        Content::ShardIndex => Err(Problem::ShardIndex),
+    match detect::kind(&bytes)? {
+        FileKind::Tensors(Format::Safetensors) => safetensors::parse(&bytes),
+        FileKind::Tensors(Format::Npz) => npz::parse(&bytes),
+        FileKind::ShardIndex => Err(Problem::ShardIndex),
     }
 }
 

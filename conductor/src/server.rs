@@ -83,6 +83,7 @@ impl Server {
 
     /// Asks the nodes, and refuses a schedule that waits for more updates than they have room for.
     /// If too few answer it passes, and the service closes each round once it is full.
+    #[doc(hidden)]
     pub async fn check_schedule(&self) -> Result<(), Error> {
         // A deadline closes the round anyway.
         let Schedule { updates: Some(updates), deadline: None } = self.service.schedule else {

@@ -3,6 +3,11 @@
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
+/// A run of so many letters and digits may be a secret.
+const SHORTEST_TOKEN: usize = 16;
+/// The same where a setting's name stands. A misspelt one must be shown, and may be a long word.
+const LONG_NAME: usize = 32;
+
 /// What is wrong with a settings file. It never quotes the file, which may hold tokens.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -51,7 +56,11 @@ pub fn toml<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, TextError> {
         let hint = text.lines().nth(line - 1).and_then(invisible).map(|character| {
             format!(" (the line holds U+{:04X}, which cannot be seen: retype it)", character as u32)
         });
-        TextError::Syntax { line, message: redact(error.message()) + &hint.unwrap_or_default() }
+        let rest = error.span().and_then(|span| text.get(span.end..)).unwrap_or_default();
+        let is_about_a_name = rest.trim_start_matches([' ', '\t']).starts_with('=');
+        let long = if is_about_a_name { LONG_NAME } else { SHORTEST_TOKEN };
+        let message = without_runs(error.message(), long) + &hint.unwrap_or_default();
+        TextError::Syntax { line, message }
     })
 }
 
@@ -64,8 +73,10 @@ fn invisible(line: &str) -> Option<char> {
 
 /// A parser's message without its long runs of letters and digits, any of which may be a secret.
 pub fn redact(message: &str) -> String {
-    // A misspelt setting must be named, also if it is as long as the shortest token.
-    let long = if message.starts_with("unknown field") { 32 } else { 16 };
+    without_runs(message, SHORTEST_TOKEN)
+}
+
+fn without_runs(message: &str, long: usize) -> String {
     let pieces = message.split_inclusive(|c: char| !c.is_ascii_alphanumeric());
     let shown = |piece: &str| {
         let end = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric());

@@ -1,4 +1,4 @@
-//! Model checking of the real `Round`, `Attempt` and `Decision::check` with stateright.
+//! Model checking of the real `Round`, `Proposer` and `Decision::check` with stateright.
 //!
 //! Any request that a conductor has sent may arrive at any later time, any number of times or
 //! never, and its answer may be lost. A conductor dies by never moving again. A node's crash is a
@@ -15,7 +15,7 @@ use pruw_core::{
     mix::{Opening, Vote},
     pairs::{self, Pairs},
     round::{
-        Attempt, Ballot, Decision, Goal, Held, Inventory, Next, Proposal, Round, Sealed, Shortfall,
+        Ballot, Decision, Goal, Held, Inventory, Next, Proposal, Proposer, Round, Sealed, Shortfall,
     },
     wire::CheckValues,
 };
@@ -67,7 +67,7 @@ enum Phase {
     Sealing(BTreeMap<u32, Sealed>),
     Reopening(Vec<UpdateId>),
     /// A new decision, with the nodes that are known to hold what it needs.
-    Stocking(Proposal, BTreeSet<u32>),
+    Preparing(Proposal, BTreeSet<u32>),
     Accepting(Proposal, BTreeSet<u32>),
     Chosen(Proposal),
 }
@@ -93,7 +93,7 @@ enum Action {
         conductor: usize,
     },
     /// Hands a node the updates or the mixed rows that it lacks.
-    Stock {
+    Prepare {
         conductor: usize,
         node: u32,
     },
@@ -154,9 +154,9 @@ impl System {
         [shares[0] ^ u32::from(wrong); 4]
     }
 
-    fn attempt(&self, conductor: usize) -> Attempt {
+    fn proposer(&self, conductor: usize) -> Proposer {
         let goal = self.goals.get(conductor).copied().unwrap_or(Goal::Close);
-        Attempt {
+        Proposer {
             params: self.params,
             goal,
             ballot: Ballot { number: conductor as u32, proposer: 0 },
@@ -179,14 +179,14 @@ impl System {
         Some(Sealed { updates: at.held.iter().map(held).collect(), accepted })
     }
 
-    fn decide(&self, attempt: Attempt, answers: &BTreeMap<u32, Sealed>) -> Phase {
+    fn decide(&self, proposer: Proposer, answers: &BTreeMap<u32, Sealed>) -> Phase {
         let paired = self.kind != Kind::Unpaired;
         let inventory = |(&node, sealed): (&u32, &Sealed)| {
             (node, Inventory::new(sealed.clone(), paired, Vec::new()))
         };
         let sealed: Vec<_> = answers.iter().map(inventory).collect();
         let is_new = answers.values().all(|answer| answer.accepted.is_none());
-        match attempt.after_inventories(&sealed, attempt.ballot.number.into()) {
+        match proposer.after_inventories(&sealed, proposer.ballot.number.into()) {
             Next::Accept(proposal) if self.flaw == Some(Flaw::SkipsAccept) => {
                 Phase::Chosen(proposal)
             }
@@ -195,9 +195,9 @@ impl System {
             {
                 if self.kind == Kind::Mixing {
                     proposal.decision =
-                        proposal.decision.mixed(Digest([attempt.ballot.number as u8; 32]));
+                        proposal.decision.mixed(Digest([proposer.ballot.number as u8; 32]));
                 }
-                Phase::Stocking(proposal, BTreeSet::new())
+                Phase::Preparing(proposal, BTreeSet::new())
             }
             Next::Accept(proposal) => Phase::Accepting(proposal, BTreeSet::new()),
             Next::Reopen(Shortfall::Updates { .. }) if self.flaw == Some(Flaw::DiscardsEagerly) => {
@@ -208,11 +208,17 @@ impl System {
         }
     }
 
-    fn follow(&self, phase: &mut Phase, attempt: Attempt, at: &mut Node, node: u32) -> Option<()> {
+    fn follow(
+        &self,
+        phase: &mut Phase,
+        proposer: Proposer,
+        at: &mut Node,
+        node: u32,
+    ) -> Option<()> {
         match phase {
-            Phase::Sealing(_) | Phase::Stocking(..) => return None,
+            Phase::Sealing(_) | Phase::Preparing(..) => return None,
             Phase::Reopening(unusable) => {
-                at.round.reopen(attempt.ballot).ok()?;
+                at.round.reopen(proposer.ballot).ok()?;
                 let voted = at.round.accepted.is_some();
                 at.held.retain(|&update| voted || !unusable.contains(&UpdateId([update; 32])));
             }
@@ -223,21 +229,21 @@ impl System {
         }
         if let Phase::Accepting(proposal, votes) = phase {
             votes.insert(node);
-            if attempt.is_chosen(votes.len()) {
+            if proposer.is_chosen(votes.len()) {
                 *phase = Phase::Chosen(proposal.clone());
             }
         }
         Some(())
     }
 
-    fn stock(
+    fn prepare(
         &self,
         phase: &mut Phase,
-        attempt: Attempt,
+        proposer: Proposer,
         nodes: &mut [Node],
         node: u32,
     ) -> Option<()> {
-        let (Phase::Stocking(proposal, _) | Phase::Accepting(proposal, _)) = &*phase else {
+        let (Phase::Preparing(proposal, _) | Phase::Accepting(proposal, _)) = &*phase else {
             return None;
         };
         let Decision { included, .. } = &proposal.decision;
@@ -247,7 +253,7 @@ impl System {
         let target = node as usize - 1;
         if self.kind == Kind::Mixing {
             let mix = proposal.decision.attempt().ok()?;
-            let is_mixing = matches!(phase, Phase::Stocking(..)) && included.iter().all(at_hand);
+            let is_mixing = matches!(phase, Phase::Preparing(..)) && included.iter().all(at_hand);
             (is_mixing || givers(&|at| at.rows.contains_key(&mix))).then_some(())?;
             nodes[target].rows.insert(mix, included.clone());
         } else {
@@ -257,9 +263,9 @@ impl System {
                 .then_some(())?;
             nodes[target].held.extend(included.iter().map(|id| id.0[0]));
         }
-        if let Phase::Stocking(proposal, ready) = phase {
+        if let Phase::Preparing(proposal, ready) = phase {
             ready.insert(node);
-            if ready.len() >= attempt.quorum() || self.flaw == Some(Flaw::ProposesEarly) {
+            if ready.len() >= proposer.quorum() || self.flaw == Some(Flaw::ProposesEarly) {
                 *phase = Phase::Accepting(proposal.clone(), BTreeSet::new());
             }
         }
@@ -271,14 +277,14 @@ impl System {
         let node = match action {
             Action::Decide { conductor } => {
                 let Phase::Sealing(answers) = &conductors[conductor] else { return None };
-                conductors[conductor] = self.decide(self.attempt(conductor), answers);
+                conductors[conductor] = self.decide(self.proposer(conductor), answers);
                 return Some(());
             }
-            Action::Stock { conductor, node } => {
+            Action::Prepare { conductor, node } => {
                 nodes[node as usize - 1].applied.is_none().then_some(())?;
-                return self.stock(
+                return self.prepare(
                     &mut conductors[conductor],
-                    self.attempt(conductor),
+                    self.proposer(conductor),
                     nodes,
                     node,
                 );
@@ -305,18 +311,18 @@ impl System {
                 at.round.admit().ok().map(|()| _ = at.held.insert(update))
             }
             Action::Seal { conductor, .. } => {
-                let answer = self.seal(at, node, self.attempt(conductor).ballot)?;
+                let answer = self.seal(at, node, self.proposer(conductor).ballot)?;
                 if let Phase::Sealing(answers) = &mut conductors[conductor] {
                     answers.insert(node, answer);
                 }
                 Some(())
             }
             Action::Follow { conductor, .. } => {
-                self.follow(&mut conductors[conductor], self.attempt(conductor), at, node)
+                self.follow(&mut conductors[conductor], self.proposer(conductor), at, node)
             }
             Action::GiveUp { conductor, .. } => {
                 matches!(conductors[conductor], Phase::Accepting(..)).then_some(())?;
-                at.round.reopen(self.attempt(conductor).ballot).ok()
+                at.round.reopen(self.proposer(conductor).ballot).ok()
             }
             Action::Apply { conductor, .. } => {
                 let Phase::Chosen(Proposal { decision, .. }) = &conductors[conductor] else {
@@ -330,7 +336,7 @@ impl System {
                 *at = Node { applied: Some(decision.clone()), rows, ..Node::default() };
                 Some(())
             }
-            Action::Decide { .. } | Action::Stock { .. } | Action::CatchUp { .. } => None,
+            Action::Decide { .. } | Action::Prepare { .. } | Action::CatchUp { .. } => None,
         }
     }
 
@@ -355,7 +361,7 @@ impl System {
             let steps = (all().map(|node| Action::Stage { update: 0, node }))
                 .chain(all().map(|node| Action::Seal { conductor, node }))
                 .chain([Action::Decide { conductor }])
-                .chain(all().map(|node| Action::Stock { conductor, node }))
+                .chain(all().map(|node| Action::Prepare { conductor, node }))
                 .chain(all().map(|node| Action::Follow { conductor, node }));
             steps.for_each(|step| _ = self.take(&mut state, step));
             matches!(state.conductors[conductor], Phase::Chosen(_))
@@ -434,7 +440,7 @@ impl Model for System {
         let paired = (1..=self.params.nodes).filter(|_| self.kind != Kind::Unpaired);
         actions.extend(paired.clone().map(|node| Action::CatchUp { node }));
         for conductor in 0..self.goals.len() {
-            actions.extend(paired.clone().map(|node| Action::Stock { conductor, node }));
+            actions.extend(paired.clone().map(|node| Action::Prepare { conductor, node }));
             actions.push(Action::Decide { conductor });
             for node in 1..=self.params.nodes {
                 actions.extend([

@@ -2,7 +2,7 @@
 
 use pruw_core::{
     Params, Rules,
-    handover::{Content, Delivery, LABEL_BYTES, Subject, Ticket},
+    handover::{Content, Delivery, LABEL_BYTES, Subject, Transfer},
     ids::{Digest, Salt, Secret, UpdateId},
     mix::{Opening, Vote},
     pairs::{self, Pairs},
@@ -27,17 +27,17 @@ fn pairs_of(node: u32) -> Pairs {
 }
 
 pub fn handover(input: &[u8]) -> bool {
-    let Ok((ticket, page)) = wire::unframe::<Ticket>(input) else { return false };
+    let Ok((transfer, page)) = wire::unframe::<Transfer>(input) else { return false };
     let (params, rules) = model();
-    let shape = ticket.delivery.subject.shape(&params, rules);
-    let Ok(received) = ticket.take(&shape, &pairs_of(TARGET), page) else { return false };
-    assert!(tickets().contains(&ticket), "a page is sealed for its own ticket");
-    assert_eq!(received.symbols.len(), ticket.range(&shape).unwrap().len());
+    let shape = transfer.delivery.subject.shape(&params, rules);
+    let Ok(received) = transfer.take(&shape, &pairs_of(TARGET), page) else { return false };
+    assert!(transfers().contains(&transfer), "a page is sealed for its own transfer");
+    assert_eq!(received.symbols.len(), transfer.range(&shape).unwrap().len());
     assert_eq!(received.notes, vec![1; shape.note_bytes * received.symbols.len()]);
     true
 }
 
-fn tickets() -> [Ticket; 4] {
+fn transfers() -> [Transfer; 4] {
     let (params, rules) = model();
     let history = Digest([4; 32]);
     let subjects = [
@@ -46,7 +46,7 @@ fn tickets() -> [Ticket; 4] {
         Subject::Storage { version: 1, history },
         Subject::Rows { round: 1, attempt: ATTEMPT, step: 0, updates: 2 },
     ];
-    subjects.map(|subject| Ticket {
+    subjects.map(|subject| Transfer {
         delivery: Delivery { subject, nonce: Salt([7; 32]) },
         group: (1..=subject.shape(&params, rules).code.dimension() as u32).collect(),
         target: TARGET,
@@ -54,19 +54,19 @@ fn tickets() -> [Ticket; 4] {
     })
 }
 
-fn handover_seed(ticket: Ticket) -> Vec<u8> {
+fn handover_seed(transfer: Transfer) -> Vec<u8> {
     let (params, rules) = model();
-    let shape = ticket.delivery.subject.shape(&params, rules);
+    let shape = transfer.delivery.subject.shape(&params, rules);
     let (symbols, notes) = (vec![8; shape.len], vec![1; shape.len * shape.note_bytes]);
     let held = Content { symbols: &symbols, label: &[2; LABEL_BYTES], notes: &notes };
-    let given = ticket.group.iter().map(|&node| ticket.give(&shape, &pairs_of(node), held));
+    let given = transfer.group.iter().map(|&node| transfer.give(&shape, &pairs_of(node), held));
     let given: Vec<_> = given.map(Result::unwrap).collect();
     let given: Vec<_> = given.iter().map(Vec::as_slice).collect();
-    wire::frame(&ticket, &ticket.relay(&shape, &given).unwrap())
+    wire::frame(&transfer, &transfer.relay(&shape, &given).unwrap())
 }
 
 pub fn handover_seeds() -> Vec<Vec<u8>> {
-    tickets().map(handover_seed).into()
+    transfers().map(handover_seed).into()
 }
 
 pub fn opening(input: &[u8]) -> bool {

@@ -10,27 +10,27 @@ pub(super) enum Format {
     Npz,
 }
 
-pub(super) enum Content {
+pub(super) enum FileKind {
     Tensors(Format),
     /// The JSON file that says which shard holds each tensor.
     ShardIndex,
 }
 
-pub(super) fn content(bytes: &[u8]) -> Result<Content, Problem> {
+pub(super) fn kind(bytes: &[u8]) -> Result<FileKind, Problem> {
     let prefix = &bytes[..bytes.len().min(PREFIX_BYTES)];
     match prefix {
         // Safetensors has no magic number, and its header's length can begin like any other
         // format's. So it is tried first, by the length's high bytes and the header's brace.
         [_, _, _, _, 0, 0, 0, 0, header @ ..] if header.trim_ascii_start().starts_with(b"{") => {
-            Ok(Content::Tensors(Format::Safetensors))
+            Ok(FileKind::Tensors(Format::Safetensors))
         }
-        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Ok(Content::Tensors(Format::Npz)),
+        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Ok(FileKind::Tensors(Format::Npz)),
         [] => Err(Problem::Empty),
         _ if prefix.len() <= LENGTH_BYTES => {
             Err(Problem::Truncated("it is shorter than any header".to_owned()))
         }
         [0x80, 2..=5, ..] => Err(Problem::Pickle),
-        _ if is_shard_index(prefix) => Ok(Content::ShardIndex),
+        _ if is_shard_index(prefix) => Ok(FileKind::ShardIndex),
         _ => Err(foreign(prefix)),
     }
 }

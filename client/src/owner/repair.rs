@@ -35,6 +35,10 @@ fn is_reachable(finding: &Finding) -> bool {
     !matches!(finding.state, NodeState::Down | NodeState::Refusing)
 }
 
+fn is_restored(report: &Report) -> bool {
+    report.recovery.is_some_and(|recovery| recovery.restore.is_some())
+}
+
 impl Owner {
     /// Verifies the model, and rebuilds every node that is behind, damaged or empty. An interrupted
     /// repair goes on where it stopped. It also finishes an interrupted switch to this key.
@@ -48,26 +52,37 @@ impl Owner {
     /// Keys stay valid. Every node must answer, and no conductor may be running.
     pub async fn repair_accepting_loss(&self) -> Result<Repaired> {
         let paired = self.prepare_repair().await?;
-        let checked = self.repair_if_nothing_is_lost().await;
-        let lost = if checked.is_some() { None } else { self.give_up_lost(Loss::Disks).await? };
-        let lost = self.with_earlier_loss(lost).await?;
-        // A second run cannot count the lost updates any more, so an error must tell of them too.
-        let rebuild = async {
-            let mut rebuilt = match checked {
-                Some(rebuilt) => rebuilt,
-                None => self.rebuild(Basis::Survivors).await?,
-            };
-            if let Some(lost) = lost.as_ref().filter(|lost| lost.is_skipped) {
-                rebuilt.version = self.skip_rounds(lost).await?;
-            }
-            Ok::<_, Error>(rebuilt)
+        let whole = self.repair_if_nothing_is_lost().await;
+        let lost_now = match whole {
+            Some(_) => None,
+            None => self.give_up_lost(Loss::Disks).await?,
         };
-        match (rebuild.await, lost) {
+        // An interrupted run may have given up rounds, which must stay closed to their trainers.
+        let lost = self.with_earlier_loss(lost_now).await?;
+        let repaired = self.go_on_without(lost.as_ref(), whole).await;
+        match (repaired, lost) {
+            // A second run cannot count the lost updates any more, so an error must tell of them.
             (Err(error), Some(lost)) => {
                 Err(Error::Conflict(format!("{lost}.\nRun the command again: {error}")))
             }
-            (rebuilt, lost) => Ok(Repaired { paired, lost, ..rebuilt? }),
+            (repaired, lost) => Ok(Repaired { paired, lost, ..repaired? }),
         }
+    }
+
+    /// Rebuilds from the survivors unless the model is `whole` already, and passes what is `lost`.
+    async fn go_on_without(
+        &self,
+        lost: Option<&Lost>,
+        whole: Option<Repaired>,
+    ) -> Result<Repaired> {
+        let mut repaired = match whole {
+            Some(repaired) => repaired,
+            None => self.rebuild(Basis::Survivors).await?,
+        };
+        if let Some(lost) = lost.filter(|lost| lost.is_skipped) {
+            repaired.version = self.skip_rounds(lost).await?;
+        }
+        Ok(repaired)
     }
 
     /// Only by trying can the owner of a guarded model tell whether its open round can be finished.
@@ -97,16 +112,17 @@ impl Owner {
     /// Refuses a model that waits for [`Owner::restored`].
     pub(super) async fn expect_unrestored(&self) -> Result<()> {
         let reports = self.nodes.reports_within(1, 1).await.ok;
-        let is_restored = |report: &Report| report.recovery.is_some_and(|at| at.restore.is_some());
-        let mut restored = reports.iter().filter(|(_, report)| is_restored(report));
-        let restored = restored.nth(self.key().agreeing_nodes() - 1);
-        restored.map_or(Ok(()), |(node, _)| {
-            Err(Error::Conflict(format!(
+        let restored = Vec::from_iter(reports.iter().filter(|(_, report)| is_restored(report)));
+        // No T nodes of a guarded model may keep it from being repaired.
+        match restored.get(self.key().agreeing_nodes() - 1) {
+            Some((node, _)) => Err(Error::Conflict(format!(
                 "node {node} was restored from a backup: run `pruw restored` first"
-            )))
-        })
+            ))),
+            None => Ok(()),
+        }
     }
 
+    /// Deals the pair secrets to the nodes of release 1 that lack them, and returns those nodes.
     pub(super) async fn deal_missing_pairs(&self) -> Result<Vec<u32>> {
         // Its nodes have had them from the start.
         if self.key().is_guarded() {
@@ -114,12 +130,8 @@ impl Owner {
         }
         let reports = self.nodes.reports_within(1, 1).await.ok;
         let lacking = reports.iter().filter(|(_, report)| !report.paired && !report.damaged);
-        self.set_up(
-            "/setup",
-            &lacking.map(|&(node, _)| node).collect::<Vec<_>>(),
-            &Carried::default(),
-        )
-        .await
+        let lacking = Vec::from_iter(lacking.map(|&(node, _)| node));
+        self.set_up("/setup", &lacking, &Carried::default()).await
     }
 
     /// Examines the nodes, and rebuilds those that need it and can be reached.

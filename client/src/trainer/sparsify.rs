@@ -85,27 +85,39 @@ pub(super) fn sparsify(
     let clipped = bound.and_then(|bound| clip_weights(layout, &mut values, bound));
     // Without a residual, only rounding at random keeps changes below half a step.
     let is_dithered = is_private || delta.weight < DITHER_BELOW;
-    for value in &mut values {
-        let offset = if is_dithered { rng.random() } else { 0.5 };
-        value.sent = (within_range(value, known) + offset).floor() as i32;
-    }
+    round_to_steps(&mut values, known, is_dithered, rng);
     if let Some(bound) = bound {
         fit_within(layout, &mut values, bound);
     }
     if is_private {
         // After rounding, so that the sensitivity is the bound exactly. Nothing may clamp it.
-        assert_eq!(noise.len(), values.len(), "every value needs its noise");
-        values.iter_mut().zip(noise).for_each(|(value, noise)| value.sent += noise);
+        add_noise(&mut values, noise);
     }
+    keep_the_rest(&values, residual);
 
-    for value in &values {
-        // The rounding error waits in the residual, with what a range or a bound had no room for.
-        residual[value.place] = ((value.wanted - f64::from(value.sent)) * value.step) as f32;
-    }
     let (indices, rows) = in_permuted_order(key, &chosen, &values);
     let nonzero = values.iter().filter(|value| value.sent != 0);
     let values = nonzero.map(|value| (value.place as u64, f64::from(value.sent) * value.step));
     Ok(Sparse { indices, rows, values: values.collect(), clipped, is_outgrown })
+}
+
+fn round_to_steps(values: &mut [Value], known: Known<'_>, is_dithered: bool, rng: &mut impl Rng) {
+    for value in values {
+        let offset = if is_dithered { rng.random() } else { 0.5 };
+        value.sent = (within_range(value, known) + offset).floor() as i32;
+    }
+}
+
+fn add_noise(values: &mut [Value], noise: &[i32]) {
+    assert_eq!(noise.len(), values.len(), "every value needs its noise");
+    values.iter_mut().zip(noise).for_each(|(value, noise)| value.sent += noise);
+}
+
+/// The rounding error waits in the residual, with what a range or a bound had no room for.
+fn keep_the_rest(values: &[Value], residual: &mut [f32]) {
+    for value in values {
+        residual[value.place] = ((value.wanted - f64::from(value.sent)) * value.step) as f32;
+    }
 }
 
 fn real_indices(key: &Key, positions: &[PermutedIndex]) -> Vec<RealIndex> {

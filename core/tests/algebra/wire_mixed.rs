@@ -21,11 +21,11 @@ struct Example {
     indices: Vec<PermutedIndex>,
     values: Vec<Vec<i32>>,
     id: UpdateId,
-    nodes: Vec<Part>,
+    nodes: Vec<NodeMessage>,
 }
 
 #[derive(Deserialize)]
-struct Part {
+struct NodeMessage {
     salt: Salt,
     masks: Vec<u32>,
     symbols: Vec<u32>,

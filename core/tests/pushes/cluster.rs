@@ -1,9 +1,9 @@
 //! What a conductor and an owner do to the nodes, as client/src/rounds and owner/repair.rs have it
-//! around the real `Attempt`.
+//! around the real `Proposer`.
 
 use std::sync::Arc;
 
-use pruw_core::round::{Attempt, Ballot, Decision, Goal, Next, Proposal, Sealed, Shortfall};
+use pruw_core::round::{Ballot, Decision, Goal, Next, Proposal, Proposer, Sealed, Shortfall};
 
 use crate::{
     Flaw, System,
@@ -14,14 +14,14 @@ use crate::{
 #[derive(Clone, Debug, Hash, PartialEq)]
 enum Phase {
     Sealed(Vec<(u32, Sealed)>),
-    Stocked(Proposal),
+    Prepared(Proposal),
     Chosen(Arc<Decision>),
 }
 
 #[derive(Clone, Debug, Hash, PartialEq)]
 pub struct Commit {
     round: u64,
-    attempt: Attempt,
+    proposer: Proposer,
     phase: Phase,
 }
 
@@ -95,9 +95,9 @@ impl Cluster {
         let params = system.params;
         let promised = self.nodes.iter().filter_map(|at| at.round.promised).max();
         let ballot = Ballot { number: promised.map_or(0, |ballot| ballot.number) + 1, proposer: 0 };
-        let attempt = Attempt { params, goal, ballot };
+        let proposer = Proposer { params, goal, ballot };
         let mut round = self.level(system, reached).len() as u64 + 1;
-        if self.in_round(round, reached).count() < attempt.quorum() {
+        if self.in_round(round, reached).count() < proposer.quorum() {
             round = self.heal(system, reached);
         }
         let current: Vec<_> = self.in_round(round, reached).map(|(_, at)| &*at).collect();
@@ -105,19 +105,19 @@ impl Cluster {
         let is_hopeless = staged().sum::<u32>() < params.min_updates * params.majority()
             && staged().max() < Some(params.min_updates)
             && current.iter().all(|at| !at.round.sealed);
-        if current.len() < attempt.quorum() || goal == Goal::Close && is_hopeless {
+        if current.len() < proposer.quorum() || goal == Goal::Close && is_hopeless {
             return None;
         }
         let nodes = self.in_round(round, reached);
         let sealed = nodes.filter_map(|(node, at)| Some((node, at.seal(ballot)?))).collect();
-        Some(Commit { round, attempt, phase: Phase::Sealed(sealed) })
+        Some(Commit { round, proposer, phase: Phase::Sealed(sealed) })
     }
 
     fn go_on(&mut self, system: &System, commit: Commit, reached: &[u32]) -> Option<Commit> {
-        let Commit { round, attempt, phase } = commit;
+        let Commit { round, proposer, phase } = commit;
         let next = match phase {
-            Phase::Sealed(sealed) => self.decide(system, round, attempt, &sealed, reached),
-            Phase::Stocked(proposal) => self.choose(round, attempt, proposal, reached),
+            Phase::Sealed(sealed) => self.decide(system, round, proposer, &sealed, reached),
+            Phase::Prepared(proposal) => self.choose(round, proposer, proposal, reached),
             Phase::Chosen(decision) => {
                 for (node, at) in self.among(reached) {
                     at.apply(&system.params, node, round, &decision);
@@ -126,14 +126,14 @@ impl Cluster {
             }
         };
         match next {
-            Ok(phase) => Some(Commit { round, attempt, phase }),
+            Ok(phase) => Some(Commit { round, proposer, phase }),
             Err(shortfall) => {
                 let unusable = match &shortfall {
                     Shortfall::Updates { unusable, .. } => &unusable[..],
                     _ => &[],
                 };
                 let nodes = self.in_round(round, reached);
-                nodes.for_each(|(_, at)| at.reopen(system, attempt.ballot, unusable));
+                nodes.for_each(|(_, at)| at.reopen(system, proposer.ballot, unusable));
                 None
             }
         }
@@ -144,12 +144,12 @@ impl Cluster {
         &mut self,
         system: &System,
         round: u64,
-        attempt: Attempt,
+        proposer: Proposer,
         sealed: &[(u32, Sealed)],
         reached: &[u32],
     ) -> Result<Phase, Shortfall> {
         let sealed: Vec<_> = sealed.iter().map(|(node, held)| (*node, inventory(held))).collect();
-        let proposal = match attempt.after_inventories(&sealed, 0) {
+        let proposal = match proposer.after_inventories(&sealed, 0) {
             Next::Accept(proposal) => proposal,
             Next::Reopen(shortfall) => return Err(shortfall),
         };
@@ -171,26 +171,26 @@ impl Cluster {
             }
         }
         let is_inherited = sealed.iter().any(|(_, held)| held.sealed.accepted.is_some());
-        if !is_inherited && sealed.len() - unfilled.len() < attempt.quorum() {
+        if !is_inherited && sealed.len() - unfilled.len() < proposer.quorum() {
             return Err(Shortfall::Nodes);
         }
-        Ok(Phase::Stocked(proposal))
+        Ok(Phase::Prepared(proposal))
     }
 
     fn choose(
         &mut self,
         round: u64,
-        attempt: Attempt,
+        proposer: Proposer,
         proposal: Proposal,
         reached: &[u32],
     ) -> Result<Phase, Shortfall> {
         let mut votes = 0;
         for (node, at) in self.in_round(round, reached) {
-            if at.can_follow(&attempt.params, node, &proposal.decision) {
+            if at.can_follow(&proposer.params, node, &proposal.decision) {
                 votes += usize::from(at.round.accept(proposal.clone()).is_ok());
             }
         }
-        if !attempt.is_chosen(votes) {
+        if !proposer.is_chosen(votes) {
             return Err(Shortfall::Nodes);
         }
         let chosen = (round, Arc::new(proposal.decision));
@@ -258,13 +258,13 @@ impl Cluster {
             ballots.extend(&mut at.round.promised);
             proposals.extend(&mut at.round.accepted);
         }
-        if let Some(Commit { attempt, phase, .. }) = &mut self.commit {
-            ballots.push(&mut attempt.ballot);
+        if let Some(Commit { proposer, phase, .. }) = &mut self.commit {
+            ballots.push(&mut proposer.ballot);
             match phase {
                 Phase::Sealed(answers) => {
                     proposals.extend(answers.iter_mut().flat_map(|(_, held)| &mut held.accepted));
                 }
-                Phase::Stocked(proposal) => proposals.push(proposal),
+                Phase::Prepared(proposal) => proposals.push(proposal),
                 Phase::Chosen(_) => {}
             }
         }

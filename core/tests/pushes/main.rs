@@ -1,4 +1,4 @@
-//! Model checking of pushes, with stateright: the real `Call`, `Ledger`, `Lead`, `Attempt` and
+//! Model checking of pushes, with stateright: the real `Call`, `Ledger`, `Lead`, `Proposer` and
 //! `Round`, among nodes that lose disks, are repaired and catch up.
 //!
 //! A step is one question to all nodes, and the steps of trainers, conductor and owner come in every

@@ -34,13 +34,13 @@ pub(super) fn forgotten(what: &str) -> Problem {
 
 /// A node's shares of a subject, with their label and notes.
 #[derive(Clone)]
-pub(super) struct Parcel {
+pub(super) struct Payload {
     pub symbols: Arc<Vec<u32>>,
     pub label: Vec<u8>,
     pub notes: Vec<u8>,
 }
 
-impl Parcel {
+impl Payload {
     pub fn new(symbols: Arc<Vec<u32>>, notes: Vec<u8>) -> Self {
         Self { symbols, label: vec![0; LABEL_BYTES], notes }
     }
@@ -74,7 +74,7 @@ impl Incoming {
 /// Something whose pages are being put together.
 struct Assembly {
     what: Incoming,
-    parcel: Arc<Parcel>,
+    payload: Arc<Payload>,
     missing: BTreeSet<u32>,
 }
 
@@ -97,7 +97,7 @@ pub(super) struct KeptMix {
 pub(super) struct Buffers {
     /// Each of these lists has its oldest entry first.
     assemblies: VecDeque<Assembly>,
-    offers: VecDeque<(Subject, Arc<Parcel>, Instant)>,
+    offers: VecDeque<(Subject, Arc<Payload>, Instant)>,
     sessions: VecDeque<Arc<Session>>,
     /// Saves reading the latest one back.
     pub kept: Option<Arc<KeptMix>>,
@@ -109,19 +109,19 @@ impl Buffers {
         let note_bytes = received.notes.len() / received.symbols.len();
         let held = self.assemblies.iter().position(|assembly| assembly.what == what);
         let mut assembly = held.and_then(|at| self.assemblies.remove(at)).unwrap_or_else(|| {
-            let parcel = Parcel::new(Arc::new(vec![0; len]), vec![0; len * note_bytes]);
+            let payload = Payload::new(Arc::new(vec![0; len]), vec![0; len * note_bytes]);
             let missing = (0..len.div_ceil(CHUNK_SYMBOLS) as u32).collect();
-            Assembly { what, parcel: Arc::new(parcel), missing }
+            Assembly { what, payload: Arc::new(payload), missing }
         });
         // A repeat changes nothing, so what was audited is what gets adopted.
         if assembly.missing.remove(&page) {
-            let parcel = Arc::make_mut(&mut assembly.parcel);
+            let payload = Arc::make_mut(&mut assembly.payload);
             let start = page as usize * CHUNK_SYMBOLS;
-            let symbols = &mut Arc::make_mut(&mut parcel.symbols)[start..];
+            let symbols = &mut Arc::make_mut(&mut payload.symbols)[start..];
             symbols[..received.symbols.len()].copy_from_slice(&received.symbols);
-            let notes = &mut parcel.notes[start * note_bytes..];
+            let notes = &mut payload.notes[start * note_bytes..];
             notes[..received.notes.len()].copy_from_slice(&received.notes);
-            parcel.label = received.label;
+            payload.label = received.label;
         }
         self.assemblies.push_back(assembly);
         while self.assemblies.len() > MAX_ASSEMBLIES || self.is_overfull() {
@@ -130,17 +130,17 @@ impl Buffers {
     }
 
     fn is_overfull(&self) -> bool {
-        let symbols: usize = self.assemblies.iter().map(|held| held.parcel.symbols.len()).sum();
+        let symbols: usize = self.assemblies.iter().map(|held| held.payload.symbols.len()).sum();
         self.assemblies.len() > 2 && symbols > MAX_ASSEMBLED_SYMBOLS
     }
 
     /// What has arrived, if every page has.
-    pub fn arrived(&self, what: Incoming) -> Option<Arc<Parcel>> {
+    pub fn arrived(&self, what: Incoming) -> Option<Arc<Payload>> {
         let assembly = self.assemblies.iter().find(|assembly| assembly.what == what)?;
-        assembly.missing.is_empty().then(|| assembly.parcel.clone())
+        assembly.missing.is_empty().then(|| assembly.payload.clone())
     }
 
-    pub fn delivered(&self, delivery: Delivery) -> Option<Arc<Parcel>> {
+    pub fn delivered(&self, delivery: Delivery) -> Option<Arc<Payload>> {
         self.arrived(Incoming::Shares(delivery))
     }
 
@@ -148,20 +148,20 @@ impl Buffers {
         self.assemblies.retain(|assembly| assembly.what != what);
     }
 
-    /// Keeps a parcel at hand while its pages are asked for, even if the node moves on.
-    pub fn offer(&mut self, subject: Subject, parcel: Arc<Parcel>) {
+    /// Keeps a payload at hand while its pages are asked for, even if the node moves on.
+    pub fn offer(&mut self, subject: Subject, payload: Arc<Payload>) {
         self.offers.retain(|(other, ..)| *other != subject);
-        self.offers.push_back((subject, parcel, Instant::now()));
+        self.offers.push_back((subject, payload, Instant::now()));
         if self.offers.len() > MAX_OFFERS {
             self.offers.pop_front();
         }
     }
 
-    pub fn offered(&self, subject: Subject) -> Option<Arc<Parcel>> {
+    pub fn offered(&self, subject: Subject) -> Option<Arc<Payload>> {
         self.offers
             .iter()
             .find(|(other, ..)| *other == subject)
-            .map(|(_, parcel, _)| parcel.clone())
+            .map(|(_, payload, _)| payload.clone())
     }
 
     /// Whether this node is helping another to catch up, which will need the rounds since.

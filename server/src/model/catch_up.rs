@@ -13,7 +13,7 @@ use pruw_core::{
 
 use super::{
     Caller, Model, State,
-    buffers::{Buffers, Parcel, forgotten},
+    buffers::{Buffers, Payload, forgotten},
     journal::Journal,
     snapshot::Snapshot,
 };
@@ -72,17 +72,17 @@ impl Model {
         caller: &Caller,
         round: u64,
         history: Digest,
-        parcel: Option<Arc<Parcel>>,
+        payload: Option<Arc<Payload>>,
     ) -> Result<(), Problem> {
         let mut state = self.lock_sound()?;
         if round <= state.head.current.version {
-            return self.adopt_past_sum(round, history, parcel);
+            return self.adopt_past_sum(round, history, payload);
         }
         state.expect_open(round)?;
         self.expect_unpaused(caller)?;
         let (record, _) =
             self.noted_between(state.head.current, Point { version: round, history })?;
-        let sum = self.sum_in(parcel)?;
+        let sum = self.sum_in(payload)?;
         Journal::of(self).write_sum(round, &sum)?;
         self.advance(&mut state, &sum, record.decision, record.dropped_count)
     }
@@ -93,14 +93,14 @@ impl Model {
         caller: &Caller,
         version: u64,
         history: Digest,
-        parcel: Option<Arc<Parcel>>,
+        payload: Option<Arc<Payload>>,
     ) -> Result<(), Problem> {
         if version <= self.status().version {
             return Ok(());
         }
-        let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
-        let counts = Counts(wire::counts(&parcel.notes, parcel.symbols.len())?);
-        self.leap(caller, Point { version, history }, parcel.symbols.clone(), counts)
+        let payload = payload.ok_or_else(|| forgotten("that whole handover"))?;
+        let counts = Counts(wire::counts(&payload.notes, payload.symbols.len())?);
+        self.leap(caller, Point { version, history }, payload.symbols.clone(), counts)
     }
 
     /// Makes these the shares and counts of a later `point`, whose rounds have been noted.

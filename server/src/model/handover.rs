@@ -12,7 +12,7 @@ use pruw_core::{
 
 use super::{
     Caller, Model,
-    buffers::{Incoming, Parcel},
+    buffers::{Incoming, Payload},
     journal::Journal,
     mixing::Mixer,
 };
@@ -75,30 +75,30 @@ impl<'m> Handover<'m> {
 
     /// This node's own shares of a subject. Each branch makes sure that they are the very ones
     /// that the subject names, since a pad must never cover two different values.
-    fn own(&self, subject: Subject) -> Result<Arc<Parcel>, Problem> {
+    fn own(&self, subject: Subject) -> Result<Arc<Payload>, Problem> {
         self.model.expect_sound()?;
         let offered = self.model.buffers.lock().offered(subject);
-        let parcel = match (offered, subject) {
-            (Some(parcel), _) => parcel,
+        let payload = match (offered, subject) {
+            (Some(payload), _) => payload,
             (None, Subject::Update { round, id }) => {
-                return self.model.update_parcel(round, &id).map(Arc::new);
+                return self.model.update_payload(round, &id).map(Arc::new);
             }
-            (None, Subject::Sum { round, .. }) => Arc::new(self.sum_parcel(round, subject)?),
+            (None, Subject::Sum { round, .. }) => Arc::new(self.sum_payload(round, subject)?),
             (None, Subject::Storage { version, history }) => {
-                Arc::new(self.storage_parcel(version, history)?)
+                Arc::new(self.storage_payload(version, history)?)
             }
             (None, _) => {
-                return Ok(Arc::new(Parcel::new(
+                return Ok(Arc::new(Payload::new(
                     Mixer::of(self.model).rows_of(subject)?,
                     Vec::new(),
                 )));
             }
         };
-        self.model.buffers.lock().offer(subject, parcel.clone());
-        Ok(parcel)
+        self.model.buffers.lock().offer(subject, payload.clone());
+        Ok(payload)
     }
 
-    fn sum_parcel(&self, round: u64, subject: Subject) -> Result<Parcel, Problem> {
+    fn sum_payload(&self, round: u64, subject: Subject) -> Result<Payload, Problem> {
         let shape = self.shape(subject);
         let record = self.model.round(round)?.filter(|record| record.sum() == subject);
         let record = record.ok_or_else(|| self.unavailable())?;
@@ -112,15 +112,15 @@ impl<'m> Handover<'m> {
         let notes = sum.notes(shape.len);
         let mut symbols = sum.symbols;
         symbols.resize(shape.len, 0);
-        Ok(Parcel::new(Arc::new(symbols), notes))
+        Ok(Payload::new(Arc::new(symbols), notes))
     }
 
-    fn storage_parcel(&self, version: u64, history: Digest) -> Result<Parcel, Problem> {
+    fn storage_payload(&self, version: u64, history: Digest) -> Result<Payload, Problem> {
         let snapshot = self.model.snapshot(Some(version))?;
         if snapshot.point.history != history {
             return Err(self.unavailable());
         }
-        Ok(Parcel::new(snapshot.shares.clone(), wire::count_bytes(&snapshot.counts.0)))
+        Ok(Payload::new(snapshot.shares.clone(), wire::count_bytes(&snapshot.counts.0)))
     }
 
     fn unavailable(&self) -> Problem {
@@ -131,9 +131,9 @@ impl<'m> Handover<'m> {
     pub fn give(&self, transfer: &Transfer) -> Result<Vec<u8>, Problem> {
         let subject = transfer.delivery.subject;
         let pairs = self.model.pairs()?;
-        let parcel = self.own(subject)?;
+        let payload = self.own(subject)?;
         Mixer::of(self.model).check_route(transfer)?;
-        Ok(transfer.give(&self.shape(subject), &pairs, parcel.content())?)
+        Ok(transfer.give(&self.shape(subject), &pairs, payload.content())?)
     }
 
     /// Notes one page of this node's own shares. They count for nothing until they are adopted.
@@ -155,23 +155,23 @@ impl<'m> Handover<'m> {
         let subject = audit.delivery.subject;
         let pairs = self.model.pairs()?;
         let delivered = self.model.buffers.lock().delivered(audit.delivery);
-        let parcel = delivered.map_or_else(|| self.own(subject), Ok)?;
-        Ok(audit.answer(&self.shape(subject), &pairs, &parcel.symbols)?)
+        let payload = delivered.map_or_else(|| self.own(subject), Ok)?;
+        Ok(audit.answer(&self.shape(subject), &pairs, &payload.symbols)?)
     }
 
     /// Makes what was delivered this node's own, durably. Repeating it changes nothing.
     pub fn adopt(&self, caller: &Caller, delivery: Delivery) -> Result<Kept, Problem> {
-        let parcel = self.model.buffers.lock().delivered(delivery);
+        let payload = self.model.buffers.lock().delivered(delivery);
         let mut drift = Vec::new();
         match delivery.subject {
-            Subject::Update { round, id } => self.model.adopt_update(caller, round, id, parcel)?,
+            Subject::Update { round, id } => self.model.adopt_update(caller, round, id, payload)?,
             Subject::Sum { round, history, .. } => {
-                self.model.adopt_sum(caller, round, history, parcel)?
+                self.model.adopt_sum(caller, round, history, payload)?
             }
             Subject::Storage { version, history } => {
-                self.model.adopt_storage(caller, version, history, parcel)?
+                self.model.adopt_storage(caller, version, history, payload)?
             }
-            subject => drift = Mixer::of(self.model).keep_rows(caller, subject, parcel)?,
+            subject => drift = Mixer::of(self.model).keep_rows(caller, subject, payload)?,
         }
         self.model.buffers.lock().discard(Incoming::Shares(delivery));
         Ok(Kept { drift })

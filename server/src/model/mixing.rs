@@ -14,7 +14,7 @@ use pruw_core::{
 
 use super::{
     Caller, Model,
-    buffers::{Incoming, KeptMix, Parcel, Session, forgotten},
+    buffers::{Incoming, KeptMix, Payload, Session, forgotten},
 };
 use crate::{
     records::{items_of, number_of, versioned},
@@ -75,10 +75,10 @@ impl<'m> Mixer<'m> {
             (Some(step), _) => {
                 let delivery = session.mix.delivery(step);
                 let mut buffers = self.model.buffers.lock();
-                let parcel =
+                let payload =
                     buffers.delivered(delivery).ok_or_else(|| forgotten("the step before"))?;
                 buffers.discard(Incoming::Shares(delivery));
-                parcel.symbols.clone()
+                payload.symbols.clone()
             }
         };
         let after = mix::shuffle(
@@ -148,7 +148,7 @@ impl<'m> Mixer<'m> {
         &self,
         caller: &Caller,
         subject: Subject,
-        delivered: Option<Arc<Parcel>>,
+        delivered: Option<Arc<Payload>>,
     ) -> Result<Vec<u32>, Problem> {
         let (mix, step) = self.mix_of(subject)?;
         if step != mix.last_step() {
@@ -156,8 +156,8 @@ impl<'m> Mixer<'m> {
                 ErrorCode::Conflict.because("only rows that have passed every group are kept")
             );
         }
-        let rows =
-            delivered.map_or_else(|| self.rows_of(subject), |parcel| Ok(parcel.symbols.clone()))?;
+        let rows = delivered
+            .map_or_else(|| self.rows_of(subject), |payload| Ok(payload.symbols.clone()))?;
         let state = self.model.lock_sound()?;
         state.expect_open(mix.round)?;
         self.model.expect_unpaused(caller)?;

@@ -12,7 +12,7 @@ use pruw_core::{
 
 use super::{
     Model, State,
-    buffers::{Parcel, forgotten},
+    buffers::{Payload, forgotten},
     journal::Journal,
 };
 use crate::{
@@ -88,7 +88,7 @@ impl Model {
         &self,
         round: u64,
         history: Digest,
-        parcel: Option<Arc<Parcel>>,
+        payload: Option<Arc<Payload>>,
     ) -> Result<(), Problem> {
         if self.round(round)?.is_none_or(|record| record.history != history) {
             return Err(ErrorCode::Conflict.because("this node has another history"));
@@ -97,13 +97,13 @@ impl Model {
             return Ok(());
         }
         // In one batch: a part of it would be listed as kept.
-        Journal::of(self).commit_sum(round, &self.sum_in(parcel)?)
+        Journal::of(self).commit_sum(round, &self.sum_in(payload)?)
     }
 
-    pub(super) fn sum_in(&self, parcel: Option<Arc<Parcel>>) -> Result<Sum, Problem> {
+    pub(super) fn sum_in(&self, payload: Option<Arc<Payload>>) -> Result<Sum, Problem> {
         let subpackets = self.spec.params.subpackets();
-        let sum =
-            parcel.and_then(|parcel| Sum::from_notes(&parcel.symbols, &parcel.notes, subpackets));
+        let sum = payload
+            .and_then(|payload| Sum::from_notes(&payload.symbols, &payload.notes, subpackets));
         sum.ok_or_else(|| forgotten("that whole handover"))
     }
 

@@ -17,7 +17,7 @@ use pruw_core::{
 
 use super::{
     Caller, Model, State,
-    buffers::{Parcel, forgotten},
+    buffers::{Payload, forgotten},
 };
 use crate::{
     Limits,
@@ -270,7 +270,7 @@ impl Model {
     }
 
     /// A staged update, as it is handed to a node that its trainer did not reach.
-    pub(super) fn update_parcel(&self, round: u64, id: &UpdateId) -> Result<Parcel, Problem> {
+    pub(super) fn update_payload(&self, round: u64, id: &UpdateId) -> Result<Payload, Problem> {
         let state = self.lock_sound()?;
         state.expect_open(round)?;
         let Staged { origin, update, evidence, .. } =
@@ -283,7 +283,7 @@ impl Model {
         }
         let mut label = Origin { handed: None, ..origin.clone() }.prefix();
         label.resize(LABEL_BYTES, 0);
-        Ok(Parcel { symbols: Arc::new(symbols), label, notes })
+        Ok(Payload { symbols: Arc::new(symbols), label, notes })
     }
 
     /// Stages an update that other nodes have handed over. The seal is no bar: they took it in time.
@@ -292,24 +292,24 @@ impl Model {
         caller: &Caller,
         round: u64,
         id: UpdateId,
-        parcel: Option<Arc<Parcel>>,
+        payload: Option<Arc<Payload>>,
     ) -> Result<(), Problem> {
         let params = &self.spec.params;
         let mut state = self.lock_sound()?;
         state.expect_open(round)?;
         if let Some(Staged { update, evidence, .. }) = state.staging.get(&id) {
             // Its trainer may have come in between, with shares that nobody has checked.
-            if parcel.is_some_and(|parcel| *parcel.symbols != codewords(update, evidence)) {
+            if payload.is_some_and(|payload| *payload.symbols != codewords(update, evidence)) {
                 return Err(Refusal::WrongShares.into());
             }
         } else {
             self.expect_unpaused(caller)?;
-            let parcel = parcel.ok_or_else(|| forgotten("that whole handover"))?;
-            let (origin, _) = Origin::split(&parcel.label).ok_or(WireError::BadHeader)?;
-            let listed = parcel.notes.as_chunks().0.iter().take(params.written as usize);
+            let payload = payload.ok_or_else(|| forgotten("that whole handover"))?;
+            let (origin, _) = Origin::split(&payload.label).ok_or(WireError::BadHeader)?;
+            let listed = payload.notes.as_chunks().0.iter().take(params.written as usize);
             let indices: Vec<_> =
                 listed.map(|&index| PermutedIndex(u32::from_le_bytes(index))).collect();
-            let body = self.body(&parcel.symbols, &indices);
+            let body = self.body(&payload.symbols, &indices);
             let (update, evidence) = open_handed(params, self.rules, id, &body)?;
             let origin = Origin { handed: Some(id), ..origin };
             let key = self.next_key(&mut state)?;

@@ -62,7 +62,7 @@ enum Change<'a> {
 }
 
 #[derive(Clone)]
-enum Content {
+enum InodeData {
     File(Vec<u8>),
     Folder(Names),
 }
@@ -73,7 +73,7 @@ fn set_len(bytes: &mut Vec<u8>, len: usize) {
     bytes.extend_from_slice(&vec![0; len - bytes.len()]);
 }
 
-impl Content {
+impl InodeData {
     fn apply(&mut self, change: &Change<'_>) {
         match (self, change) {
             (Self::File(bytes), &Change::Write(offset, data)) => {
@@ -129,24 +129,24 @@ fn pieces<'a>(change: &Change<'a>, size: usize) -> Vec<Change<'a>> {
 }
 
 struct Stored<'a> {
-    durable: Content,
+    durable: InodeData,
     /// With their moments, oldest first.
     unsynced: Vec<(usize, Change<'a>)>,
 }
 
 impl Stored<'_> {
-    fn with<'c>(&self, changes: impl IntoIterator<Item = Change<'c>>) -> Content {
+    fn with<'c>(&self, changes: impl IntoIterator<Item = Change<'c>>) -> InodeData {
         let mut content = self.durable.clone();
         changes.into_iter().for_each(|change| content.apply(&change));
         content
     }
 
     /// As running processes see it.
-    fn current(&self) -> Content {
+    fn current(&self) -> InodeData {
         self.with(self.unsynced.iter().map(|(_, change)| change.clone()))
     }
 
-    fn after_cut(&self, rng: &mut StdRng) -> Content {
+    fn after_cut(&self, rng: &mut StdRng) -> InodeData {
         let torn = |size| self.unsynced.iter().flat_map(move |(_, change)| pieces(change, size));
         let mut content = match *FATES.choose(rng).unwrap() {
             Fate::Lost => self.durable.clone(),
@@ -160,7 +160,7 @@ impl Stored<'_> {
             }
         };
         // A file's new length reaches the disk apart from its data.
-        if let (Content::File(bytes), Content::File(old)) = (&mut content, &self.durable) {
+        if let (InodeData::File(bytes), InodeData::File(old)) = (&mut content, &self.durable) {
             match rng.random_range(0..4) {
                 0 | 1 => bytes.truncate(old.len()),
                 2 => set_len(bytes, bytes.len().max(self.written_end())),
@@ -189,17 +189,17 @@ impl<'a> Disk<'a> {
     /// A disk on which `tree` is safe.
     pub fn holding(tree: &Tree) -> Self {
         let mut disk = Self { inodes: Vec::new(), syncing: HashMap::new() };
-        disk.add(Content::Folder(Names::new()));
+        disk.add(InodeData::Folder(Names::new()));
         for (path, bytes) in tree {
             let inode =
-                disk.add(bytes.clone().map_or(Content::Folder(Names::new()), Content::File));
+                disk.add(bytes.clone().map_or(InodeData::Folder(Names::new()), InodeData::File));
             let folder = disk.find(path.parent().unwrap()).unwrap();
             disk.inodes[folder].durable.apply(&Change::Link(vec![link(path, Some(inode))]));
         }
         disk
     }
 
-    fn add(&mut self, durable: Content) -> Inode {
+    fn add(&mut self, durable: InodeData) -> Inode {
         self.inodes.push(Stored { durable, unsynced: Vec::new() });
         self.inodes.len() - 1
     }
@@ -207,8 +207,8 @@ impl<'a> Disk<'a> {
     fn find(&self, path: &Path) -> Option<Inode> {
         path.iter().filter(|&name| name != ".").try_fold(0, |folder: Inode, name| {
             match self.inodes[folder].current() {
-                Content::Folder(names) => names.get(name).copied(),
-                Content::File(_) => None,
+                InodeData::Folder(names) => names.get(name).copied(),
+                InodeData::File(_) => None,
             }
         })
     }
@@ -217,8 +217,8 @@ impl<'a> Disk<'a> {
         let folder = path.parent().unwrap_or(path);
         let mut new = |content| Change::Link(vec![link(path, Some(self.add(content)))]);
         let (changed, change) = match call {
-            Call::Mkdir => (folder, new(Content::Folder(Names::new()))),
-            Call::Create => (folder, new(Content::File(Vec::new()))),
+            Call::Mkdir => (folder, new(InodeData::Folder(Names::new()))),
+            Call::Create => (folder, new(InodeData::File(Vec::new()))),
             Call::Remove => (folder, Change::Link(vec![link(path, None)])),
             Call::Rename { to } => {
                 assert_eq!(to.parent(), Some(folder), "a rename between folders is not modelled");
@@ -262,13 +262,13 @@ impl<'a> Disk<'a> {
         })
     }
 
-    fn tree(&self, mut content: impl FnMut(&Path, &Stored<'_>) -> Content) -> Tree {
+    fn tree(&self, mut content: impl FnMut(&Path, &Stored<'_>) -> InodeData) -> Tree {
         let mut tree = Tree::new();
         let mut unread = vec![(PathBuf::new(), 0)];
         while let Some((path, inode)) = unread.pop() {
             let bytes = match content(&path, &self.inodes[inode]) {
-                Content::File(bytes) => Some(bytes),
-                Content::Folder(names) => {
+                InodeData::File(bytes) => Some(bytes),
+                InodeData::Folder(names) => {
                     unread.extend(names.into_iter().map(|(name, inode)| (path.join(name), inode)));
                     None
                 }
