@@ -24,6 +24,7 @@
 #![warn(missing_docs)]
 
 pub mod blocking;
+mod capacities;
 pub mod checkpoint;
 mod cluster;
 mod conductor;

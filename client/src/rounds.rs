@@ -1,11 +1,12 @@
 //! Driving rounds over the network. The decisions are `pruw_core`'s.
 //!
 //! Each part of the protocol is a type that borrows the [`Nodes`](crate::net::Nodes). A module uses
-//! only those after it: `close`, `prepare`, `seal`, `heal`, `level`, `apply`, `mix`, `past`,
-//! `handover`. A guarded model's rounds go from here to [`crate::guarded`].
+//! only those after it: `close`, `decide`, `prepare`, `seal`, `heal`, `level`, `apply`, `mix`,
+//! `past`, `handover`. A guarded model's rounds go from here to [`crate::guarded`].
 
 mod apply;
 mod close;
+mod decide;
 mod handover;
 mod heal;
 mod level;

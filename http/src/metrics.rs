@@ -35,12 +35,12 @@ struct Answered {
     route: Route,
 }
 
-/// Marks an answer that is left out of the count of bytes.
+/// Marks an answer that is left out of the counts of bytes, together with its request.
 #[derive(Clone, Copy)]
 struct Unmetered;
 
-/// `operation`, for answers whose size depends on what trainers have written. Anyone may read the
-/// count of bytes sent, and would learn that size by reading it before and after.
+/// `operation`, for bodies whose size depends on what trainers have written. Anyone may read the
+/// counts of bytes, and would learn that size by reading them before and after.
 #[doc(hidden)]
 pub fn unmetered<S: Clone + Send + Sync + 'static>(
     operation: UtoipaMethodRouter<S>,
@@ -74,7 +74,12 @@ impl HttpMetrics {
         let registry = registry.sub_registry_with_prefix("http");
         registry.register("requests", "Requests answered", requests.clone());
         registry.register_with_unit("latency", "Time to answer", Unit::Seconds, latency.clone());
-        registry.register_with_unit("received", "Request bodies", Unit::Bytes, received.clone());
+        registry.register_with_unit(
+            "received",
+            "Request bodies of public size",
+            Unit::Bytes,
+            received.clone(),
+        );
         registry.register_with_unit(
             "sent",
             "Answer bodies of public size",
@@ -111,9 +116,9 @@ pub(crate) async fn measure(
     let declared = declared.and_then(|value| value.to_str().ok()?.parse().ok());
     if response.extensions().get::<Unmetered>().is_none() {
         metrics.sent.inc_by(declared.unwrap_or(response.body().size_hint().lower()));
-    }
-    if response.status().is_success() {
-        metrics.received.inc_by(received);
+        if response.status().is_success() {
+            metrics.received.inc_by(received);
+        }
     }
     metrics.latency.get_or_create(&route).observe(start.elapsed().as_secs_f64());
     metrics.requests.get_or_create(&Answered { status: response.status().as_u16(), route }).inc();

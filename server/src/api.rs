@@ -89,7 +89,7 @@ fn api() -> Api<Arc<Node>> {
         )
         .route(routes!(guarded::list_sealed), EVERY_ROLE, &with(&[Conflict]))
         .route(routes!(guarded::guarded_round_step), CLOSERS, &checked)
-        .route(routes!(guarded::guarded_handover_step), CLOSERS, &checked)
+        .route(unmetered(routes!(guarded::guarded_handover_step)), CLOSERS, &checked)
         .route(
             unmetered(routes!(guarded::guarded_read_step)),
             EVERY_ROLE,
@@ -124,8 +124,8 @@ fn api() -> Api<Arc<Node>> {
         .route(routes!(mixes::open_indices), CLOSERS, &mixing)
         .route(routes!(mixes::note_indices), CLOSERS, &mixing)
         .route(routes!(handover::hold_subject), CLOSERS, &handing)
-        .route(routes!(handover::give_page), CLOSERS, &handing)
-        .route(routes!(handover::take_page), CLOSERS, &handing)
+        .route(unmetered(routes!(handover::give_page)), CLOSERS, &handing)
+        .route(unmetered(routes!(handover::take_page)), CLOSERS, &handing)
         .route(routes!(handover::audit_subject), CLOSERS, &handing)
         .route(routes!(handover::release_subjects), CLOSERS, &with(&[]))
         .route(routes!(handover::note_rounds), CLOSERS, &with(&[]))

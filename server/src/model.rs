@@ -281,7 +281,9 @@ impl Model {
     /// Shows `state`, and whatever `change` adds, to readers in one step.
     fn publish(&self, state: &State, change: impl FnOnce(&mut View)) {
         let mut view = self.view.lock();
-        view.staged = state.staging.len() as u32;
+        let open = state.head.current.version + 1;
+        let unguarded = state.staging.len() as u32;
+        view.staged = self.guard.as_ref().map_or(unguarded, |guard| guard.staged(open));
         view.most_staged = view.most_staged.max(view.staged);
         view.rotating = state.rotating;
         view.sealed = state.round.sealed;
@@ -290,7 +292,7 @@ impl Model {
         view.spent = state.spent;
         view.recovery = state.recovery;
         change(&mut view);
-        self.phase.follow(state.head.current.version + 1, state.round.sealed);
+        self.phase.follow(open, state.round.sealed);
     }
 
     fn matrices(&self) -> StoredMatrices<'_> {

@@ -29,6 +29,7 @@ use super::{
 };
 use crate::{
     Cause, Error, NodesError, Result,
+    capacities::Capacities,
     net::{Answers, Backoff, Nodes},
     usage::now_ms,
 };
@@ -212,6 +213,8 @@ impl Closer<'_> {
     ) -> Result<Closing> {
         let (to_finish, to_prove) = self.needed();
         let mut sealed = sealed.require(ACTION, to_finish)?;
+        let capacities: Capacities =
+            sealed.ok.iter().map(|(node, own)| (*node, own.capacity)).collect();
         let decider = Decider::new(self.nodes, survey, round);
         let decided = match (latest_certificate(survey, round, &sealed.ok), self.aim) {
             // It may have been decided, so no other attempt can be.
@@ -222,6 +225,7 @@ impl Closer<'_> {
             (None, Aim::Settle) => return Ok(Closing::Open),
             (None, aim) => {
                 if aim == Aim::Commit {
+                    capacities.expect_room(to_prove, self.nodes.params().min_updates)?;
                     copy::spread(self.nodes, round, &mut sealed).await;
                 }
                 sealed = sealed.require(ACTION, to_prove)?;
@@ -234,7 +238,9 @@ impl Closer<'_> {
         applied.failed.extend(sealed.failed);
         let updates = sealed.ok.iter().flat_map(|(_, inventory)| &inventory.updates);
         let trainers = updates.map(|held| (held.label.id, held.label.trainer.clone()));
-        Ok(Closing::Closed(applied, trainers.collect()))
+        let trainers = BTreeMap::from_iter(trainers);
+        applied.warnings.extend(capacities.warnings(trainers.len()));
+        Ok(Closing::Closed(applied, trainers))
     }
 
     /// Makes a new attempt, and has it endorsed. Returns it with the votes that came along.

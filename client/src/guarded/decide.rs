@@ -25,7 +25,7 @@ use super::{
     wire::{Ask, bad_answer},
 };
 use crate::{
-    Error, NodeFailure, NodesError, Result,
+    Error, NodeFailure, NodesError, Result, Warning,
     net::{Answers, Link, Nodes},
 };
 
@@ -38,8 +38,8 @@ pub(crate) struct Applied {
     /// The nodes that were asked to apply it, and have not.
     pub failed: Vec<NodeFailure>,
     pub skipped_rows: Skipped,
-    /// Whether this is the round in which nodes first say that the trainers keep changing.
-    pub is_first_changing: bool,
+    /// What else needs attention.
+    pub warnings: Vec<Warning>,
 }
 
 /// The last steps of one round.
@@ -136,6 +136,7 @@ impl<'a> Decider<'a> {
         let Answers { ok, failed } = applied.require(FINISH, needed)?;
         let changing_since = ok.iter().filter_map(|(_, report)| report.changing_since).min();
         let is_first_changing = changing_since == Some(self.round);
+        let warnings = Vec::from_iter(is_first_changing.then_some(Warning::ChangingTrainers));
         let decision = attempt.to_decision(self.committee);
         let record = RoundRecord {
             round: self.round,
@@ -143,7 +144,7 @@ impl<'a> Decider<'a> {
             dropped_count: decision.dropped.len() as u32,
             decision,
         };
-        Ok(Applied { record, failed, skipped_rows, is_first_changing })
+        Ok(Applied { record, failed, skipped_rows, warnings })
     }
 
     /// The openings of 2T + 1 of `mixers` that agree, end to end, and the rows that they show to be

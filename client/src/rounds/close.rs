@@ -1,18 +1,19 @@
 //! Closing a round: level the nodes, seal, prepare a decision, have it accepted, and apply it.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use pruw_core::{
     api::{ErrorCode, ModelStatus, Pause, RoundRecord},
     field::fresh_rng,
     ids::{Name, UpdateId},
-    mix::{Mix, Skipped, Vote},
+    mix::{Mix, Skipped},
     round::{Ballot, Decision, Goal, Inventory, Kind, Next, Proposal, Proposer, Shortfall},
 };
 use rand::Rng;
 
 use super::{
-    apply::{Applier, Decided, kind_of, paced, step},
+    apply::kind_of,
+    decide::Decider,
     heal::Healer,
     level::{ACTION, Level},
     past::Past,
@@ -23,13 +24,12 @@ use crate::{
     Cause, Error, NodeFailure, Result, Warning,
     guarded::{self, Aim, Closing},
     history::History,
-    net::{Answers, Backoff, Link, Nodes, Request},
+    net::{Answers, Backoff, Nodes},
     usage::now_ms,
 };
 
 /// How far an owner's ballot leaps, to pass those that only a node with a lost disk had promised.
 const SETTLE_LEAP: u32 = 1 << 10;
-const FINISH: &str = "finish the round (it is decided: commit again)";
 const REVIVE: &str = "finish the round that an earlier commit began (if its updates were lost with \
     a disk, have its trainers run `pruw resume`, or its owner `pruw repair --accept-loss`)";
 
@@ -96,27 +96,27 @@ impl<'a> Closer<'a> {
     }
 
     /// The same three aims, by the protocol of a guarded model.
-    async fn close_guarded(self) -> Result<Option<Closed>> {
+    async fn close_guarded(mut self) -> Result<Option<Closed>> {
         let Self { nodes, aim, round, .. } = self;
         if let (Aim::RollBack(to), Some(round)) = (aim, round) {
             // 2T + 1 nodes must be able to undo each round, and all had better be.
             let holders = Level::reach(nodes, self.quorum()).await?.current.nodes();
             Past::at(nodes, &holders).await?.spread(nodes, to + 1..=round - 1).await;
         }
-        let mut warnings = Vec::new();
-        let (record, absent, skipped_rows, senders) =
-            match guarded::close(nodes, aim, round).await? {
-                Closing::Open => return Ok(None),
-                Closing::Closed(applied, senders) => {
-                    warnings.extend(applied.is_first_changing.then_some(Warning::ChangingTrainers));
-                    (applied.record, applied.failed, applied.skipped_rows, senders)
-                }
-                Closing::WasClosed(round, holders) => {
-                    let record = History::new(nodes).record(&holders, round).await?;
-                    (record, Vec::new(), Skipped::default(), BTreeMap::new())
-                }
-            };
-        Ok(Some(Closed { record, absent, skipped_rows, senders, warnings }))
+        Ok(match guarded::close(nodes, aim, round).await? {
+            Closing::Open => None,
+            Closing::Closed(applied, senders) => Some(Closed {
+                record: applied.record,
+                absent: applied.failed,
+                skipped_rows: applied.skipped_rows,
+                senders,
+                warnings: applied.warnings,
+            }),
+            Closing::WasClosed(round, holders) => {
+                let record = History::new(nodes).record(&holders, round).await?;
+                Some(self.closed(record, Vec::new(), Skipped::default()))
+            }
+        })
     }
 
     async fn keep_trying(mut self) -> Result<Option<Closed>> {
@@ -130,7 +130,11 @@ impl<'a> Closer<'a> {
         loop {
             let result = self.try_once().await;
             let is_worth_it = result.as_ref().is_err_and(|error| self.may_pass(error));
-            if !is_worth_it || !backoff.wait().await && owed_tries == 0 {
+            if !is_worth_it {
+                return result;
+            }
+            let has_time_left = backoff.wait().await;
+            if !has_time_left && owed_tries == 0 {
                 return result;
             }
             owed_tries = owed_tries.saturating_sub(1);
@@ -174,10 +178,11 @@ impl<'a> Closer<'a> {
             nodes: self.nodes,
             round,
             sealed: &sealed,
-            capacities: &level.capacities,
+            capacities: level.capacities.among(&sealed.nodes()),
             quorum: self.quorum(),
         };
         let (unusable, result) = match self.next_step(&proposer, &level, &sealed.ok) {
+            // An earlier conductor's decision may have been chosen, so no other can be proposed.
             Next::Accept(Proposal { decision, .. }) if has_vote(&sealed.ok) => {
                 preparer.prepare_inherited(&decision).await?;
                 return self.decide(proposer, round, decision, REVIVE).await.map(Some);
@@ -210,21 +215,30 @@ impl<'a> Closer<'a> {
             level =
                 Level { was_unfinished, skipped_rows, ..Level::reach(self.nodes, quorum).await? };
         }
-        let current = &mut level.current;
+        self.leave_out_used_up(&mut level.current);
+        self.leave_out_failing(&mut level.current);
+        Ok(level)
+    }
+
+    /// No ballot is above such a node's promise, and trying one would use up the others' too.
+    fn leave_out_used_up(&self, current: &mut Answers<ModelStatus>) {
         for (node, _) in current.ok.extract_if(.., |(_, status)| has_used_up_ballots(status)) {
             let problem =
                 ErrorCode::Conflict.because("the round's ballots are used up: run `pruw repair`");
             current.failed.push(self.nodes.link(node).failure(Cause::Refused(problem)));
         }
-        // A full disk can still take a seal, and would then fail the same mix in every try.
+    }
+
+    /// A full disk can still take a seal, and would then fail the same mix in every try.
+    fn leave_out_failing(&self, current: &mut Answers<ModelStatus>) {
         for failure in &self.failing {
+            let has_spare = current.ok.len() > self.quorum();
             let at = current.ok.iter().position(|(node, _)| *node == failure.node);
-            if let Some(at) = at.filter(|_| current.ok.len() > quorum) {
+            if let Some(at) = at.filter(|_| has_spare) {
                 current.ok.remove(at);
                 current.failed.push(failure.clone());
             }
         }
-        Ok(level)
     }
 
     /// The round that this call is about, if enough nodes are there to close it.
@@ -302,7 +316,7 @@ impl<'a> Closer<'a> {
     }
 
     async fn prepare(&mut self, preparer: &Preparer<'_>, decision: Decision) -> Result<Decision> {
-        self.warnings = preparer.small_nodes(decision.updates().len());
+        self.warnings = preparer.capacities.warnings(decision.updates().len());
         let prepared = preparer.prepare(decision, &mut self.mixed).await;
         if let Err(error) = &prepared {
             // A node died, restarted or ran out of room. The next try does without it, or fails.
@@ -331,7 +345,7 @@ impl<'a> Closer<'a> {
         }
     }
 
-    /// Has a decision accepted and then applied.
+    /// Has a decision accepted and then applied. `action` names this in an error.
     async fn decide(
         &mut self,
         proposer: Proposer,
@@ -339,75 +353,13 @@ impl<'a> Closer<'a> {
         decision: Decision,
         action: &'static str,
     ) -> Result<Closed> {
-        let proposal = Proposal { ballot: proposer.ballot, decision };
-        let accepted = self.ask_for_votes(round, &proposal).await?;
-        if !proposer.is_chosen(accepted.ok.len()) {
-            let error = accepted.error(action, proposer.quorum());
-            // A node that lacks one of the updates can get it from its trainer only if it is open.
-            if error.any(&[ErrorCode::CannotApply]) {
-                let lacking = accepted.failed.iter().filter(|failure| failure.code().is_some());
-                let heard = lacking.map(|failure| failure.node).chain(accepted.nodes());
-                let sealer = Sealer::new(self.nodes, round);
-                sealer.reopen(proposer.ballot, Vec::new(), &Vec::from_iter(heard)).await;
-            }
-            return Err(error.into());
-        }
-        let (applied, skipped_rows) = self.apply(round, &proposal.decision, accepted).await?;
-        let applied = applied.require(FINISH, proposer.quorum())?;
-        let record = self.record(round, proposal.decision, &applied).await?;
+        let decider = Decider { nodes: self.nodes, round, proposer, quorum: self.quorum() };
+        let accepted = decider.have_accepted(&decision, action).await?;
+        // A node that restarts now forgets a mix's opened indices, and the next try sends them.
+        self.is_passing |= matches!(kind_of(self.nodes, &decision)?, Kind::Mixed { .. });
+        let (applied, skipped_rows) = decider.apply(&decision, accepted).await?;
+        let record = decider.record(decision, &applied).await?;
         Ok(self.closed(record, applied.failed, skipped_rows))
-    }
-
-    /// Nodes that missed the seal are asked too: the decision tells them whether they can follow.
-    async fn ask_for_votes(
-        &self,
-        round: u64,
-        proposal: &Proposal,
-    ) -> Result<Answers<Option<Vote>>> {
-        let request = paced(step(round, "accept").json(proposal), &proposal.decision);
-        let is_mixed = matches!(kind_of(self.nodes, &proposal.decision)?, Kind::Mixed { .. });
-        let ask = |link| accept_at(link, request.clone(), is_mixed);
-        Ok(self.nodes.gather(&self.nodes.all(), self.quorum(), ask).await)
-    }
-
-    async fn apply(
-        &mut self,
-        round: u64,
-        decision: &Decision,
-        accepted: Answers<Option<Vote>>,
-    ) -> Result<(Answers<ModelStatus>, Skipped)> {
-        let applier = Applier::new(self.nodes);
-        let all = self.nodes.all();
-        match kind_of(self.nodes, decision)? {
-            Kind::Staged(_) | Kind::Rollback { .. } => {
-                Ok((applier.apply(&all, self.quorum(), round, decision).await, Skipped::default()))
-            }
-            Kind::Mixed { attempt } => {
-                // A node that restarts now forgets the opened indices, and the next try sends them.
-                self.is_passing = true;
-                let keepers = accepted.nodes();
-                let votes = accepted.ok.into_iter().filter_map(|(node, vote)| Some((node, vote?)));
-                let decided = Decided { round, attempt, decision, votes: votes.collect() };
-                applier.apply_mixed(&decided, &keepers, &all, self.quorum()).await
-            }
-        }
-    }
-
-    /// The record of a round that was just applied.
-    async fn record(
-        &self,
-        round: u64,
-        decision: Decision,
-        applied: &Answers<ModelStatus>,
-    ) -> Result<RoundRecord> {
-        match applied.ok.iter().find(|(_, status)| status.version == round) {
-            Some((_, status)) => {
-                let dropped_count = decision.dropped.len() as u32;
-                Ok(RoundRecord { round, history: status.history, dropped_count, decision })
-            }
-            // Another conductor has moved them all on, so no status has this round's digest.
-            None => Ok(History::new(self.nodes).record(&applied.nodes(), round).await?),
-        }
     }
 
     fn closed(
@@ -419,19 +371,6 @@ impl<'a> Closer<'a> {
         let senders = std::mem::take(&mut self.senders);
         let warnings = std::mem::take(&mut self.warnings);
         Closed { record, absent, skipped_rows, senders, warnings }
-    }
-}
-
-/// Only in a mixed round does a node answer with a vote, which is needed to open the indices.
-async fn accept_at(
-    link: Arc<Link>,
-    request: Request,
-    is_mixed: bool,
-) -> Result<Option<Vote>, Cause> {
-    if is_mixed {
-        link.json(request).await.map(Some)
-    } else {
-        link.bytes(request).await.map(|_| None)
     }
 }
 

@@ -1,31 +1,20 @@
 //! Finding the current nodes, after finishing the round that an earlier commit left half applied.
 
-use std::collections::BTreeMap;
-
 use pruw_core::{
     api::{ErrorCode, ModelStatus},
     mix::Skipped,
-    params::MAX_UPDATES,
     standing::{Lead, Obstacle, Standing},
 };
 
 use super::apply::Applier;
 use crate::{
-    Cause, NodeFailure, NodesError, Result, guarded,
+    Cause, NodeFailure, NodesError, Result,
+    capacities::Capacities,
+    guarded,
     net::{Answers, Nodes},
 };
 
 pub(super) const ACTION: &str = "close the round";
-
-/// The most updates that each node takes in a round.
-pub(crate) struct Capacities(BTreeMap<u32, u32>);
-
-impl Capacities {
-    /// A node of an earlier release does not tell, and is taken to have room.
-    pub fn of(&self, node: u32) -> usize {
-        self.0.get(&node).copied().unwrap_or(MAX_UPDATES) as usize
-    }
-}
 
 /// The nodes after those one round behind were given that round.
 pub(crate) struct Level {
@@ -65,7 +54,7 @@ impl Level {
                 current: survey.current(nodes).map(|report| report.status),
                 was_unfinished: finished.is_some(),
                 skipped_rows: Skipped::default(),
-                capacities: Capacities(BTreeMap::new()),
+                capacities: Capacities::default(),
                 hold: None,
             });
         }
@@ -85,7 +74,7 @@ impl Level {
         let reports = nodes.reports_within(lag, quorum).await.require(ACTION, 1);
         let reports = reports.map_err(|error| NodesError { needed: quorum, ..error })?;
         let told = reports.ok.iter().filter_map(|(node, report)| Some((*node, report.capacity?)));
-        let capacities = Capacities(told.collect());
+        let capacities = Capacities::from_iter(told);
         // A spare that has missed the end of a hold is merely behind, and must not stop the others.
         let latest = reports.ok.iter().map(|(_, report)| report.version).max();
         let newest = reports.ok.iter().filter(|(_, report)| Some(report.version) == latest);

@@ -8,9 +8,10 @@ use pruw_core::{
     round::{Decision, Inventory, Kind, capacity},
 };
 
-use super::{apply::kind_of, handover::Handover, level::Capacities, mix::Mixer, past::Past};
+use super::{apply::kind_of, handover::Handover, mix::Mixer, past::Past};
 use crate::{
-    Error, Result, Warning,
+    Error, Result,
+    capacities::Capacities,
     net::{Answers, Nodes},
 };
 
@@ -19,7 +20,8 @@ pub(super) struct Preparer<'a> {
     pub nodes: &'a Nodes,
     pub round: u64,
     pub sealed: &'a Answers<Inventory>,
-    pub capacities: &'a Capacities,
+    /// Those of the nodes that are sealed.
+    pub capacities: Capacities,
     pub quorum: usize,
 }
 
@@ -111,31 +113,13 @@ impl Preparer<'_> {
     /// Every node of a mix holds all its rows. So if the round cannot do without a node that has
     /// too little room, it includes only the updates that fit.
     fn fit(&self, decision: &mut Decision) -> Result<()> {
-        let capacities = self.sealed.ok.iter().map(|&(node, _)| self.capacities.of(node) as u32);
-        let room = capacity::of_quorum(capacities, self.quorum).expect("a quorum is sealed");
-        let room = room as usize;
+        let room = self.capacities.room(self.quorum);
         if decision.included.len() <= room {
             return Ok(());
         }
+        self.capacities.expect_room(self.quorum, self.nodes.params().min_updates)?;
         let tightest = self.sealed.ok.iter().filter(|&&(node, _)| self.capacities.of(node) == room);
-        let (small, held): (Vec<u32>, Vec<&Inventory>) =
-            tightest.map(|(node, held)| (*node, held)).unzip();
-        let least = self.nodes.params().min_updates as usize;
-        if room < least {
-            return Err(Error::Conflict(format!(
-                "a round takes {least} updates, and node {} has room for {room}: its operator must \
-                 raise max_staged_mib",
-                small[0]
-            )));
-        }
-        capacity::trim(decision, room, &held);
+        capacity::trim(decision, room, &Vec::from_iter(tightest.map(|(_, held)| held)));
         Ok(())
-    }
-
-    /// A warning for each node that has less room than the `wanted` updates take.
-    pub fn small_nodes(&self, wanted: usize) -> Vec<Warning> {
-        let rooms = self.sealed.ok.iter().map(|&(node, _)| (node, self.capacities.of(node)));
-        let small = rooms.filter(|&(_, room)| room < wanted);
-        small.map(|(node, room)| Warning::SmallNode { node, capacity: room as u32 }).collect()
     }
 }

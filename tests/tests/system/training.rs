@@ -1,6 +1,7 @@
 //! Ways of training that could leave a model wrong without a word.
 
 mod changes;
+mod guarded;
 mod habits;
 mod ranges;
 mod rollback;

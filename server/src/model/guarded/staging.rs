@@ -86,6 +86,7 @@ impl Guarded<'_> {
         if self.wants(&locked, &held, source)? {
             self.store().append_prepared(prepared)?;
             locked.open.insert(key, held);
+            self.model.shared.metrics.staged.inc();
             self.show(&locked.open);
         }
         Ok(update.id)

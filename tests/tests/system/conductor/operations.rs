@@ -218,6 +218,42 @@ async fn metrics_do_not_show_how_far_updates_overlap() {
     }
 }
 
+/// What a node's byte counters have gained when it has given or taken the sum of a round in which
+/// two updates overlap by half or not at all.
+async fn counted_for_a_sum(
+    options: &pruw_client::CreateOptions,
+    shift: usize,
+    behind: u32,
+) -> [f64; 2] {
+    let mut lab = Lab::new(5);
+    let model = lab.create("m", &pruw_tests::vector(&[0.0; 40_000]), options.clone()).await;
+    lab.kill(behind);
+    for (number, start) in [(0, 0), (1, shift)] {
+        let mut delta = vec![0.0; 40_000];
+        delta[start..start + 10_000].fill(1.0);
+        model.writer(number).submit(&pruw_tests::vector(&delta), 0.5).await.unwrap();
+    }
+    model.conductor().commit().await.unwrap();
+    lab.restart(behind).unwrap();
+    let node = first_node(&mut lab);
+    assert_eq!(model.conductor().heal().await.unwrap().caught_up, [behind]);
+    [node.metric("http_sent_bytes_total").await, node.metric("http_received_bytes_total").await]
+}
+
+#[tokio::test]
+async fn nor_do_they_when_a_node_is_handed_a_rounds_sum() {
+    let plain = pruw_tests::scheme_options(pruw_client::Scheme::Direct, 1);
+    for options in [plain, pruw_tests::guarded_options(0.25, 1, 1)] {
+        for behind in [1, 5] {
+            let overlapping = counted_for_a_sum(&options, 5_000, behind).await;
+            let apart = counted_for_a_sum(&options, 10_000, behind).await;
+            // The sums differ by 5,000 values. Digests and times in JSON differ by a few bytes.
+            let differences = [0, 1].map(|at| (overlapping[at] - apart[at]).abs());
+            assert!(differences.iter().all(|&bytes| bytes < 1_000.0), "{differences:?}");
+        }
+    }
+}
+
 #[tokio::test]
 async fn both_services_log_each_request_under_its_id_and_without_its_token() {
     let mut lab = Lab::new(4);

@@ -1,5 +1,7 @@
 //! A node that is silent, slow or small holds no round up, and an operator can read why one waits.
 
+mod guarded;
+
 use std::{
     sync::{
         Arc,
@@ -38,13 +40,13 @@ fn conductor_with_timeout(model: &Model, seconds: u64) -> Conductor {
     Conductor::with_options(&model.owner.conductor_key(), options).unwrap()
 }
 
-/// Stops the process of `node` as its turn in a mix arrives. The result tells when it has.
-fn stop_at_its_turn(lab: &Lab, node: u32) -> Arc<AtomicBool> {
+/// Stops the process of `node` as the request for `step` arrives. The result tells when it has.
+fn stop_at(lab: &Lab, node: u32, step: &'static str) -> Arc<AtomicBool> {
     let pid = Pid::from_raw(lab.pid(node).unwrap() as i32).unwrap();
     let is_stopped = Arc::new(AtomicBool::new(false));
     let seen = is_stopped.clone();
     lab.intercept(move |request| {
-        if request.node == node && request.path.ends_with("/turn") && !seen.load(SeqCst) {
+        if request.node == node && request.path.ends_with(step) && !seen.load(SeqCst) {
             kill_process(pid, Signal::STOP).unwrap();
             seen.store(true, SeqCst);
         }
@@ -69,7 +71,7 @@ async fn a_spare_that_falls_silent_in_a_mix_is_left_out() {
     let lab = Lab::proxied(5).await;
     let mut model = mixed(&lab, 64, 1).await;
     push(&mut model, 2).await;
-    stop_at_its_turn(&lab, 2);
+    stop_at(&lab, 2, "/turn");
     let conductor = conductor_with_timeout(&model, 4);
     // A slow step may take 900 s at a node that is alive.
     let commit = tokio::time::timeout(Duration::from_secs(200), conductor.commit());
@@ -118,7 +120,7 @@ async fn an_operator_reads_the_phase_and_the_silent_node_that_it_waits_for() {
     push(&mut model, 2).await;
     assert_has(&status(), &["waits for a conductor: it has enough updates"]);
 
-    let is_stopped = stop_at_its_turn(&lab, 2);
+    let is_stopped = stop_at(&lab, 2, "/turn");
     let patient = conductor_with_timeout(&model, 600);
     let commit = tokio::spawn(async move { patient.commit().await });
     eventually("node 2 has its turn", async || is_stopped.load(SeqCst)).await;

@@ -2,9 +2,15 @@
 
 use std::{collections::BTreeSet, fs, path::Path, time::Instant};
 
-use pruw_client::{Owner, Scheme};
-use pruw_core::{plan::WriteRate, wire};
-use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
+use pruw_client::{CreateOptions, Owner, Scheme, Trainer};
+use pruw_core::{
+    plan::{
+        WriteRate,
+        disk::{self, Retention},
+    },
+    wire,
+};
+use pruw_tests::{Lab, Model, guarded_options, http_client, quick, random_weights, scheme_options};
 
 use super::{metric, setting, sled_of};
 
@@ -128,29 +134,44 @@ async fn memory_disk_and_restarts_stay_flat() {
     }
 }
 
-/// Ten trainers of a mixed model. `PRUW_PARAMETERS` and `PRUW_KEPT_ROUNDS` set its size and its past.
 #[tokio::test]
 async fn the_disk_holds_little_more_than_the_live_data_and_no_more_than_was_planned() {
+    let mut options = scheme_options(Scheme::Direct, 0);
+    options.plan.settings.mix = true;
+    keeps_to_the_planned_disk(options).await;
+}
+
+#[tokio::test]
+async fn so_does_the_disk_of_a_guarded_model() {
+    keeps_to_the_planned_disk(guarded_options(1.0, 1, 0)).await;
+}
+
+/// Ten trainers of a model. `PRUW_PARAMETERS` and `PRUW_KEPT_ROUNDS` set its size and its past.
+async fn keeps_to_the_planned_disk(mut options: CreateOptions) {
     const UPDATES: u64 = 10;
     let parameters = setting("PRUW_PARAMETERS", 200_000) as usize;
     let kept_rounds = setting("PRUW_KEPT_ROUNDS", 2);
     let mut lab = Lab::new(4);
     lab.set_limit("kept_rounds", kept_rounds as u32);
-    let mut options = scheme_options(Scheme::Direct, 0);
-    options.plan.settings.mix = true;
     options.plan.set_write_rate(WriteRate::Auto);
     let mut model = lab.create("m", &random_weights(parameters, 1), options).await;
     let plan = model.owner.key().plan();
-    let (mut trainer, conductor) = (model.trainer(), model.conductor());
+    let conductor = model.conductor();
+    let mut trainers = Vec::new();
+    for number in 0..UPDATES {
+        let key = model.owner.enroll(&format!("site{number}")).await.unwrap();
+        trainers.push(Trainer::with_options(&key, quick()).unwrap());
+    }
     let deltas = Vec::from_iter((0..UPDATES).map(|seed| random_weights(parameters, 2 + seed)));
     // Each is the least that these can take: shares and counts, and updates as sent and as mixed.
     let image = 6 * u64::from(plan.params.subpackets());
-    let last_round = UPDATES * 16 * u64::from(plan.params.written);
+    let update = if plan.rules.is_guarded() { 10 } else { 16 } * u64::from(plan.params.written);
+    let last_round = UPDATES * update;
     let mut sums = Vec::new();
     let (mut most, mut nearest) = (0, 0.0f64);
     for round in 1..=setting("PRUW_ROUNDS", 8) {
         let mut written = BTreeSet::new();
-        for delta in &deltas {
+        for (trainer, delta) in trainers.iter_mut().zip(&deltas) {
             let receipt = trainer.submit(delta, 0.001).await.unwrap().receipt;
             let sent = trainer.sent(&receipt).unwrap();
             written.extend(sent.iter().map(|(place, _)| place / plan.subpacket_size as usize));
@@ -163,7 +184,10 @@ async fn the_disk_holds_little_more_than_the_live_data_and_no_more_than_was_plan
         let planned = metric(&lab, 1, "disk_planned_bytes").await;
         println!("round {round}: {disk} bytes on disk, {live} live, {planned} planned");
         assert!(disk < disk_bound(live) && disk < planned);
+        let retention = Retention { rounds: kept_rounds as u32, ..Retention::DEFAULT };
+        assert_eq!(planned, disk::training_bytes(&plan.params, UPDATES as u32, retention));
         assert!(planned <= plan.disk_bytes_with(UPDATES as u32));
+        assert_eq!(metric(&lab, 1, "updates_staged_total").await, round * UPDATES);
         most = most.max(disk);
         nearest = nearest.max(disk as f64 / disk_bound(live) as f64);
     }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use pruw_client::{NodeState, Phase, Scheme, WaitReason, Warning};
-use pruw_tests::{Lab, Model, http_client, random_weights, scheme_options};
+use pruw_tests::{Lab, Model, guarded_options, http_client, random_weights, scheme_options};
 use tokio::time::timeout;
 
 use super::{
@@ -142,4 +142,55 @@ async fn a_spare_whose_store_gets_stuck_in_a_mix_is_left_out() {
     assert_eq!(absent.node, 1);
     assert!(armed.get().unwrap().clear());
     assert_eq!(model.check().await, 1);
+}
+
+/// A guarded round of two updates, whose node 1 meets `fault` when it is to keep the mixed rows.
+async fn guarded_with(fault: Fault, spare: u32) -> (Lab, Model, Arc<OnceLock<Armed>>) {
+    let mut lab = faulty_lab(4 + spare).behind_proxies().await;
+    lab.set_limit_at(1, "max_stall_seconds", 2);
+    let options = guarded_options(0.25, 1, spare);
+    let mut model = lab.create("m", &random_weights(8_000, 1), options).await;
+    for seed in 0..2 {
+        let (_, sent) = model.push(seed).await;
+        model.add(&sent);
+    }
+    let (armed, folder) = (Arc::new(OnceLock::new()), lab.node_dir(1));
+    let arming = armed.clone();
+    lab.intercept(move |request| {
+        if request.node == 1 && request.path.ends_with("/mix") {
+            arming.get_or_init(|| Armed::new(&folder, fault, 0));
+        }
+        async move { request.forward().await }
+    });
+    (lab, model, armed)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_guarded_round_goes_on_without_a_full_or_stuck_spare_and_else_names_it() {
+    for (fault, reason, cause) in [
+        (Fault::Full, WaitReason::DiskFull, "disk is full"),
+        (Fault::Hang, WaitReason::StorageFailed, "for its disk"),
+    ] {
+        for spare in [1, 0] {
+            let (lab, model, armed) = guarded_with(fault, spare).await;
+            let committed = timeout(FOR_EVER, model.conductor().commit()).await.unwrap();
+            if spare == 0 {
+                let error = committed.unwrap_err().to_string();
+                assert!(error.contains(cause), "{error}");
+                assert_refusing(&model, reason, cause).await;
+            } else {
+                assert_eq!(committed.unwrap().included.len(), 2, "{fault:?}");
+            }
+            assert!(probe(&lab, "/ready").await.1.contains(cause), "{fault:?}");
+            assert!(armed.get().unwrap().clear());
+            let recovery = async {
+                while probe(&lab, "/ready").await.0 != 200 {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+            };
+            timeout(FOR_EVER, recovery).await.unwrap();
+            model.conductor().commit_round(1).await.unwrap();
+            assert_eq!(model.check().await, 1);
+        }
+    }
 }

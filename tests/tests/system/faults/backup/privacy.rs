@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use pruw_client::{
     Conductor, CreateOptions, Error, ErrorCode, Key, Outcome, Owner, Scheme, Trainer,
 };
-use pruw_tests::{Lab, Model, quick, random_weights, scheme_options};
+use pruw_tests::{Lab, Model, guarded_options, quick, random_weights, scheme_options};
 
 use super::{LEN, at_node, back_up, follow, restore};
 use crate::faults::{findings, lose, wipe};
@@ -173,6 +173,31 @@ async fn a_trainer_keeps_to_its_budget_when_the_owner_tells_too_few_rounds() {
     let mut restarted = enrolled(&model, "ada").await;
     restarted.restore_state(&trainers[0].export_state()).unwrap();
     let refused = restarted.submit(&random_weights(LEN, 1), 0.01).await.unwrap_err();
+    assert!(refused.to_string().contains("sent updates to 4 rounds"), "{refused}");
+}
+
+#[tokio::test]
+async fn a_guarded_model_keeps_its_budget_through_the_printed_steps() {
+    let mut lab = Lab::new(4);
+    let mut options = guarded_options(1.0, 1, 0);
+    let settings = &mut options.plan.settings;
+    (settings.dp_epsilon, settings.dp_delta, settings.dp_rounds) = (Some(1.0), Some(1e-5), Some(4));
+    settings.max_norm = Some(1.0);
+    let model = create(&lab, options).await;
+    let mut trainers = [enrolled(&model, "ada").await, enrolled(&model, "bo").await];
+    private_round(&model, &mut trainers).await;
+    back_up(&lab);
+    for _ in 0..2 {
+        private_round(&model, &mut trainers).await;
+    }
+    restore(&mut lab);
+    let refusal = model.conductor().commit().await.unwrap_err();
+    assert!(refusal.to_string().contains("`pruw restored`"), "{refusal}");
+
+    // The owner tells of one round too few, and the trainers know better.
+    assert_eq!(model.owner.restored(Some(2)).await.unwrap().privacy.unwrap().spent_rounds, 2);
+    private_round(&model, &mut trainers).await;
+    let refused = trainers[0].submit(&random_weights(LEN, 1), 0.01).await.unwrap_err();
     assert!(refused.to_string().contains("sent updates to 4 rounds"), "{refused}");
 }
 
