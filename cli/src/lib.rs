@@ -1,6 +1,7 @@
 //! The `pruw` command, and local clusters of real node processes.
 
 mod bench;
+mod carry;
 mod cluster;
 mod conduct;
 mod demo;
@@ -9,12 +10,14 @@ pub mod local;
 mod output;
 mod owner;
 pub mod plan;
+mod pull;
 mod push;
 mod restored;
 mod serve;
 mod service;
 mod simulation;
 mod train;
+mod trainer;
 
 use std::ffi::OsString;
 
@@ -52,12 +55,16 @@ enum Command {
     Push(push::PushArgs),
     /// Send pushed updates again to nodes that lack them, and show what became of them
     Resume(push::ResumeArgs),
+    /// Hand sealed updates to the nodes of a guarded model
+    Stage(carry::StageArgs),
+    /// Write a guarded model as one file, which only its trainers can open
+    Publish(carry::PublishArgs),
     /// Close the open round
     Commit(train::CommitArgs),
     /// Run the REST service with which a platform closes rounds
     Conduct(conduct::ConductArgs),
     /// Write the whole model to a file
-    Pull(train::PullArgs),
+    Pull(pull::PullArgs),
     /// Show the model's version and each node's state
     Status(output::KeyArgs),
     /// List the closed rounds, and whose keys submitted to them
@@ -125,9 +132,11 @@ async fn dispatch(command: Command, program: Program) -> anyhow::Result<()> {
         Command::Create(args) => owner::create(args).await,
         Command::Push(args) => push::push(args).await,
         Command::Resume(args) => push::resume(args).await,
+        Command::Stage(args) => carry::stage(args).await,
+        Command::Publish(args) => carry::publish(args).await,
         Command::Commit(args) => train::commit(args).await,
         Command::Conduct(args) => conduct::run(args).await,
-        Command::Pull(args) => train::pull(args).await,
+        Command::Pull(args) => pull::run(args).await,
         Command::Status(args) => train::status(args).await,
         Command::Rounds(args) => history::rounds(args).await,
         Command::Rollback(args) => history::rollback(args).await,

@@ -19,6 +19,10 @@ use crate::{
     plan::ModelFlags,
 };
 
+const UNGUARDED: &str = "note: this model trusts the conductor and the nodes to follow the protocol, \
+    and one that breaks it can read single updates; --guarded trusts neither";
+const TO_ENROLL: &str =
+    "note: trainer.key only reads; `pruw enroll NAME` writes a key that can push";
 const UNMIXED: &str = "note: a node can link trainers who write the same positions, and with any \
     trainer's key it can read those positions; --mix prevents both";
 
@@ -89,6 +93,9 @@ fn note_always(key: &Key) {
 fn announce(client: &ClientArgs, verb: &str, created: &Created, out: &Path) -> anyhow::Result<()> {
     warn(&created.warnings);
     let Plan { rules, params, .. } = created.plan;
+    if !rules.guarded {
+        note(UNGUARDED);
+    }
     if !rules.mix && params.written < params.subpackets() {
         note(UNMIXED);
     }
@@ -113,6 +120,9 @@ pub(crate) async fn create(args: CreateArgs) -> anyhow::Result<()> {
     options.tensors.ranges.extend(args.shape.range);
     options.tensors.tied.extend(args.tie);
     let created = Owner::create(&cluster, &args.name, &weights, &args.out, options).await?;
+    if created.plan.rules.guarded {
+        note(TO_ENROLL);
+    }
     announce(&args.client, "created", &created, &args.out)
 }
 
@@ -165,6 +175,9 @@ pub(crate) async fn rotate(args: RotateArgs) -> anyhow::Result<()> {
          keys have ended, but an old owner.key still holds the nodes' admin tokens: keep it \
          secret.",
     );
+    if created.plan.rules.guarded && !owner.key().is_guarded() {
+        note(TO_ENROLL);
+    }
     announce(&args.key.client, "rotated", &created, &out)
 }
 

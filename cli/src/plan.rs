@@ -15,7 +15,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use pruw_core::plan::{self, Plan, PlanOptions};
+use pruw_core::plan::{self, PlanOptions};
 
 pub use flags::ModelFlags;
 
@@ -64,12 +64,10 @@ fn report(args: &PlanArgs, out: &mut impl Write, notes: &mut impl Write) -> anyh
     let text = if args.json {
         serde_json::to_string_pretty(&plans)?
     } else {
-        let best = advice::most_private(args.parameters, args.nodes, &options);
-        let advice = advice::render(&best, &plans);
-        // A comparison of all schemes begins with the one that is advised.
-        let is_new = |best: &Plan| table::has_positions(best) && !plans.contains(best);
-        let first = best.ok().filter(|best| options.scheme.is_none() && is_new(best));
-        format!("{}\n\n{advice}", table::render(&Vec::from_iter(first.into_iter().chain(plans))))
+        let advice = advice::Advice::new(args.parameters, args.nodes, &args.model);
+        let first = advice.best().filter(|best| options.scheme.is_none() && !plans.contains(best));
+        let columns = Vec::from_iter(first.into_iter().chain(&plans).cloned());
+        format!("{}\n\n{}", table::render(&columns), advice.render(&plans))
     };
     writeln!(out, "{text}")?;
     for refusal in refusals {

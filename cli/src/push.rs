@@ -1,14 +1,21 @@
 //! `pruw push` and `resume`.
 
-use std::{collections::BTreeSet, path::PathBuf, time::Duration};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use pruw_client::{
-    Base, Error, Outcome, Receipt, Role, SubmitOptions, Submitted, Trainer, Weights, Whereabouts,
+    Base, Error, Outcome, Receipt, SubmitOptions, Submitted, Trainer, Weights, Whereabouts,
 };
-use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::output::{KeyArgs, note, warn};
+use crate::{
+    carry::Output,
+    output::{KeyArgs, note, warn},
+    trainer::{Settled, ViaArgs, fate, report_dropped},
+};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct PushArgs {
@@ -38,6 +45,11 @@ pub(crate) struct PushArgs {
     /// Wait until the round is closed, and send the update again to any node that loses it
     #[arg(long)]
     wait: bool,
+    /// For a guarded model: write the sealed update to this file for `stage`, and contact nobody
+    #[arg(long, value_name = "FILE", requires = "state", conflicts_with_all = ["via", "wait"])]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    via: ViaArgs,
 }
 
 #[derive(Debug, clap::Args)]
@@ -50,59 +62,8 @@ pub(crate) struct ResumeArgs {
     /// Go on until their rounds are closed
     #[arg(long)]
     wait: bool,
-}
-
-/// An update whose round is closed.
-#[derive(Serialize)]
-struct Settled {
-    #[serde(flatten)]
-    receipt: Receipt,
-    #[serde(flatten)]
-    outcome: Outcome,
-}
-
-impl std::fmt::Display for Settled {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Receipt { round, id, .. } = self.receipt;
-        match self.outcome {
-            Outcome::Dropped { reason: Some(reason) } => {
-                write!(f, "round {round} dropped update {id:.12}: {reason}")
-            }
-            Outcome::Dropped { reason: None } => write!(f, "round {round} dropped update {id:.12}"),
-            _ => write!(f, "round {round} included update {id:.12}"),
-        }
-    }
-}
-
-/// What becomes of a dropped update's values, given a state file.
-fn fate(trainer: &Trainer, outcome: Outcome) -> &'static str {
-    match trainer.key().rules().privacy {
-        _ if outcome == Outcome::LOST => "its values are never sent again: train anew",
-        None => "its values are sent again with the next push",
-        Some(_) => "with differential privacy, its values are not kept",
-    }
-}
-
-fn report_dropped(trainer: &Trainer, settled: &[(Receipt, Outcome)]) {
-    for (receipt, outcome) in settled {
-        if let Outcome::Dropped { reason } = outcome {
-            let reason = reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
-            note(format_args!(
-                "note: round {} dropped an update{reason}; {}",
-                receipt.round,
-                fate(trainer, *outcome)
-            ));
-        }
-    }
-}
-
-fn open(key: &KeyArgs) -> anyhow::Result<Trainer> {
-    key.open(|key, options| match key.role() {
-        Role::Trainer => Trainer::with_options(key, options),
-        role => {
-            Err(Error::Input(format!("this needs the trainer key, and was given the {role} key")))
-        }
-    })
+    #[command(flatten)]
+    via: ViaArgs,
 }
 
 /// The process ends with its command, and with it any upload to a slow spare node.
@@ -111,16 +72,18 @@ fn linger(key: &KeyArgs) -> Duration {
 }
 
 pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
-    let mut trainer = open(&args.key)?;
+    let mut trainer = args.via.open(&args.key)?;
     let delta = Weights::load(&args.delta)?;
     if let Some(path) = &args.state {
         trainer.keep_state(path)?;
     }
+    trainer.set_max_staleness(args.max_staleness);
+    if let Some(out) = &args.out {
+        return seal(&mut trainer, &delta, out, &args);
+    }
     let submitted = submit(&mut trainer, &delta, &args).await?;
     let params = trainer.key().params();
-    let written = params.written;
-    let subpackets = params.subpackets();
-    if args.state.is_none() && written < subpackets {
+    if args.state.is_none() && params.written < params.subpackets() {
         note("note: without --state, whatever this update leaves out of the delta is not kept");
     }
     if submitted.repeats_positions {
@@ -130,15 +93,8 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
     }
     let receipt = submitted.receipt;
     let Receipt { round, id, .. } = receipt;
-    let text =
-        format!("staged update {id:.12} in round {round}: {written} of {subpackets} subpackets");
-    let mut value =
-        json!({ "round": round, "id": id, "repeats_positions": submitted.repeats_positions });
-    value["norm"] = json!(submitted.norm);
-    value["clipped_from"] = json!(submitted.warnings.iter().find_map(|warning| match warning {
-        pruw_client::Warning::Clipped { norm, .. } => Some(*norm),
-        _ => None,
-    }));
+    let text = format!("staged update {id:.12} in round {round}: {}", extent(&trainer));
+    let mut value = to_json(&submitted);
     if !args.wait {
         return args.key.client.print(&value, text);
     }
@@ -164,6 +120,52 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
     args.key.client.print(&value, settled)
 }
 
+/// How much of the model an update writes.
+fn extent(trainer: &Trainer) -> String {
+    let params = trainer.key().params();
+    let unit = if trainer.key().is_guarded() { "values" } else { "subpackets" };
+    format!("{} of {} {unit}", params.written, params.subpackets())
+}
+
+fn to_json(submitted: &Submitted) -> Value {
+    let clipped_from = submitted.warnings.iter().find_map(|warning| match warning {
+        pruw_client::Warning::Clipped { norm, .. } => Some(*norm),
+        _ => None,
+    });
+    json!({
+        "round": submitted.receipt.round,
+        "id": submitted.receipt.id,
+        "repeats_positions": submitted.repeats_positions,
+        "norm": submitted.norm,
+        "clipped_from": clipped_from,
+    })
+}
+
+/// Writes the update to `out`. Until the next read, the same push writes the same file again.
+fn seal(trainer: &mut Trainer, delta: &Weights, out: &Path, args: &PushArgs) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        trainer.version().is_some() || !trainer.key().is_guarded(),
+        "the state has no model to seal an update for: run `pruw pull --from FILE` with this --state"
+    );
+    let inputs = [args.state.as_deref(), Some(args.delta.as_path())];
+    let output = Output::prepare(out, inputs.into_iter().flatten())?;
+    let mut options = SubmitOptions::default();
+    options.base = args.base.map_or(Base::Copy, Base::Version);
+    options.damp = Some(args.damp);
+    let sealed = trainer.seal_with(delta, args.weight, options)?;
+    output.write(&sealed.bytes).map_err(|error| {
+        anyhow::anyhow!("{error:#}\nThe state keeps the update, and the same push again writes it.")
+    })?;
+    warn(&sealed.submitted.warnings);
+    let Receipt { round, id, .. } = sealed.submitted.receipt;
+    let text = format!(
+        "sealed update {id:.12} for round {round} in {}: {}",
+        out.display(),
+        extent(trainer)
+    );
+    args.key.client.print(&to_json(&sealed.submitted), text)
+}
+
 async fn submit(
     trainer: &mut Trainer,
     delta: &Weights,
@@ -186,7 +188,6 @@ async fn submit(
     // The copy serves only to check ranges. The delta was trained from some file that was pulled.
     options.base = args.base.map_or(Base::Unknown, Base::Version);
     options.damp = Some(args.damp);
-    trainer.set_max_staleness(args.max_staleness);
     let submitted = trainer.submit_with(delta, args.weight, options).await;
     let mut submitted = submitted.map_err(|error| match (&error, &args.state) {
         (Error::Unsent(_), Some(_)) => anyhow::anyhow!(
@@ -216,7 +217,7 @@ fn describe(Whereabouts { receipt, holders, sent_again, .. }: &Whereabouts) -> S
 }
 
 pub(crate) async fn resume(args: ResumeArgs) -> anyhow::Result<()> {
-    let mut trainer = open(&args.key)?;
+    let mut trainer = args.via.open(&args.key)?;
     anyhow::ensure!(
         args.state.exists(),
         "{} does not exist: give the file that `pruw push --state` wrote",

@@ -42,9 +42,10 @@ impl Simulation {
     pub async fn trainers(&self, count: usize) -> anyhow::Result<Vec<Trainer>> {
         let mut trainers = Vec::new();
         for number in 0..count {
-            let key = match self.plan.rules.privacy {
-                Some(_) => self.owner.enroll(&format!("trainer-{number}")).await?,
-                None => self.key.clone(),
+            let key = if self.plan.rules.guarded || self.plan.rules.privacy.is_some() {
+                self.owner.enroll(&format!("trainer-{number}")).await?
+            } else {
+                self.key.clone()
             };
             let mut trainer = Trainer::new(&key)?;
             trainer.sync().await?;

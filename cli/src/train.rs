@@ -1,11 +1,11 @@
-//! `pruw commit`, `pull` and `status`.
+//! `pruw commit` and `status`.
 
-use std::{fmt::Write, path::PathBuf};
+use std::fmt::Write;
 
-use pruw_client::{CohortStatus, Conductor, Key, Owner, Role, Status, Trainer, checkpoint};
+use pruw_client::{CohortStatus, Conductor, Status};
 use serde_json::json;
 
-use crate::output::{KeyArgs, note, warn};
+use crate::output::{KeyArgs, warn};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct CommitArgs {
@@ -60,72 +60,16 @@ pub(crate) async fn commit(args: CommitArgs) -> anyhow::Result<()> {
     args.key.client.print(&value, text)
 }
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct PullArgs {
-    #[command(flatten)]
-    key: KeyArgs,
-    /// The file to write: .npz by that extension, and safetensors otherwise
-    #[arg(long, value_name = "FILE")]
-    out: PathBuf,
-    /// Read this earlier version, with the owner's key
-    #[arg(long, value_name = "VERSION")]
-    at: Option<u64>,
-    /// With a trainer's key: leave out tensors that are out of range, and do not fail
-    #[arg(long)]
-    partial: bool,
-}
-
-pub(crate) async fn pull(args: PullArgs) -> anyhow::Result<()> {
-    let (key, options) = args.key.open(|key, options| Ok((key.clone(), options)))?;
-    checkpoint::check_output(&args.out)?;
-    anyhow::ensure!(
-        !is_key(&args.out),
-        "{} is a key, which the model would overwrite",
-        args.out.display()
-    );
-    let (version, weights) = if key.role() == Role::Owner || args.at.is_some() {
-        let pulled = Owner::with_options(&key, options)?.pull(args.at).await?;
-        warn(&pulled.warnings);
-        (pulled.version, pulled.weights)
-    } else {
-        let mut trainer = Trainer::with_options(&key, options)?;
-        let synced = trainer.sync().await?;
-        warn(&synced.warnings);
-        let (weights, left_out) = if args.partial {
-            trainer.readable_weights()?
-        } else {
-            (trainer.into_weights()?, Vec::new())
-        };
-        warn(&left_out);
-        (synced.version, weights)
-    };
-    weights.save(&args.out)?;
-    if !weights.metadata.is_empty()
-        && args.out.extension().is_some_and(|kind| kind.eq_ignore_ascii_case("npz"))
-    {
-        note("note: an .npz file has no place for the model's metadata");
-    }
-    let text = format!("wrote version {version} to {}", args.out.display());
-    args.key.client.print(&json!({ "version": version }), text)
-}
-
-/// Whether `path` holds a key. Only a file that starts like JSON is read in full.
-fn is_key(path: &std::path::Path) -> bool {
-    let mut start = [0; 2];
-    let read = std::fs::File::open(path)
-        .and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start));
-    read.is_ok() && start[0] == b'{' && Key::load(path).is_ok()
-}
-
 pub(crate) async fn status(args: KeyArgs) -> anyhow::Result<()> {
     let (key, options) = args.open(|key, options| Ok((key.clone(), options)))?;
     let status = Status::of(&key, options).await?;
     let Status { model, version, staged, .. } = &status;
     let state =
         if status.sealed { "is sealed (`pruw commit` finishes it), with" } else { "is open, with" };
+    let kind =
+        if key.is_guarded() { "guarded".to_owned() } else { key.params().scheme.to_string() };
     let mut text = format!(
-        "{model} ({}): version {version}; round {} {state} {staged} staged",
-        key.params().scheme,
+        "{model} ({kind}): version {version}; round {} {state} {staged} staged",
         version + 1
     );
     if let Some(capacity) = status.capacity {

@@ -4,9 +4,12 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use pruw_core::{
-    api::{ErrorCode, Role, RoundRecord},
+    api::{
+        ErrorCode, Role, RoundRecord,
+        via::{Delivered, Newest},
+    },
     guarded::{
-        Dimensions, Lie,
+        Dimensions, Lie, Scope,
         outline::Extent,
         update::{Header, SealedUpdate},
     },
@@ -155,14 +158,21 @@ impl Conductor {
     /// Hands a trainer's [sealed update](crate::Trainer::seal) to the nodes of a guarded model.
     /// Doing so twice changes nothing.
     pub async fn stage(&self, sealed: &[u8]) -> Result<Receipt> {
+        let Delivered { round, id, .. } = self.deliver(Bytes::copy_from_slice(sealed)).await?;
+        Ok(Receipt::new(round, id))
+    }
+
+    /// [`Conductor::stage`] without a copy, which also tells the nodes that have taken the update.
+    #[doc(hidden)]
+    pub async fn deliver(&self, sealed: Bytes) -> Result<Delivered> {
         self.key().expect_guarded("stage a sealed update")?;
         let refused = |lie| Error::Input(format!("the sealed update is refused: {lie}"));
-        if Header::parse(sealed).map_err(refused)?.scope.instance != self.key().file().instance {
+        if Header::parse(&sealed).map_err(refused)?.scope.instance != self.key().file().instance {
             return Err(refused(Lie::OtherInstance));
         }
-        let update = SealedUpdate::parse(&self.key().dimensions(), sealed).map_err(refused)?;
-        guarded::stage(&self.nodes, update.id, Bytes::copy_from_slice(sealed)).await?;
-        Ok(Receipt::new(update.header.round, update.id))
+        let update = SealedUpdate::parse(&self.key().dimensions(), &sealed).map_err(refused)?;
+        let holders = guarded::stage(&self.nodes, update.id, sealed.clone()).await?;
+        Ok(Delivered::new(update.header.round, update.id, holders))
     }
 
     /// The latest version of a guarded model, as one file for every trainer to
@@ -171,8 +181,28 @@ impl Conductor {
     /// With `since`, it is for trainers who have that version or a later one, and has only the
     /// changes where that is smaller. It also tells them what has become of their updates.
     pub async fn publish(&self, since: Option<u64>) -> Result<Vec<u8>> {
+        Ok(self.publish_extent(since, Extent::Changes).await?.1)
+    }
+
+    /// [`Conductor::publish`] for any extent, with the version that the file is of.
+    #[doc(hidden)]
+    pub async fn publish_extent(
+        &self,
+        since: Option<u64>,
+        extent: Extent,
+    ) -> Result<(Newest, Vec<u8>)> {
         self.key().expect_guarded("publish a read")?;
-        Ok(guarded::publish(&self.nodes, since, Extent::Changes).await?.file)
+        let publication = guarded::publish(&self.nodes, since, extent).await?;
+        let (epoch, version) = publication.point;
+        let scope = Scope { instance: self.key().file().instance, epoch };
+        Ok((Newest::new(scope, version), publication.file))
+    }
+
+    /// The version that [`Conductor::publish`] would read now.
+    #[doc(hidden)]
+    pub async fn newest(&self) -> Result<Newest> {
+        self.key().expect_guarded("publish a read")?;
+        guarded::newest(&self.nodes).await
     }
 
     /// The same without the model's values. It tells a trainer only the open round, and what has

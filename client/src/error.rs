@@ -163,12 +163,19 @@ pub enum Cause {
     Behind(u64),
 }
 
+/// The number that stands for `pruw conduct` where a node's is expected.
+pub(crate) const SERVICE: u32 = 0;
+
+pub(crate) fn party(node: u32) -> String {
+    if node == SERVICE { "the conductor".to_owned() } else { format!("node {node}") }
+}
+
 /// One node's failure.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("node {node} ({url}): {cause}")]
+#[error("{} ({url}): {cause}", party(*node))]
 #[non_exhaustive]
 pub struct NodeFailure {
-    /// Its number, from 1.
+    /// Its number, from 1. The service that [`Options::via`](crate::Options::via) names is 0.
     pub node: u32,
     /// Its address.
     pub url: String,
@@ -218,6 +225,9 @@ impl std::error::Error for NodesError {}
 
 impl fmt::Display for NodesError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let [failure @ NodeFailure { node: SERVICE, .. }] = &self.failures[..] {
+            return write!(f, "cannot {} through {failure}", self.action);
+        }
         let plural = if self.needed == 1 { "" } else { "s" };
         write!(f, "cannot {}, which takes {} node{plural}", self.action, self.needed)?;
         for (position, failure) in self.failures.iter().enumerate() {

@@ -12,13 +12,14 @@ mod mix;
 mod publish;
 mod staged;
 mod survey;
+pub(crate) mod via;
 mod wire;
 
 pub(crate) use self::{
     close::{Aim, Closing, close},
     heal::{hand_over, heal},
     level::level,
-    publish::{Publication, publish},
+    publish::{Publication, newest, publish},
     staged::{
         Membership, believed_cohorts, includable, listings, membership, renewed_membership, stage,
         upload,

@@ -5,6 +5,7 @@ mod liveness;
 mod proxy;
 mod request;
 mod retry;
+mod service;
 mod silence;
 mod tls;
 
@@ -64,17 +65,24 @@ impl<T> Answers<T> {
 pub(crate) struct Nodes {
     pub key: Key,
     pub options: Options,
+    /// The link to `pruw conduct`, if [`Options::via`] names it. No node can be asked then.
+    pub service: Option<Arc<Link>>,
     links: Vec<Arc<Link>>,
 }
 
 impl Nodes {
     pub fn new(key: &Key, options: Options) -> Result<Self> {
-        let link = |node| Link::new(key.file(), node, options.timeout).map(Arc::new);
+        let service = options.via.as_ref().map(|url| service::link(key, url, options.timeout));
+        let service = service.transpose()?.map(Arc::new);
+        let link = |node| {
+            let link = Link::new(key.file(), node, options.timeout)?;
+            Ok(Arc::new(if service.is_some() { link.barred() } else { link }))
+        };
         let links = (1..=key.params().nodes)
             .map(link)
             .collect::<Result<_, String>>()
             .map_err(Error::Key)?;
-        Ok(Self { key: key.clone(), options, links })
+        Ok(Self { key: key.clone(), options, service, links })
     }
 
     pub fn params(&self) -> &Params {
@@ -98,6 +106,7 @@ impl Nodes {
     pub fn traffic(&self) -> (u64, u64) {
         self.links
             .iter()
+            .chain(&self.service)
             .map(|link| link.traffic())
             .fold((0, 0), |sum, link| (sum.0 + link.0, sum.1 + link.1))
     }

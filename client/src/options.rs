@@ -30,6 +30,9 @@ pub struct Options {
     /// Whether a commit goes on to catch up the nodes that are behind, before it returns. Turn it
     /// off to call `Conductor::heal` from a task of its own. On by default.
     pub heal: bool,
+    /// For a trainer of a guarded model: the URL of `pruw conduct`, which then carries all its
+    /// updates and reads. The trainer contacts no node.
+    pub via: Option<String>,
     /// Called as long work goes on.
     pub progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
 }
@@ -37,7 +40,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let [timeout, grace, patience] = [30, 1, 15].map(Duration::from_secs);
-        Self { timeout, grace, patience, heal: true, progress: None }
+        Self { timeout, grace, patience, heal: true, via: None, progress: None }
     }
 }
 

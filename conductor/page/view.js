@@ -242,11 +242,27 @@ function mixing({ params, mix_groups: groups }) {
   return "off: nodes can link updates";
 }
 
+/** @type {(plan: object) => Record<string, string>} */
+const guardedShape = (plan) => ({
+  Scheme: "guarded",
+  Mixing: mixing(plan),
+  "Private against": `the conductor and ${count(plan.params.collusion, "lying node")}`,
+  "Storage per node": bytes(plan.node_bytes),
+  "One update": `${count(plan.params.written, "value")}, ${bytes(plan.upload_bytes)}`,
+  "One read": `up to ${bytes(plan.download_bytes)}`,
+});
+
+/** @type {(cohort: object) => string} */
+function turnout({ size, members, staged, retired }) {
+  if (retired) return "retired";
+  return members.length < size ? `${members.length} of ${size} enrolled` : `${staged} of ${size} staged`;
+}
+
 /** @type {(model: Model, status: Status) => void} */
-function scheme({ plan }, { privacy, capacity }) {
+function scheme({ plan }, { privacy, capacity, cohorts = [] }) {
   const { params } = plan;
   const error = plan.leakage_error_bits ? ` ± ${rounded(plan.leakage_error_bits)}` : "";
-  const facts = {
+  const shape = plan.rules.guarded ? guardedShape(plan) : {
     Scheme: plan.scheme + (params.balanced ? ", balanced" : ""),
     Mixing: mixing(plan),
     Segments: `${number(params.segments)} of ${count(params.segment_size, "subpacket")}`,
@@ -256,6 +272,9 @@ function scheme({ plan }, { privacy, capacity }) {
     "Storage per node": bytes(plan.node_bytes),
     "One update": `${count(params.written, "subpacket")}, ${bytes(plan.upload_bytes)}`,
     "One top read": `${count(params.read, "subpacket")}, ${bytes(plan.download_bytes)}`,
+  };
+  const facts = {
+    ...shape,
     "Most updates in a round": capacity === null ? "unknown" : number(capacity),
     "May be down": count(plan.spare, "node"),
     "Can be rebuilt": count(plan.rebuildable, "lost node"),
@@ -264,6 +283,7 @@ function scheme({ plan }, { privacy, capacity }) {
     facts["Privacy budget"] = `ε = ${rounded(privacy.spent_epsilon)} of ${privacy.epsilon} spent, δ = ${privacy.delta}`;
     facts["Private rounds"] = `${number(privacy.spent_rounds)} of ${number(privacy.rounds)} spent`;
   }
+  for (const cohort of cohorts) facts[`Cohort ${cohort.name}`] = turnout(cohort);
   const pair = ([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value));
   fill("scheme", ...Object.entries(facts).map(pair));
 }

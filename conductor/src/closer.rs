@@ -1,16 +1,13 @@
 //! Closing rounds, one at a time and to the end.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
+    sync::Arc,
     time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
 use pruw_client::{Committed, Conductor, Error, ErrorKind};
 use pruw_core::api::{ErrorCode, Problem};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Notify};
 use tracing::Instrument;
 
 use crate::metrics::Metrics;
@@ -21,8 +18,8 @@ pub(crate) struct Closer {
     /// The last round that was counted. It is held during a close, because two at once would only
     /// outbid each other.
     turn: Arc<Mutex<u64>>,
-    /// Whether a close has gone on without some node, which may be behind now.
-    missed: Arc<AtomicBool>,
+    /// Told when a close has gone on without some node, which may be behind now.
+    missed: Arc<Notify>,
 }
 
 impl Closer {
@@ -40,8 +37,11 @@ impl Closer {
             let start = Instant::now();
             let start_ms = now_ms();
             let closed = conductor.commit_round(round).await.map_err(problem);
-            missed
-                .fetch_or(closed.as_ref().is_ok_and(|closed| !closed.warnings.is_empty()), SeqCst);
+            // A guarded model's spare takes no part in the mix, and no warning says so.
+            let is_guarded = conductor.key().is_guarded();
+            if closed.as_ref().is_ok_and(|closed| is_guarded || !closed.warnings.is_empty()) {
+                missed.notify_one();
+            }
             match &closed {
                 Ok(closed) if round > *counted && closed.decided_at_ms >= start_ms => {
                     *counted = round;
@@ -64,9 +64,9 @@ impl Closer {
         closed.unwrap_or_else(|_| Err(ErrorCode::Internal.because("see the service's log")))
     }
 
-    /// Whether a close has gone on without some node since the last call.
-    pub fn take_missed(&self) -> bool {
-        self.missed.swap(false, SeqCst)
+    /// Returns once a close has gone on without some node since the last such return.
+    pub async fn missed(&self) {
+        self.missed.notified().await;
     }
 
     /// Waits until no close is in progress.

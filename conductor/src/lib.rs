@@ -8,6 +8,7 @@ mod api;
 mod closer;
 mod metrics;
 mod page;
+mod publisher;
 mod reading;
 mod schedule;
 mod server;

@@ -7,7 +7,10 @@ use pruw_core::{api::Role, ids::Token, params::MAX_UPDATES};
 use pruw_http::{ListenError, ListenOptions, Listener, Reloader};
 use tokio::{sync::watch, time::timeout};
 
-use crate::{Schedule, api, closer::Closer, metrics::Metrics, service::Service, survey::Survey};
+use crate::{
+    Schedule, api, closer::Closer, metrics::Metrics, publisher::Publisher, service::Service,
+    survey::Survey,
+};
 
 /// How long a close in progress gets at shutdown. The next close finishes one that is cut short.
 const LAST_CLOSE: Duration = Duration::from_secs(10);
@@ -72,6 +75,8 @@ impl Server {
         let service = Service {
             survey: Survey::new(conductor.clone(), metrics.clone()),
             closer: Closer::new(conductor.clone(), metrics.clone()),
+            publisher: Publisher::new(conductor.clone()),
+            via_token_hash: key.via_token().map(Token::hash),
             plan: key.plan(),
             stopping: watch::Sender::new(false),
             conductor,

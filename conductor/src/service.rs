@@ -6,12 +6,13 @@ use pruw_client::{Conductor, NodeState, Plan};
 use pruw_core::ids::Digest;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 
 use crate::{
     Schedule,
     closer::Closer,
+    publisher::Publisher,
     schedule::Timer,
     survey::{POLL, Survey},
 };
@@ -25,10 +26,13 @@ const HEAL_RETRY: Duration = Duration::from_secs(5);
 pub(crate) struct Service {
     pub conductor: Conductor,
     pub token_hash: Digest,
+    /// That of the token of a guarded model's trainers.
+    pub via_token_hash: Option<Digest>,
     pub plan: Plan,
     pub schedule: Schedule,
     pub survey: Survey,
     pub closer: Closer,
+    pub publisher: Publisher,
     /// Turns true at shutdown, which ends the long polls.
     pub stopping: watch::Sender<bool>,
 }
@@ -52,10 +56,9 @@ impl Service {
     /// Catches up the nodes that are behind, beside the closes, which need not wait for it.
     pub async fn heal(&self) {
         loop {
-            sleep(POLL).await;
+            let was_missed = timeout(POLL, self.closer.missed()).await.is_ok();
             let status = self.survey.within(IDLE_POLL).await;
             let is_behind = status.nodes.iter().any(|node| node.state == NodeState::Behind);
-            let was_missed = self.closer.take_missed();
             if !(is_behind || was_missed) || status.paused.is_some() {
                 continue;
             }

@@ -6,6 +6,8 @@ mod phase;
 mod problem;
 mod recovery;
 mod rounds;
+#[doc(hidden)]
+pub mod via;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;

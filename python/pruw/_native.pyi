@@ -68,7 +68,12 @@ class Key:
 @final
 class Trainer:
     def __new__(
-        cls, key: Key, state: _Path | None, timeout: float, max_staleness: int | None
+        cls,
+        key: Key,
+        state: _Path | None,
+        timeout: float,
+        max_staleness: int | None,
+        via: str | None,
     ) -> Self: ...
     def sync(self, top: bool) -> _Json: ...
     def receive(self, published: bytes) -> _Json: ...

@@ -53,16 +53,20 @@ class Trainer:
         state: StrPath | None = None,
         timeout: float = 30,
         max_staleness: int | None = None,
+        via: str | None = None,
     ) -> None:
         """Take a trainer's key; an owner's can only read. No node is contacted yet.
 
         `state` is a file that keeps the residual, the updates in flight and the copy across
         restarts. `timeout` is the seconds that a node may be silent. With `max_staleness`, a
         submit raises `ConflictError` if more rounds than that have closed since the delta's base.
+
+        For a guarded model, `via` is the URL of `pruw conduct`. All updates and reads then go
+        through it, and no node is ever contacted, so `status` and `rounds` fail.
         """
         self.key = as_key(key)
         self._native = _native.Trainer(
-            self.key._native, state, timeout, _count("max_staleness", max_staleness)
+            self.key._native, state, timeout, _count("max_staleness", max_staleness), via
         )
         self._names = {tensor.name for tensor in self.key.tensors}
         self.last_sealed: Receipt | None = None

@@ -82,8 +82,10 @@ impl Trainer {
         state: Option<PathBuf>,
         timeout: f64,
         max_staleness: Option<u64>,
+        via: Option<String>,
     ) -> PyResult<Self> {
-        let options = options(timeout)?;
+        let mut options = options(timeout)?;
+        options.via = via;
         let trainer = compute(py, || {
             let mut trainer = pruw_client::Trainer::with_options(&key.0, options)?;
             trainer.set_max_staleness(max_staleness);

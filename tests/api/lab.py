@@ -122,6 +122,16 @@ class Lab:
         line = "push --key keys/trainer.key --delta delta.safetensors --no-sync --json"
         return json.loads(self.run(line))["id"]
 
+    def enroll(self, *names):
+        for name in names:
+            self.run(f"enroll {name} --key keys/owner.key --out keys/{name}.key")
+
+    def push_as(self, name, delta, flags=""):
+        """Has an enrolled Rust trainer push with its state file, and gives the update's id."""
+        save(self.folder / "delta.safetensors", delta)
+        line = f"push --key keys/{name}.key --state {name}.state --delta delta.safetensors"
+        return json.loads(self.run(f"{line} --json {flags}"))["id"]
+
     def bare_update(self, number):
         """An update of zeros that node 1 takes in that round, in the JSON form."""
         key, salt = self.key("trainer"), random.randbytes(32)
@@ -143,8 +153,8 @@ class Lab:
         self.run("pull --key keys/trainer.key --out pulled.safetensors")
         return load(self.folder / "pulled.safetensors")
 
-    def conduct(self, flags=""):
+    def conduct(self, flags="", name="conductor"):
         """Starts a conductor, and gives its URL and its token."""
         line = "conduct --key keys/conductor.key"
-        url = self.start("conductor", f"{line} --listen 127.0.0.1:0 {flags}")
+        url = self.start(name, f"{line} --listen 127.0.0.1:0 {flags}")
         return url, self.run(f"{line} --print-token")

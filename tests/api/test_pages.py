@@ -162,3 +162,21 @@ def test_the_docs_pages_work_offline(lab, page):
         page.get_by_role("button", name="Try it out").click()
         page.get_by_role("button", name="Execute").click()
         expect(page.locator(".live-responses-table")).to_contain_text('"status": "ok"')
+
+
+def test_the_status_page_shows_a_guarded_model_with_its_cohorts(lab, page):
+    lab.cluster(5)
+    lab.create(WEIGHTS, "--guarded --spare 1 --write-rate 0.1")
+    for name in "ab":
+        cohort = "--cohort north --cohort-size 2"
+        lab.run(f"enroll {name} --key keys/owner.key --out keys/{name}.key {cohort}")
+    url, token = lab.conduct("--close-after-updates 2")
+    page.goto(url)
+    sign_in(page, token)
+    lab.push_as("a", WEIGHTS, f"--via {url}")
+    expect(page.locator("#scheme")).to_contain_text("1 of 2 staged")
+    expect(page.locator("#scheme")).to_contain_text("the conductor and 1 lying node")
+    expect(page.locator("#open-round")).to_contain_text("0 staged")
+    lab.push_as("b", WEIGHTS, f"--via {url}")
+    expect(page.locator("#rounds")).to_contain_text("a, b")
+    expect(page.locator("#health")).to_have_text("Healthy")

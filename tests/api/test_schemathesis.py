@@ -53,8 +53,9 @@ MANIFEST = example("put", "/upload")
 class Target:
     """A live service, and the codes that it answered with."""
 
-    def __init__(self, url, tokens):
+    def __init__(self, url, tokens, lab=None):
         self.url, self.tokens, self.codes, self.session = url, tokens, Counter(), session()
+        self.lab = lab
 
     def check(self, case):
         operation = case.operation.definition.raw
@@ -123,13 +124,29 @@ def node(source, lab):
     target.assert_reached()
 
 
+@pytest.fixture(scope="module")
+def guarded(tmp_path_factory):
+    """A guarded model, with an update for its open round in the file `sealed`."""
+    with Lab(tmp_path_factory.mktemp("guarded")) as lab:
+        lab.cluster(4)
+        lab.create({"w": [1.0] * 200}, "--guarded --write-rate 0.5")
+        lab.enroll("ada")
+        lab.run("pull --key keys/ada.key --state ada.state --out pulled.safetensors")
+        lab.push_as("ada", DELTA, "--out sealed")
+        yield lab
+
+
 @pytest.fixture
-def conductor(trained):
-    url, token = trained.conduct()
-    target = Target(url, {"conductor": token})
+def conductor(request):
+    """A conductor of a model that has a use for the operation."""
+    carries = re.search("/v1/(updates|newest|reads)", request.node.name)
+    lab = request.getfixturevalue("guarded" if carries else "trained")
+    url, token = lab.conduct()
+    via_token = lab.key("trainer").get("guard", {}).get("via_token")
+    target = Target(url, {"conductor": token, "trainer": via_token}, lab)
     yield target
     target.assert_reached()
-    trained.kill("conductor")
+    lab.kill("conductor")
 
 
 def mend_body(case, trained):
@@ -186,4 +203,10 @@ def test_conductor(case, conductor):
         seconds = query.get("timeout")
         if seconds in (None, []) or re.fullmatch(r"\W*0*([12]?\d?\d|300)\W*", str(seconds)):
             query["timeout"] = 0
+    # Chance gives no sealed update, and no version's tag.
+    if conductor.codes.total() % 2 and case.path == "/v1/updates":
+        case.body = (conductor.lab.folder / "sealed").read_bytes()
+    if conductor.codes.total() % 2 and "tag" in (case.path_parameters or {}):
+        newest = session(conductor.tokens["trainer"]).get(f"{conductor.url}/v1/newest")
+        case.path_parameters["tag"] = newest.json()["tag"]
     conductor.check(case)

@@ -24,12 +24,12 @@ def add(*models):
     return {name: list(map(sum, zip(*(m[name] for m in models), strict=True))) for name in SIZES}
 
 
-def start(lab, deltas, flags=""):
+def start(lab, deltas, flags="", key="trainer"):
     """Starts the trainer, and gives the steps that it prints."""
     for number, delta in enumerate(deltas):
         (lab.folder / f"{number}.json").write_text(json.dumps(delta))
     files = [f"{number}.json" for number in range(len(deltas))]
-    process = lab.spawn("trainer", ["node", MAIN, *flags.split(), "keys/trainer.key", *files])
+    process = lab.spawn("trainer", ["node", MAIN, *flags.split(), f"keys/{key}.key", *files])
     return map(json.loads, process.stdout)
 
 
@@ -61,6 +61,53 @@ def test_it_trains_beside_the_rust_trainer(lab, nodes, cluster, create, flags):
         assert next(steps) == {"outcome": "included", "version": version, "weights": model}
     assert lab.pull() == {"a": [9.0], **model}
     assert lab.processes["trainer"].wait() == 0
+
+
+@pytest.mark.parametrize(
+    ("nodes", "create"), [(5, "--write-rate 0.3 --spare 1"), (5, "--write-rate 1 --collusion 2")]
+)
+def test_it_trains_a_guarded_model_beside_the_rust_trainer(lab, nodes, create):
+    lab.cluster(nodes)
+    model = draw(0, 1)
+    # The checks of a read have one coefficient for each block of 4,096 values.
+    wide = {"wide": [place % 64 / 64 for place in range(9000)]}
+    lab.create({"a": [9.0], **model, **wide}, f"--guarded {create} --frozen a")
+    lab.enroll("ts", "rust")
+    url, _ = lab.conduct()
+    ours, theirs = [draw(1, 0.5), draw(2, 0.5)], [draw(3, 0.5), draw(4, 0.5)]
+    steps = start(lab, ours, f"--via {url}", "ts")
+    assert next(steps) == {"version": 0, "weights": model | wide}
+    for version, (our, their) in enumerate(zip(ours, theirs, strict=True), 1):
+        ids = sorted([next(steps)["id"], lab.push_as("rust", their, f"--via {url}")])
+        assert lab.commit()["included_updates"] == ids
+        model = add(model, our, their)
+        assert next(steps) == {"outcome": "included", "version": version, "weights": model | wide}
+    assert lab.pull() == {"a": [9.0], **model, **wide}
+    assert lab.processes["trainer"].wait() == 0
+
+
+def test_a_dropped_update_goes_again_unless_a_rollback_has_dropped_it(lab):
+    lab.cluster(4)
+    model, zero = draw(0, 1), draw(0, 0)
+    lab.create(model, "--guarded --write-rate 0.5 --min-updates 1")
+    lab.enroll("rust")
+    lab.run("enroll lonely --key keys/owner.key --out keys/lonely.key --cohort c --cohort-size 2")
+    url, _ = lab.conduct()
+    first, second = draw(1, 0.06), draw(2, 0.06)
+    steps = start(lab, [first, zero, second, zero], f"--via {url}", "lonely")
+    next(steps), next(steps)
+    # Its cohort is not full, so the round goes on without it.
+    lab.push_as("rust", zero)
+    lab.commit()
+    assert next(steps) == {"outcome": "dropped", "version": 1, "weights": model}
+    lab.run("enroll mate --key keys/owner.key --out keys/mate.key --cohort c --cohort-size 2")
+    next(steps), lab.push_as("mate", zero), lab.commit()
+    assert next(steps) == {"outcome": "included", "version": 2, "weights": add(model, first)}
+
+    next(steps), lab.run("rollback --to 1 --key keys/owner.key")
+    assert next(steps) == {"outcome": "dropped", "version": 3, "weights": model}
+    next(steps), lab.push_as("mate", zero), lab.commit()
+    assert next(steps) == {"outcome": "included", "version": 4, "weights": model}
 
 
 def test_it_waits_out_a_seal_and_sends_the_rest_of_a_delta_later(lab):

@@ -35,13 +35,14 @@ class Site:
             values.reshape(-1)[values.size // 4 :] = 0
         save_file(tensors, delta)
 
-    def run(self, program, line):
+    def run(self, program, line, code=0):
+        """Gives what the command printed, or its error if it is to fail with `code`."""
         command = [*program, *line.split()]
         done = subprocess.run(
             command, cwd=self.folder, env=ENVIRONMENT, capture_output=True, text=True, timeout=120
         )
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+        assert done.returncode == code, done.stderr
+        return done.stderr if code else done.stdout
 
     def set_up(self, program, count):
         entries = []

@@ -47,3 +47,17 @@ def test_a_running_cluster_is_upgraded_node_by_node(site):
     site.round([OLD, NEW], NEW)
     site.assert_exact(OLD)
     site.assert_exact(NEW)
+
+
+def test_a_guarded_model_is_refused_clearly_by_old_nodes_and_programs(site):
+    site.set_up(OLD, 3)
+    create = "create m --guarded --cluster cluster.toml --weights files/model.safetensors --out k"
+    for node in range(1, 4):
+        refusal = site.run(NEW, create, code=1)
+        assert "from before guarded models" in refusal
+        assert all(f"node {upgraded} " not in refusal for upgraded in range(1, node))
+        site.stop(node)
+        site.start(NEW, node)
+    site.run(NEW, create)
+    for role in ("owner", "trainer", "conductor"):
+        assert "upgrade pruw" in site.run(OLD, f"status --key k/{role}.key", code=1)

@@ -10,7 +10,7 @@ use pruw_core::{
 type Cell = fn(&Plan) -> String;
 
 const ROWS: [(&str, Cell); 25] = [
-    ("scheme", |plan| plan.scheme.to_string()),
+    ("scheme", scheme_text),
     ("with --mix", |plan| if plan.rules.mix { "yes" } else { "no" }.to_owned()),
     ("subpacket size", |plan| plan.subpacket_size.to_string()),
     ("subpackets", |plan| plan.params.subpackets().to_string()),
@@ -36,6 +36,10 @@ const ROWS: [(&str, Cell); 25] = [
     ("  plain top-r", |plan| bits_text(plan.plain_leakage_bits)),
     ("  share of plain top-r", share_text),
 ];
+
+fn scheme_text(plan: &Plan) -> String {
+    if plan.rules.guarded { "guarded".to_owned() } else { plan.scheme.to_string() }
+}
 
 /// Whose positions a node can tell apart. With a trainer's key it also knows where they really are.
 fn positions_text(plan: &Plan) -> String {

@@ -46,25 +46,27 @@ fn json_lists_what_fits_and_stderr_explains_the_rest() {
 }
 
 #[test]
-fn the_advice_and_the_table_lead_with_mixing_where_it_fits() {
+fn the_advice_and_the_table_lead_with_a_guarded_model_where_it_fits() {
     let row = |out: &str, name: &str| {
         let cells = out.lines().find_map(|line| line.strip_prefix(name)).unwrap();
         Vec::from_iter(cells.split_whitespace()).join(" ")
     };
-    for (flags, schemes, mixed, advice) in [
-        ("--nodes 4", "direct case1 direct", "yes no no", "Take --scheme direct --mix"),
-        ("--nodes 4 --mix", "case1 direct", "yes yes", "Take --scheme direct --mix"),
-        ("--nodes 4 --scheme case1", "case1", "no", "Take --scheme direct --mix"),
-        ("--nodes 4 --write-rate 1", "case1 direct", "no no", "no position needs hiding"),
-        ("--nodes 2", "direct", "no", "needs at least 3 nodes"),
+    for (flags, schemes, advice) in [
+        ("--nodes 4", "guarded case1 direct", ["Take --guarded", "5 nodes with --spare 1"]),
+        ("--nodes 5", "guarded case1 direct", ["Take --guarded", "Without it"]),
+        ("--nodes 4 --guarded", "guarded", ["Take --guarded", "5 nodes with --spare 1"]),
+        ("--nodes 7 --guarded --collusion 2", "guarded", ["Take --guarded", "8 nodes with"]),
+        ("--nodes 4 --scheme case1", "case1", ["Take --guarded", "5 nodes"]),
+        ("--nodes 3", "direct direct", ["does not fit", "at least 4 nodes"]),
+        ("--nodes 11", "direct case1 case2 direct", ["does not fit", "at most 10 nodes"]),
     ] {
-        let (out, _) = printed(&format!("--parameters 1000 {flags}")).unwrap();
-        assert_eq!([row(&out, "scheme"), row(&out, "with --mix")], [schemes, mixed]);
-        assert!(
-            out.split_once("\n\n").unwrap().1.lines().next().unwrap().contains(advice),
-            "{out}"
-        );
+        let (out, _) = printed(&format!("--parameters 200000 {flags}")).unwrap();
+        assert_eq!(row(&out, "scheme"), schemes);
+        let lines = Vec::from_iter(out.split_once("\n\n").unwrap().1.lines());
+        assert!(lines[0].contains(advice[0]) && lines[1].contains(advice[1]), "{out}");
     }
+    let (out, _) = printed("--parameters 200000 --nodes 4 --write-rate 0.5").unwrap();
+    assert!(row(&out, "  in an update").starts_with("100000 "), "{out}");
 }
 
 #[test]

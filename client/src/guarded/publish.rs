@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use pruw_core::{
-    api::ErrorCode,
+    api::{ErrorCode, via::Newest},
     guarded::{
         Epoch,
         check::Check,
@@ -58,30 +58,42 @@ fn is_overtaken(error: &NodesError, survey: &Survey) -> bool {
         > survey.dimensions().collusion()
 }
 
+/// The nodes that hold `version`. Each keeps the one before its own.
+fn keepers(survey: &Survey, version: u64) -> Vec<u32> {
+    [survey.nodes_at(version), survey.nodes_at(version + 1)].concat()
+}
+
+/// The latest version that 2T + 1 nodes hold. While a round is applied, it is the one before.
+fn readable_version(nodes: &Nodes, survey: &Survey) -> Result<u64, NodesError> {
+    let needed = survey.dimensions().checkers();
+    let mut versions = (survey.version.saturating_sub(1)..=survey.version).rev();
+    let version = versions.find(|&version| keepers(survey, version).len() >= needed);
+    version.ok_or_else(|| survey.current(nodes).error(ACTION, needed))
+}
+
+/// The version that [`publish`] would read now.
+pub(crate) async fn newest(nodes: &Nodes) -> Result<Newest> {
+    let survey = Survey::of(nodes, nodes.key.dimensions().checkers()).await?;
+    Ok(Newest::new(survey.committee.scope, readable_version(nodes, &survey)?))
+}
+
 async fn read_at(
     nodes: &Nodes,
     survey: &Survey,
     since: Option<u64>,
     extent: Extent,
 ) -> Result<Publication> {
-    let needed = survey.dimensions().checkers();
-    let current = survey.current(nodes);
-    // A node keeps the version before its own, so there is one to read while a round is applied.
-    let keepers = |version: u64| [survey.nodes_at(version), survey.nodes_at(version + 1)].concat();
-    let mut versions = (survey.version.saturating_sub(1)..=survey.version).rev();
-    let version = versions.find(|&version| keepers(version).len() >= needed);
-    let version = version.ok_or_else(|| current.error(ACTION, needed))?;
-
+    let version = readable_version(nodes, survey)?;
     // A reader that is ahead has seen an earlier epoch, and nothing that it holds is of use.
     let since = since.filter(|&since| since <= version);
     let has_changes = since.is_some_and(|since| survey.dimensions().is_mixed() || since == version);
     let extent = if extent == Extent::Changes && !has_changes { Extent::Whole } else { extent };
     let request = ReadRequest { version, since, extent };
-    let mut reader = Reader::new(nodes, survey, keepers(version), request);
+    let mut reader = Reader::new(nodes, survey, keepers(survey, version), request);
     let mut file = reader.run().await;
     if extent == Extent::Changes && file.is_err() && reader.has_met(ErrorCode::HistoryPruned) {
         let request = ReadRequest { extent: Extent::Whole, ..request };
-        reader = Reader::new(nodes, survey, keepers(version), request);
+        reader = Reader::new(nodes, survey, keepers(survey, version), request);
         file = reader.run().await;
     }
     let file = file.map_err(|error| match error {

@@ -29,10 +29,15 @@ pub(crate) async fn upload(link: Arc<Link>, id: UpdateId, file: Bytes) -> Result
 }
 
 /// Gives all nodes the sealed update `id`. It has arrived once T + 1, and so an honest one, hold it.
-pub(crate) async fn stage(nodes: &Nodes, id: UpdateId, file: Bytes) -> Result<(), NodesError> {
+/// Returns those that do.
+pub(crate) async fn stage(
+    nodes: &Nodes,
+    id: UpdateId,
+    file: Bytes,
+) -> Result<Vec<u32>, NodesError> {
     let needed = nodes.key.dimensions().givers();
     let answers = nodes.gather(&nodes.all(), needed, |link| upload(link, id, file.clone())).await;
-    answers.require("stage the update", needed).map(drop)
+    Ok(answers.require("stage the update", needed)?.nodes())
 }
 
 /// What each of `asked` holds for its open round: all of it, or whether it has the update `wanted`.

@@ -54,6 +54,12 @@ impl Key {
         self.rules().guarded
     }
 
+    /// For a guarded model, the token that its trainers show to `pruw conduct`.
+    #[doc(hidden)]
+    pub fn via_token(&self) -> Option<&Token> {
+        self.is_guarded().then(|| &self.guard().via_token)
+    }
+
     /// Refuses to do `action` to a model that is not guarded.
     pub(crate) fn expect_guarded(&self, action: &str) -> Result<()> {
         if self.is_guarded() {

@@ -33,7 +33,12 @@ use super::{
     silence::{self, UploadCount, Watch},
     tls::{self, Trust},
 };
-use crate::{Cause, NodeFailure, cluster::is_loopback, key::KeyFile};
+use crate::{
+    Cause, NodeFailure,
+    cluster::{Endpoint, is_loopback},
+    error::{SERVICE, party},
+    key::KeyFile,
+};
 
 /// Below the 30 s after which a node closes an idle connection.
 const IDLE: Duration = Duration::from_secs(20);
@@ -58,6 +63,8 @@ pub(crate) struct Link {
     authorization: HeaderValue,
     instance: HeaderValue,
     timeout: Duration,
+    /// Whether it must send nothing, since its trainer goes through the conductor.
+    is_barred: bool,
     /// Why the node is not waited for, until it answers again.
     suspect: Mutex<Option<Cause>>,
     /// Whether it has begun an answer, however slow, since it was last found silent.
@@ -70,7 +77,21 @@ pub(crate) struct Link {
 
 impl Link {
     pub fn new(key: &KeyFile, node: u32, timeout: Duration) -> Result<Self, String> {
-        let endpoint = &key.nodes[node as usize - 1];
+        Self::to(&key.nodes[node as usize - 1], key, node, timeout)
+    }
+
+    /// The same link, which fails every request without sending it.
+    pub fn barred(self) -> Self {
+        Self { is_barred: true, ..self }
+    }
+
+    /// A link to `endpoint`, which is that of `node` or of the [`SERVICE`].
+    pub fn to(
+        endpoint: &Endpoint,
+        key: &KeyFile,
+        node: u32,
+        timeout: Duration,
+    ) -> Result<Self, String> {
         let url = endpoint.parsed_url()?;
         // A proxy that carried all the links in the clear would learn everything.
         let is_direct = url.scheme() == "http" || is_loopback(&url);
@@ -80,8 +101,9 @@ impl Link {
             None if url.scheme() == "https" => Trust::System,
             None => Trust::Nobody,
         };
-        let unusable =
-            |error: &dyn std::fmt::Display| format!("cannot set up TLS for node {node}: {error}");
+        let unusable = |error: &dyn std::fmt::Display| {
+            format!("cannot set up TLS for {}: {error}", party(node))
+        };
         let mut builder = Client::builder()
             .tls_backend_preconfigured(tls::config(trust).map_err(|error| unusable(&error))?)
             .redirect(redirect::Policy::none())
@@ -110,6 +132,7 @@ impl Link {
             authorization,
             instance: header(key.instance.to_string()),
             timeout,
+            is_barred: false,
             suspect: Mutex::new(None),
             heard: AtomicBool::new(false),
             hanging: Semaphore::new(HANGING),
@@ -152,6 +175,9 @@ impl Link {
     }
 
     pub async fn bytes(self: Arc<Self>, request: Request) -> Result<Bytes, Cause> {
+        if self.is_barred {
+            return Err(Cause::Unreachable("with `via`, a trainer contacts no node".into()));
+        }
         let slot = self.hanging.try_acquire();
         if let (Err(_), Some(cause)) = (&slot, &*self.suspect.lock()) {
             return Err(cause.clone());
@@ -307,7 +333,8 @@ impl Link {
             return miss;
         }
         let Some(Problem { code, detail, .. }) = problem else {
-            let foreign = Cause::BadAnswer(format!("HTTP {status}, and not from a pruw node"));
+            let expected = if self.node() == SERVICE { "`pruw conduct`" } else { "a pruw node" };
+            let foreign = Cause::BadAnswer(format!("HTTP {status}, and not from {expected}"));
             return body.err().unwrap_or(foreign).into();
         };
         let again = if code == ErrorCode::Busy { Again::Busy(pause) } else { Again::No };

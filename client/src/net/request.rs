@@ -67,7 +67,12 @@ impl Request {
     }
 
     pub fn node_info() -> Self {
-        Self { scope: Scope::Node, ..Self::get("/v1/node") }
+        Self::get("/v1/node").at_root()
+    }
+
+    /// Has the path start at the root of the URL, as those of `pruw conduct` do.
+    pub fn at_root(self) -> Self {
+        Self { scope: Scope::Node, ..self }
     }
 
     pub fn any_instance(self) -> Self {

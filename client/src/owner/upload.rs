@@ -59,6 +59,14 @@ impl Carried {
     }
 }
 
+/// Whether this is how an earlier release refuses the setup of a guarded model. Release 1 lacks the
+/// route and release 2 the fields, and the two tell the same version number.
+fn knows_no_guard(failure: &crate::NodeFailure) -> bool {
+    let Cause::Refused(problem) = &failure.cause else { return false };
+    problem.code == ErrorCode::NotFound
+        || problem.code == ErrorCode::BadRequest && problem.detail.contains("unknown field `guard")
+}
+
 impl Owner {
     /// Runs `step` for each chunk, a few at a time, and reports progress.
     pub(super) async fn for_chunks<T, F: Future<Output = Result<T>>>(
@@ -183,6 +191,14 @@ impl Owner {
         };
         let mut answers =
             self.nodes.each(nodes, |link| link.clone().bytes(request(link.node()))).await;
+        let outdated = answers.failed.iter().find(|failure| knows_no_guard(failure));
+        if let Some(failure) = outdated.filter(|_| self.key().is_guarded()) {
+            return Err(Error::Input(format!(
+                "node {} ({}) runs a release of pruw from before guarded models: its operator must \
+                 upgrade it",
+                failure.node, failure.url
+            )));
+        }
         // A node of release 1 has no such route, and can do without it unless an option is on.
         let is_old = |failure: &mut crate::NodeFailure| failure.code() == Some(ErrorCode::NotFound);
         let old: Vec<u32> =

@@ -1,7 +1,11 @@
 //! The examples in the OpenAPI document. They are values of the real types, so they cannot drift.
 
 use pruw_client::{DropReason, Dropped, Params, Plan, Scheme, Settings, Status, UpdateId};
-use pruw_core::ids::Digest;
+use pruw_core::{
+    api::via::{Delivered, Newest},
+    guarded::{Epoch, Scope},
+    ids::{Digest, InstanceId},
+};
 use pruw_http::Api;
 use serde_json::json;
 
@@ -59,6 +63,8 @@ pub(super) fn add<S: Clone + Send + Sync + 'static>(api: Api<S>) -> Api<S> {
         close_after_seconds: None,
         plan,
     })
+    .example(&Delivered::new(8, first, vec![1, 2, 3, 4]))
+    .example(&Newest::new(Scope { instance: InstanceId([0x4d; 16]), epoch: Epoch::FIRST }, 7))
     .example(&status)
     .example(&Waited { reached: true, status })
     .example(&round)

@@ -11,6 +11,7 @@ mod secrecy;
 mod system;
 mod vectors;
 mod wire;
+mod wire_guarded;
 mod wire_mixed;
 
 use proptest::test_runner::{Config, RngSeed};

@@ -9,7 +9,7 @@ export const toSigned = (symbol: number): number => (symbol >= 2 ** 30 ? symbol 
 export const uniform = (length: number): number[] => Array.from({ length }, () => randomInt(Q));
 
 /** In two halves, so that no product passes 2^53. */
-const times = (a: number, b: number): number =>
+export const times = (a: number, b: number): number =>
   (((a * (b >>> 16)) % Q) * 65536 + a * (b & 65535)) % Q;
 
 function power(base: number, exponent: number): number {

@@ -19,13 +19,24 @@ export interface Endpoint {
   certificate?: string;
 }
 
+/** What only the key of a guarded model has. */
+export interface Guard {
+  public_keys: string[];
+  read_secrets: string[];
+  envelope_keys?: string[];
+  via_token: string;
+}
+
 export interface Key {
   format: number;
   role: string;
   model: string;
   instance: string;
+  /** An enrolled trainer's name. */
+  holder?: string;
   params: Params;
-  rules?: { mix?: boolean };
+  rules?: { mix?: boolean; guarded?: boolean };
+  guard?: Guard;
   nodes: Endpoint[];
   allow_plain_http: boolean;
   seed: string;
@@ -40,8 +51,14 @@ export interface Span {
   scale: number;
 }
 
-const isExposed = ({ protocol, hostname }: URL): boolean =>
-  protocol !== "https:" && !/^(localhost|\[::1\]|127(\.\d+){3})$/.test(hostname);
+const KNOWN_RULES = ["mix", "guarded"];
+
+/** Refuses a URL on the way to which a token could be overheard. */
+export function checkUrl(key: Key, url: string): void {
+  const { protocol, hostname } = new URL(url);
+  const isExposed = protocol !== "https:" && !/^(localhost|\[::1\]|127(\.\d+){3})$/.test(hostname);
+  if (isExposed && !key.allow_plain_http) throw new Error(`refusing plain HTTP to ${url}`);
+}
 
 export function loadKey(path: string): Key {
   let key: Key;
@@ -52,13 +69,12 @@ export function loadKey(path: string): Key {
     // The parser's own message would quote the file.
     throw new Error(`${path} is not JSON`);
   }
-  if (key.format !== 1 && key.format !== 2) throw new Error(`${path} is not a key of format 1 or 2`);
+  if (![1, 2, 3].includes(key.format)) throw new Error(`${path} is not a key of format 1, 2 or 3`);
   // A rule that a trainer passed over might be one that protects it.
-  const unknown = Object.entries(key.rules ?? {}).find(([rule, value]) => rule !== "mix" && value !== null);
+  const unknown = Object.entries(key.rules ?? {}).find(([rule, value]) => !KNOWN_RULES.includes(rule) && value !== null);
   if (unknown) throw new Error(`${path} has the rule ${unknown[0]}, which this trainer cannot follow`);
   if (key.role !== "trainer") throw new Error(`${path} is the ${key.role} key, not a trainer's`);
-  const exposed = key.nodes.find(({ url }) => isExposed(new URL(url)));
-  if (exposed && !key.allow_plain_http) throw new Error(`refusing plain HTTP to ${exposed.url}`);
+  for (const { url } of key.nodes) checkUrl(key, url);
   return key;
 }
 

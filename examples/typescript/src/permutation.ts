@@ -3,7 +3,8 @@
 import { createCipheriv } from "node:crypto";
 import type { Params } from "./key.js";
 
-function* stream(seed: Buffer): Generator<number, never> {
+/** The ChaCha20 key stream of `seed`, as 32-bit numbers. */
+export function* stream(seed: Buffer): Generator<number, never> {
   // OpenSSL takes the counter and the nonce together, as 16 bytes.
   const cipher = createCipheriv("chacha20", seed, Buffer.alloc(16));
   for (;;) {

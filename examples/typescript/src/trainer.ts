@@ -3,19 +3,15 @@
 import { randomBytes, randomInt } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { decoder, encoder, toSigned, toSymbol, uniform } from "./code.js";
-import { type Key, type Span, form, quorum, spans, subpackets, writeQuorum } from "./key.js";
+import { Copy, type Sent, type Weights } from "./copy.js";
+import { type Key, form, quorum, subpackets, writeQuorum } from "./key.js";
 import { BINARY, JSON_TYPE, NodesError, askAll, json } from "./nodes.js";
-import { realByPermuted } from "./permutation.js";
 import { type Answer, PAGE, type Update, buildUpdate, indexDigest, indexRows, parseAnswer } from "./wire.js";
-
-/** Trained tensors by name, each flat in C order. */
-export type Weights = Record<string, number[]>;
 
 export interface Receipt {
   round: number;
   id: string;
-  /** The whole numbers sent, by real subpacket. */
-  sent: Map<number, number[]>;
+  sent: Sent;
   /** Each node's message. It is kept until the round closes, since a node can lose it. */
   messages: Buffer[];
   /** Whether a write quorum has answered with its id. */
@@ -23,17 +19,11 @@ export interface Receipt {
 }
 
 const MASKS = 4;
-const LIMIT = 2 ** 29;
 const POLL_MS = 200;
 /** Refusals after which only the update's outcome tells whether it got in. */
 const NOT_NOW = ["round_sealed", "round_closed", "paused"];
 
-export class Trainer {
-  private readonly spans: Span[];
-  private readonly real: number[];
-  /** The copy of the model, and what is still to be sent; both in fixed-point steps. */
-  private readonly values: Int32Array;
-  private readonly residual: Float64Array;
+export class Trainer extends Copy {
   /** The last version of which the copy was exact. */
   private exact?: number;
 
@@ -41,16 +31,7 @@ export class Trainer {
     private readonly key: Key,
     private readonly media: typeof BINARY | typeof JSON_TYPE = BINARY,
   ) {
-    this.spans = spans(key);
-    this.real = realByPermuted(key.params, key.seed);
-    this.values = new Int32Array(this.real.length * key.params.subpacket_size);
-    this.residual = new Float64Array(this.values.length);
-  }
-
-  weights(): Weights {
-    const tensor = ({ start, length, scale }: Span): number[] =>
-      Array.from(this.values.subarray(start, start + length), (value) => value / scale);
-    return Object.fromEntries(this.spans.map((span) => [span.name, tensor(span)]));
+    super(key, key.params);
   }
 
   /** Makes the copy exact, and gives its version. */
@@ -72,11 +53,8 @@ export class Trainer {
   /** Takes an update for the open round out of the residual. Then call `send` and `outcome`. */
   async prepare(delta: Weights, weight: number): Promise<Receipt> {
     const round = (await this.latest()).version + 1;
-    this.residual.set(this.withDelta(delta, weight));
-    const indices = this.select();
-    const sent = new Map(indices.map((index) => [this.real[index], this.subpacket(index).map(Math.round)]));
+    const { indices, sent } = this.take(delta, weight);
     const { id, bodies } = this.encode(round, indices, [...sent.values()]);
-    this.addToResidual(sent, -1);
     const messages = bodies.map((body) => (this.media === BINARY ? body.binary : Buffer.from(JSON.stringify(body.json))));
     return { round, id, sent, messages, staged: false };
   }
@@ -150,43 +128,6 @@ export class Trainer {
     return version;
   }
 
-  private withDelta(delta: Weights, weight: number): Float64Array {
-    const sum = this.residual.slice();
-    for (const [name, values] of Object.entries(delta)) {
-      const span = this.spans.find((span) => span.name === name);
-      if (span?.length !== values.length) throw new Error(`no trained tensor ${name} has ${values.length} values`);
-      values.forEach((value, i) => {
-        const steps = (sum[span.start + i] += value * weight * span.scale);
-        const fits = Math.abs(steps) + Math.abs(this.values[span.start + i]) < LIMIT;
-        if (!fits) throw new Error(`tensor ${name} would leave its range, or is not a number`);
-      });
-    }
-    return sum;
-  }
-
-  private subpacket(index: number): number[] {
-    const { subpacket_size: size } = this.key.params;
-    return [...this.residual.subarray(this.real[index] * size, (this.real[index] + 1) * size)];
-  }
-
-  /** The permuted indices of the largest subpackets, in increasing order. Ties fall at random. */
-  private select(): number[] {
-    const { balanced, segments, written } = this.key.params;
-    const groups = balanced ? segments : 1;
-    const length = this.real.length / groups;
-    const ranked = this.real.map((_, index) => ({
-      index,
-      energy: this.subpacket(index).reduce((sum, value) => sum + value * value, 0),
-      luck: randomInt(2 ** 47),
-    }));
-    const best = (group: number): typeof ranked =>
-      ranked
-        .slice(group * length, (group + 1) * length)
-        .sort((a, b) => b.energy - a.energy || a.luck - b.luck)
-        .slice(0, written / groups);
-    return [...Array(groups).keys()].flatMap(best).map(({ index }) => index).sort((a, b) => a - b);
-  }
-
   private encode(round: number, indices: number[], chosen: number[][]): Update {
     const { params, instance, nodes } = this.key;
     const masks = Array.from({ length: MASKS }, () => uniform(params.subpacket_size));
@@ -199,11 +140,5 @@ export class Trainer {
       return { salt: randomBytes(32).toString("hex"), masks: shares.slice(0, MASKS), symbols: shares.slice(MASKS) };
     });
     return buildUpdate(instance, round, subpackets(params), indices, parts, form(this.key));
-  }
-
-  private addToResidual(sent: Receipt["sent"], sign: number): void {
-    for (const [real, values] of sent) {
-      values.forEach((value, i) => (this.residual[real * values.length + i] += sign * value));
-    }
   }
 }

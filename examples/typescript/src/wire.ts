@@ -28,9 +28,9 @@ export interface Answer {
   symbols: number[];
 }
 
-const hex = (text: string): Buffer => Buffer.from(text, "hex");
+export const hex = (text: string): Buffer => Buffer.from(text, "hex");
 
-function words(values: number[]): Buffer {
+export function words(values: number[]): Buffer {
   const bytes = Buffer.alloc(4 * values.length);
   values.forEach((value, i) => bytes.writeUInt32LE(value, 4 * i));
   return bytes;
@@ -40,7 +40,7 @@ const hash = (label: string, ...parts: Buffer[]): string =>
   createHash("sha256").update(label).update(Buffer.concat(parts)).digest("hex");
 
 /** The low bits of each index, where the high section starts, and the size of the whole list. */
-function sections(count: number, range: number): { width: number; high: number; size: number } {
+export function sections(count: number, range: number): { width: number; high: number; size: number } {
   if (count === 0) return { width: 0, high: 0, size: 0 };
   const width = 31 - Math.clz32(Math.floor(range / count));
   const high = Math.ceil((count * width) / 8);

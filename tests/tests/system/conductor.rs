@@ -2,6 +2,7 @@
 
 mod operations;
 mod rounds;
+mod via;
 mod waits;
 
 use std::{

@@ -1,6 +1,7 @@
 //! Guarded models on real nodes.
 
 mod cohorts;
+mod commands;
 mod files;
 mod losses;
 mod owner;

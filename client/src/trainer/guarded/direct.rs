@@ -1,4 +1,4 @@
-//! A trainer that talks to a guarded model's nodes itself.
+//! A trainer that talks to a guarded model's nodes itself, or to `pruw conduct` in their place.
 //!
 //! It uploads each update to one node, and reads what it would be sent. What a node says in answer
 //! to an upload is only advice: on a false "late", an update that was sent anew would count twice.
@@ -16,7 +16,7 @@ use pruw_core::{
 use crate::{
     Cause, Error, NodesError, PutBack, Result, SubmitOptions, Synced, Trainer, Warning,
     Whereabouts,
-    guarded::{Publication, Survey, listings, publish, upload},
+    guarded::{Publication, Survey, listings, publish, upload, via},
     net::{Answers, Backoff},
     trainer::{
         drive::{Errand, SUBMIT},
@@ -53,6 +53,10 @@ impl Trainer {
         since: Option<u64>,
         extent: Extent,
     ) -> Result<(Outline, Publication)> {
+        if let Some(service) = &self.nodes.service {
+            let publication = via::fetch(&self.nodes, service, since, extent).await?;
+            return Ok((self.take_in(&publication.file)?, publication));
+        }
         let publication = publish(&self.nodes, since, extent).await?;
         let (epoch, version) = publication.point;
         // A round is half applied, and one of the nodes that have it is down.
@@ -82,9 +86,15 @@ impl Trainer {
     }
 
     /// Surveys the nodes, and has them prove whatever has happened since the trainer last looked.
-    async fn catch_up(&mut self, must_read: bool) -> Result<Survey> {
-        let survey = Survey::of(&self.nodes, self.key().dimensions().checkers()).await?;
-        let told = Latest { epoch: survey.committee.scope.epoch, version: survey.version };
+    /// Through the conductor there is no survey to return.
+    async fn catch_up(&mut self, must_read: bool) -> Result<Option<Survey>> {
+        let (told, survey) = if let Some(service) = &self.nodes.service {
+            let newest = via::newest(service).await?;
+            (Latest { epoch: newest.epoch, version: newest.version }, None)
+        } else {
+            let survey = Survey::of(&self.nodes, self.key().dimensions().checkers()).await?;
+            (Latest { epoch: survey.committee.scope.epoch, version: survey.version }, Some(survey))
+        };
         let instance = self.key().file().instance;
         let is_rotated = self.state.ledger.flights.iter().any(|flight| flight.instance != instance);
         if must_read || is_rotated || self.state.latest < Some(told) {
@@ -97,6 +107,8 @@ impl Trainer {
     async fn open_round(&mut self, must_read: bool) -> Result<Result<(u64, Vec<u32>), NodesError>> {
         let survey = self.catch_up(must_read).await?;
         let round = self.state.latest.expect("a read has shown it").version + 1;
+        // Whether the round still takes updates shows in the conductor's answer to one.
+        let Some(survey) = survey else { return Ok(Ok((round, self.nodes.all()))) };
         let Answers { ok, mut failed } = survey.current(&self.nodes);
         let mut ready = Vec::new();
         let mut is_rotating = false;
@@ -224,6 +236,9 @@ impl Trainer {
         skipped: usize,
         wanted: usize,
     ) -> Answers<()> {
+        if let Some(service) = &self.nodes.service {
+            return self.send_via(service, ticket).await;
+        }
         let flight = self.state.ledger.get(ticket).expect("only an update in flight is sent");
         let file = flight.update.messages.sealed().expect("the model is guarded");
         // A trainer always starts with the same node in a round, which can so refuse its second
@@ -257,6 +272,9 @@ impl Trainer {
 
     /// Sees to it that `wanted` of the `current` nodes hold an update in flight.
     async fn keep_held(&self, ticket: Ticket, current: &[u32], wanted: usize) -> Whereabouts {
+        if let Some(service) = &self.nodes.service {
+            return self.keep_held_via(service, ticket).await;
+        }
         let listed = listings(&self.nodes, current, Some(ticket.id)).await.ok;
         let (holding, lacking): (Vec<_>, Vec<_>) =
             listed.iter().partition(|(_, listing)| listing.ids.contains(&ticket.id));
@@ -275,7 +293,8 @@ impl Trainer {
     }
 
     async fn keep_all_held(&mut self, wanted: usize) -> Result<Vec<Whereabouts>> {
-        let current = self.catch_up(false).await?.current(&self.nodes).nodes();
+        let survey = self.catch_up(false).await?;
+        let current = survey.map_or(Vec::new(), |survey| survey.current(&self.nodes).nodes());
         let mut pending = Vec::new();
         for ticket in self.tickets() {
             pending.push(self.keep_held(ticket, &current, wanted).await);
@@ -312,16 +331,21 @@ impl Trainer {
     pub(in crate::trainer) async fn wait_guarded(&mut self, ticket: Ticket) -> Result<Outcome> {
         let start = Instant::now();
         let mut backoff = Backoff::new(Duration::MAX);
+        let mut is_held = true;
         loop {
             let outcome = self.outcome_guarded(ticket).await?;
             if outcome != Outcome::Pending {
                 return Ok(outcome);
             }
             let interval = (start.elapsed() / 2).min(LONGEST_LOOK).max(self.nodes.options.grace);
+            // Through the conductor, a look is a whole upload. It has given the update to T + 1.
+            let is_via = self.nodes.service.is_some();
+            let interval = if is_via && is_held { SUSPICIOUS_WAIT } else { interval };
             if self.looked.is_none_or(|last| last.elapsed() >= interval) {
                 let is_suspicious = start.elapsed() >= SUSPICIOUS_WAIT;
                 let wanted = if is_suspicious { self.key().dimensions().givers() } else { 1 };
-                self.keep_all_held(wanted).await?;
+                let pending = self.keep_all_held(wanted).await?;
+                is_held = pending.iter().all(|update| !update.holders.is_empty());
                 self.looked = Some(Instant::now());
             }
             backoff.wait().await;

@@ -52,6 +52,7 @@ async fn only_the_services_own_token_opens_it_and_that_opens_no_node() {
     for (path, item) in document["paths"].as_object().unwrap() {
         let (method, operation) = item.as_object().unwrap().iter().next().unwrap();
         let (method, path) = (method.to_uppercase(), path.replace("{round}", "1"));
+        let path = path.replace("{tag}", &"0".repeat(64));
         let call = || service.anonymous(method.parse().unwrap(), &path);
         if operation["x-roles"] == json!([]) {
             assert!(!path.starts_with("/v1/"), "{path} is open to anyone");
