@@ -1,5 +1,8 @@
 """Guarded models: sealed updates, published reads and cohorts."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -133,3 +136,23 @@ def test_planning_and_a_rotation_take_the_option(model, tmp_path):
     trainer = pruw.Trainer(owner.enroll("a"))
     trainer.receive(pruw.Conductor(owner.conductor_key).publish())
     assert trainer.weights()["w"].tolist() == [1] * 4
+
+
+def test_trainers_go_through_the_conductor_and_contact_no_node(guarded, tmp_path):
+    guarded.owner.conductor_key.save(tmp_path / "conductor.key")
+    line = "conduct --key conductor.key --listen 127.0.0.1:0 --close-after-updates 2"
+    command = [sys.executable, "-m", "pruw", *line.split(), "--log-level", "error"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as service:
+        try:
+            url = service.stdout.readline().split()[-1]
+            trainers = [pruw.Trainer(key, via=url) for key in guarded.owner.enroll_all(["a", "b"])]
+            receipts = [trainer.submit(ONES, 0.5) for trainer in trainers]
+            assert trainers[0].wait(receipts[0]) == Outcome("included")
+            assert trainers[1].sync().settled == {receipts[1]: Outcome("included")}
+            assert trainers[1].weights()["w"].tolist() == [1] * 4
+            with pytest.raises(pruw.UnavailableError, match="contacts no node"):
+                trainers[0].status()
+        finally:
+            service.kill()
+    with pytest.raises(pruw.UnavailableError, match="through the conductor"):
+        trainers[0].sync()

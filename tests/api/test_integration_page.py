@@ -28,10 +28,12 @@ def test_the_commands_take_a_model_through_a_round(lab):
     page = page.partition("\n## A trainer in another language")[0]
     (_, serve), *blocks = re.findall(r"```(sh|json)\n(.*?)```", page, re.DOTALL)
 
-    lab.cluster(4)
+    lab.cluster(5)
     lab.run("sample files")
     files = "--cluster nodes/cluster.toml --weights files/model.safetensors --out keys"
-    lab.run(f"create digits {files} --scheme direct --mix --write-rate auto")
+    lab.run(f"create digits {files} --guarded --spare 1")
+    for name in ("ada", "ben"):
+        lab.run(f"enroll {name} --key keys/owner.key")
     lab.start("conductor", serve.removeprefix("pruw "))
     script = "".join(text for kind, text in blocks if kind == "sh")
     environment = {"PATH": f"{PRUW.parent}:{os.environ['PATH']}"}

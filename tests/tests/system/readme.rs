@@ -45,7 +45,7 @@ fn the_walk_through_works_as_it_is_written() {
     let section = sections.find(|section| section.starts_with("A round by hand")).unwrap();
     let folder = tempfile::tempdir().unwrap();
     let (folder, mut terminal, mut starts) = (folder.path(), None, 0);
-    let mut draws = std::iter::repeat_with(|| [(); 4].map(|()| free_port().unwrap()));
+    let mut draws = std::iter::repeat_with(|| [(); 5].map(|()| free_port().unwrap()));
     let [port, ..] = draws.find(|ports| ports.windows(2).all(|two| two[0] + 1 == two[1])).unwrap();
     for line in section.lines().filter_map(|line| line.strip_prefix("pruw ")) {
         let line = line.split('#').next().unwrap();
