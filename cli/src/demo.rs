@@ -1,6 +1,7 @@
 //! `pruw demo`: federated learning on handwritten digits through real nodes, beside dense FedAvg.
 
 mod linking;
+mod lying;
 pub(crate) mod sample;
 mod tap;
 mod tensors;
@@ -9,13 +10,18 @@ mod view;
 use std::fmt::Write;
 
 use bytesize::ByteSize;
-use pruw_client::{CreateOptions, Receipt, Scheme, Trainer};
+use pruw_client::{CreateOptions, Receipt, Scheme, Trainer, WriteRate};
+use pruw_core::{
+    guarded::{Dimensions, ROW},
+    wire,
+};
 use pruw_digits::{Image, Mlp};
 use rand::{SeedableRng, rngs::StdRng};
 use serde::Serialize;
 
 use self::{
     linking::Linking,
+    lying::Lying,
     tensors::{mlp_of, weights_of},
 };
 use crate::{
@@ -34,12 +40,12 @@ const SHOWN: usize = 4;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct DemoArgs {
-    /// How positions are hidden: case1, case2 or direct (direct with --mix, or case1 if segments
-    /// are asked for)
+    /// How positions are hidden: case1, case2 or direct (without this, --mix or segments, the
+    /// model is guarded)
     #[arg(long, value_name = "S")]
     scheme: Option<Scheme>,
-    /// Mix each round's updates, so that no node can tell who wrote where (on, unless a scheme or
-    /// segments are asked for)
+    /// Mix each round's updates, so that no node can tell who wrote where, but do not guard the
+    /// model
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     mix: Option<bool>,
     /// Rounds to train
@@ -63,7 +69,19 @@ pub(crate) struct DemoArgs {
 }
 
 impl DemoArgs {
-    /// The model to create, and the number of nodes to put it on.
+    /// Whether the model that is trained is guarded.
+    fn is_guarded(&self) -> bool {
+        self.scheme.is_none() && self.mix.is_none() && self.segments.is_none() && !self.balanced
+    }
+
+    fn guarded_model(&self) -> CreateOptions {
+        let mut options = CreateOptions::default();
+        options.plan.guard();
+        options.plan.set_write_rate(WriteRate::Fraction(self.write_rate));
+        options
+    }
+
+    /// The model to create unless it is guarded, and the number of nodes to put either on.
     fn model(&self) -> (CreateOptions, u32) {
         let wants_segments = self.segments.is_some() || self.balanced;
         let named = self.scheme.or(wants_segments.then_some(Scheme::Case1));
@@ -86,6 +104,7 @@ impl DemoArgs {
 struct Report {
     scheme: Scheme,
     mix: bool,
+    guarded: bool,
     nodes: u32,
     rounds: u32,
     write_rate: f64,
@@ -98,6 +117,8 @@ struct Report {
     /// One trainer, one round, each way.
     dense_bytes: u64,
     linking: Linking,
+    /// Only if the model is guarded.
+    lying: Option<Lying>,
 }
 
 pub(crate) async fn run(args: DemoArgs, program: Program) -> anyhow::Result<()> {
@@ -130,11 +151,11 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     let [mut private_rng, mut dense_rng] = [seed; 2].map(StdRng::seed_from_u64);
 
     let (options, nodes) = args.model();
+    let trained = if args.is_guarded() { args.guarded_model() } else { options.clone() };
     let cluster = LocalCluster::temporary(nodes, false, program)?;
     let weights = weights_of(&dense);
     let mut run =
-        Simulation::create(&cluster.cluster()?, cluster.dir(), "model", &weights, options.clone())
-            .await?;
+        Simulation::create(&cluster.cluster()?, cluster.dir(), "model", &weights, trained).await?;
     let mut trainers = run.trainers(TRAINERS).await?;
     let mut examiner = run.trainers(1).await?.remove(0);
     let before: u64 = trainers.iter().map(|trainer| trainer.usage().received_bytes).sum();
@@ -176,6 +197,7 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     let report = Report {
         scheme: run.plan.scheme,
         mix: run.plan.rules.mix,
+        guarded: args.is_guarded(),
         nodes,
         rounds,
         write_rate: f64::from(run.plan.params.written) / f64::from(run.plan.params.subpackets()),
@@ -188,6 +210,11 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
         ),
         dense_bytes: 4 * dense.0.len() as u64,
         linking: linking::measure(&cluster, options, &mut rng).await?,
+        lying: if args.is_guarded() {
+            Some(lying::measure(&cluster, &shards, &mut rng).await?)
+        } else {
+            None
+        },
     };
     print(json, &report, describe(&report, &views))?;
     anyhow::ensure!(
@@ -197,17 +224,29 @@ async fn demo(args: DemoArgs, program: Program) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// The index and the first value of each row, as they are in a guarded model's sealed update.
+fn sealed_rows(trainer: &Trainer, receipt: &Receipt) -> Option<Vec<(u32, u32)>> {
+    let dimensions = Dimensions::of(trainer.key().params(), trainer.key().rules())?;
+    let (file, len) = (trainer.sealed(receipt)?, dimensions.rows_len());
+    let body = wire::symbols(&file[file.len() - 4 * len..], len).ok()?;
+    let rows = body.chunks(dimensions.row_width()).zip(0..);
+    Some(rows.map(|(row, place)| (row.get(ROW).copied().unwrap_or(place), row[0])).collect())
+}
+
 /// The start of an update as it really is, beside what node 1 was sent.
 fn compare_views(trainer: &Trainer, receipt: &Receipt) -> anyhow::Result<String> {
     let step = trainer.key().tensors()[0].step.unwrap_or_default();
-    let (mut sent, seen) =
-        trainer.sent(receipt).zip(trainer.seen_by(1, receipt)).unwrap_or_default();
+    let mut sent = trainer.sent(receipt).unwrap_or_default();
+    let seen = trainer.seen_by(1, receipt).or_else(|| sealed_rows(trainer, receipt));
     sent.sort_by_key(|&(_, steps)| std::cmp::Reverse(steps.abs()));
     // Of a mixed update, a node is sent a share in place of each index.
     let is_hidden = trainer.key().rules().mixes(trainer.key().params());
-    let (label, width) = if is_hidden { ("index share", 10) } else { ("index", 4) };
+    let hidden = if trainer.key().is_guarded() { "sealed index" } else { "index share" };
+    let (label, width) = if is_hidden { (hidden, 10) } else { ("index", 4) };
     let mut text = format!("{:<38}what node 1 saw first", "the largest values of one update");
-    for ((place, steps), (index, symbol)) in sent.into_iter().zip(seen).take(SHOWN) {
+    for ((place, steps), (index, symbol)) in
+        sent.into_iter().zip(seen.unwrap_or_default()).take(SHOWN)
+    {
         write!(
             text,
             "\n  {:<22}{:>+10.6}      {label} {index:>width$}: {symbol:>10}",
@@ -221,10 +260,11 @@ fn compare_views(trainer: &Trainer, receipt: &Receipt) -> anyhow::Result<String>
 fn describe(report: &Report, views: &str) -> String {
     let [up, down, dense] =
         [report.upload_bytes, report.download_bytes, report.dense_bytes].map(ByteSize);
+    let lying = report.lying.as_ref().map(|lying| format!("\n\n{lying}")).unwrap_or_default();
     format!(
         "\ntest accuracy: {:.1}% private, writing {:.1}% of the model; {:.1}% with dense FedAvg\n\
          one trainer, one round: {up} up and {down} down, against {dense} each way for dense FedAvg\n\
-         largest difference from the same updates added in the clear: {}\n\n{views}\n\n{}",
+         largest difference from the same updates added in the clear: {}\n\n{views}\n\n{}{lying}",
         100.0 * report.accuracy,
         100.0 * report.write_rate,
         100.0 * report.dense_accuracy,

@@ -5,7 +5,7 @@ mod files;
 mod process;
 
 use std::{
-    fs::File,
+    fs::{self, File},
     ops::RangeInclusive,
     path::{Path, PathBuf},
     process::ExitStatus,
@@ -114,6 +114,20 @@ impl LocalCluster {
     /// What an owner needs to create a model here.
     pub fn cluster(&self) -> pruw_client::Result<Cluster> {
         Cluster::load(self.cluster_file())
+    }
+
+    /// The same, with some nodes reached through relays at these URLs.
+    pub(crate) fn cluster_through(&self, relays: &[(u32, String)]) -> anyhow::Result<Cluster> {
+        let entries = fs::read_to_string(self.cluster_file())?;
+        let mut changed = entries.clone();
+        for (node, url) in relays {
+            changed = changed.replace(&format!("\"{}\"", self.url(*node)), &format!("\"{url}\""));
+        }
+        // Over the cluster's own file, which keeps the mode that its admin tokens need.
+        fs::write(self.cluster_file(), changed)?;
+        let cluster = self.cluster();
+        fs::write(self.cluster_file(), entries)?;
+        Ok(cluster?)
     }
 
     /// Where a node listens.

@@ -54,6 +54,10 @@ impl Simulation {
         Ok(trainers)
     }
 
+    pub fn conductor_key(&self) -> &Key {
+        self.conductor.key()
+    }
+
     /// Adds an update that is in flight to the clear sum.
     pub fn record(&mut self, trainer: &Trainer, receipt: &Receipt) {
         trainer

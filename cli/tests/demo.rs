@@ -39,7 +39,7 @@ fn assert_only_mixing_stops_linking(report: &Value) {
     }
 }
 
-fn learns_as_well_as_dense_fedavg_and_adds_exactly(flags: &str, scheme: &str, mix: bool) {
+fn learns_as_well_as_dense_fedavg_and_adds_exactly(flags: &str, scheme: &str, mix: bool) -> Value {
     let report = report(flags);
     assert!(report["scheme"] == scheme && report["mix"] == mix, "{report}");
     let number = |name: &str| report[name].as_f64().unwrap();
@@ -53,6 +53,7 @@ fn learns_as_well_as_dense_fedavg_and_adds_exactly(flags: &str, scheme: &str, mi
     );
     assert_eq!(number("max_abs_difference"), 0.0);
     assert_only_mixing_stops_linking(&report);
+    report
 }
 
 #[test]
@@ -66,18 +67,25 @@ fn case2() {
 }
 
 #[test]
-fn direct_with_mixing_by_default() {
-    learns_as_well_as_dense_fedavg_and_adds_exactly("", "direct", true);
+fn guarded_by_default_which_stops_a_conductor_that_lies() {
+    let report = learns_as_well_as_dense_fedavg_and_adds_exactly("", "direct", true);
+    assert_eq!(report["guarded"], true);
+    let (mixed, guarded) = (&report["lying"]["mixed"], &report["lying"]["guarded"]);
+    assert!(mixed["found"] == mixed["written"] && mixed["found"] != 0, "{report}");
+    assert!(guarded["found"] == 0 && guarded["written"] != 0, "{report}");
+    assert!(guarded["refusal"].as_str().unwrap().contains("locked on another"), "{report}");
 }
 
 #[test]
 fn a_scheme_or_segments_turn_mixing_off_unless_it_is_asked_for() {
-    for (flags, scheme, nodes, mix) in
-        [("--scheme direct", "direct", 3, false), ("--balanced --mix", "case1", 4, true)]
-    {
+    for (flags, scheme, nodes, mix) in [
+        ("--scheme direct", "direct", 3, false),
+        ("--mix", "direct", 4, true),
+        ("--balanced --mix", "case1", 4, true),
+    ] {
         let report = report(&format!("{flags} --rounds 1"));
         assert!(report["scheme"] == scheme && report["nodes"] == nodes, "{report}");
-        assert_eq!(report["mix"], mix);
+        assert!(report["mix"] == mix && report["guarded"] == false, "{report}");
     }
 }
 

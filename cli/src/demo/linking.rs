@@ -44,10 +44,10 @@ pub(super) struct Linking {
 
 /// What the node takes from a trainer's key file.
 #[derive(Deserialize)]
-struct TrainerKey {
+pub(super) struct TrainerKey {
     instance: InstanceId,
     params: Params,
-    seed: Secret,
+    pub seed: Secret,
 }
 
 /// The trainers' data, and the node that is watched.
@@ -149,12 +149,7 @@ pub(super) async fn measure(
     rng: &mut StdRng,
 ) -> anyhow::Result<Linking> {
     let tap = Tap::before(nodes.url(NODE)).await?;
-    let quoted = |url: &str| format!("\"{url}\"");
-    let entries = fs::read_to_string(nodes.cluster_file())?;
-    // Over the cluster's own file, which keeps the mode that its admin tokens need.
-    fs::write(nodes.cluster_file(), entries.replace(&quoted(nodes.url(NODE)), &quoted(&tap.url)))?;
-    let cluster = nodes.cluster()?;
-    fs::write(nodes.cluster_file(), entries)?;
+    let cluster = nodes.cluster_through(&[(NODE, tap.url.clone())])?;
 
     let (public, shards) = pruw_digits::split_by_pairs(ALIKE, rng);
     let trainers = shards.len();
