@@ -1,5 +1,6 @@
 //! Guarded models on real nodes.
 
+mod cheating;
 mod cohorts;
 mod commands;
 mod files;
