@@ -1,5 +1,7 @@
 //! An owner's choices as flags, which the command line and Python's keywords share.
 
+use std::num::NonZeroU32;
+
 use pruw_core::{
     Scheme,
     plan::{PlanOptions, WriteRate},
@@ -30,6 +32,11 @@ pub struct PlanFlags {
     #[cfg_attr(feature = "clap", arg(long, value_name = "RATE", allow_negative_numbers = true))]
     #[serde(default, deserialize_with = "number_or_auto")]
     write_rate: Option<WriteRate>,
+    /// How many rounds a guarded model will train for: a longer run needs a lower write rate.
+    /// Implies --write-rate auto
+    #[cfg_attr(feature = "clap", arg(long, value_name = "R", allow_negative_numbers = true, value_parser = parse_rounds))]
+    #[serde(default, deserialize_with = "rounds_or_none")]
+    planned_rounds: Option<NonZeroU32>,
     /// The fraction of the model in a top read (0.03 for a new model, 1 with --write-rate auto)
     #[cfg_attr(feature = "clap", arg(long, value_name = "RATE", allow_negative_numbers = true))]
     read_rate: Option<f64>,
@@ -89,8 +96,9 @@ impl PlanFlags {
         }
         base.node_bytes = self.node_bytes.or(base.node_bytes);
         // Before the read rate, since `auto` brings one of its own.
-        if let Some(rate) = self.write_rate {
+        if let Some(rate) = self.write_rate.or(self.planned_rounds.map(|_| WriteRate::Auto)) {
             base.set_write_rate(rate);
+            base.planned_rounds = self.planned_rounds;
         }
         let settings = &mut base.settings;
         settings.read_rate = self.read_rate.unwrap_or(settings.read_rate);
@@ -116,6 +124,18 @@ fn number_or_auto<'de, D: Deserializer<'de>>(input: D) -> Result<Option<WriteRat
             "write_rate must be a number or \"auto\", and is {other}"
         ))),
     }
+}
+
+#[cfg(feature = "clap")]
+fn parse_rounds(text: &str) -> Result<NonZeroU32, &'static str> {
+    text.parse().map_err(|_| "give a whole number of rounds, at least 1")
+}
+
+fn rounds_or_none<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroU32>, D::Error> {
+    let given = Value::deserialize(input)?;
+    Option::deserialize(&given).map_err(|_| {
+        D::Error::custom(format!("planned_rounds must be a whole number above 0, and is {given}"))
+    })
 }
 
 #[cfg(feature = "clap")]

@@ -7,7 +7,7 @@ mod guarded;
 mod rate;
 mod search;
 
-use std::fmt;
+use std::{fmt, num::NonZeroU32};
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
@@ -45,6 +45,8 @@ pub struct PlanOptions {
     pub leakage_bits: Option<f64>,
     /// The most that one node may store.
     pub node_bytes: Option<u64>,
+    /// How many rounds a guarded model will train for. [`WriteRate::Auto`] writes less in a long run.
+    pub planned_rounds: Option<NonZeroU32>,
     /// Rates, collusion and the rest.
     pub settings: Settings,
     /// Set by [`PlanOptions::set_write_rate`].
@@ -299,6 +301,9 @@ impl fmt::Display for Plan {
 pub fn choose(parameters: u64, nodes: u32, options: &PlanOptions) -> Result<Plan, PlanError> {
     let scheme = options.scheme_or_default();
     let options = options.resolved(parameters, nodes);
+    if options.planned_rounds.is_some() {
+        return Err(PlanError::UnusedRounds);
+    }
     let rules = Rules::of(&options.settings, parameters)?;
     let params = Search::new(scheme, parameters, nodes, &options)?.run()?;
     Ok(Plan::under(rules, params, parameters))

@@ -28,6 +28,9 @@ class PlanOptions(TypedDict, total=False):
     write_rate: float | Literal["auto"]
     """The fraction of the model in every update (0.01). `"auto"` takes one that trains about as
     well as dense updates."""
+    planned_rounds: int
+    """How many rounds a guarded model will train for. A longer run needs a lower write rate, so
+    this implies `write_rate="auto"`."""
     read_rate: float
     """The fraction of the model in a top read (0.03, or 1 with `write_rate="auto"`)."""
     collusion: int

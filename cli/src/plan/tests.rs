@@ -91,6 +91,9 @@ fn bad_input_is_named_once() {
         ("--leakage-bits -1", "0 or more"),
         ("--write-rate 2", "write rate"),
         ("--write-rate most", "auto or a fraction"),
+        ("--guarded --planned-rounds 0", "at least 1"),
+        ("--planned-rounds 100", "give it with --guarded"),
+        ("--guarded --planned-rounds 100 --write-rate 0.1", "no number for --write-rate"),
         ("--node-bytes lots", "such as 4GiB"),
         ("--scheme case3", "case1, case2 or direct"),
         ("--segments 2 --leakage-bits 1", "cannot be used with"),
@@ -113,6 +116,19 @@ fn flags_change_only_what_they_name() {
     let budgeted = applied("--leakage-bits 3", &base);
     assert_eq!((budgeted.segments, budgeted.leakage_bits), (None, Some(3.0)));
     assert_eq!(applied("--segments 4", &budgeted).leakage_bits, None);
+}
+
+#[test]
+fn a_longer_run_writes_less_also_after_a_rotation() {
+    // A rotation starts from the number that the owner's key has.
+    let stored = applied("--guarded --write-rate 0.5", &PlanOptions::default());
+    let rate = |rounds: u32, parameters| {
+        let options = applied(&format!("--planned-rounds {rounds}"), &stored);
+        options.resolved(parameters, 4).settings.write_rate
+    };
+    let rates = [3, 4, 20, 40, 100, u32::MAX].map(|rounds| rate(rounds, 1_000_000));
+    assert_eq!(rates, [1.0, 0.75, 0.15, 0.08, 0.03, 0.03]);
+    assert_eq!(rate(100, 100_000), 1.0);
 }
 
 #[test]

@@ -30,6 +30,11 @@ pub enum PlanError {
         bits_text(*budget), ByteSize(*limit), advice(remedies)
     )]
     OverBudget { scheme: Scheme, budget: f64, limit: u64, remedies: Vec<String> },
+    #[error(
+        "--planned-rounds chooses the write rate of a guarded model: give it with --guarded, and \
+         with no number for --write-rate"
+    )]
+    UnusedRounds,
 }
 
 fn advice(remedies: &[String]) -> String {

@@ -1,9 +1,9 @@
 //! The automatic write rate. `docs/train/accuracy.md` has the measurements behind its constants.
 //!
-//! Nodes see the rate, so it depends only on what they know anyway: the model's size, the scheme
-//! and the cluster.
+//! Nodes see the rate, so it depends only on what they know anyway: the model's size, the scheme,
+//! the cluster and the length of the run.
 
-use std::str::FromStr;
+use std::{num::NonZeroU32, str::FromStr};
 
 use super::PlanOptions;
 use crate::{
@@ -16,6 +16,13 @@ use crate::{
 const SMALL_MODEL: u64 = 100_000;
 /// Below this rate, training under Adam falls behind dense training.
 const LEAST_PERCENT: u32 = 15;
+/// In a run of known length, the updates of one trainer together have room for the model this
+/// often. What waits in a residual is then late by the same share of any run.
+const TURNS: u32 = 3;
+/// No run has been measured that did with less.
+const LEAST_PLANNED_PERCENT: u32 = 3;
+/// From here on, rows with their indices are no smaller than the whole model without them.
+const WHOLE_FROM_PERCENT: u32 = 80;
 /// Sparse training is given this many rounds for each dense one.
 const ROUNDS_ALLOWED: f64 = 1.25;
 /// The share of dense training's upload that all those rounds should stay within.
@@ -84,7 +91,9 @@ impl PlanOptions {
         let mut resolved = self.clone();
         if self.auto_write_rate {
             let scheme = self.scheme_or_default();
-            let rate = automatic(scheme, parameters, nodes, self.settings);
+            // Only guarded models were measured. For another, it stays for `choose` to refuse.
+            let rounds = resolved.planned_rounds.take_if(|_| self.settings.guarded);
+            let rate = automatic(scheme, parameters, nodes, self.settings, rounds);
             resolved.set_write_rate(WriteRate::Fraction(rate));
         }
         resolved
@@ -93,15 +102,21 @@ impl PlanOptions {
 
 /// The highest whole percentage within the allowed upload. Where that is too low to train well,
 /// accuracy comes first.
-fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) -> f64 {
+fn automatic(
+    scheme: Scheme,
+    parameters: u64,
+    nodes: u32,
+    settings: Settings,
+    planned_rounds: Option<NonZeroU32>,
+) -> f64 {
     // Differential privacy allows no other rate.
     if parameters <= SMALL_MODEL || settings.dp_epsilon.is_some() {
         return 1.0;
     }
     let fraction = |percent| f64::from(percent) / 100.0;
-    // A guarded update is one file, so this rate uploads under a fifth of a dense one.
+    // A guarded update is one file, so the least rate uploads under a fifth of a dense one.
     if settings.guarded {
-        return fraction(LEAST_PERCENT);
+        return fraction(planned_rounds.map_or(LEAST_PERCENT, percent_for));
     }
     // The other schemes send at least three symbols for a value, so no such rate is within it.
     if scheme != Scheme::Direct {
@@ -119,4 +134,10 @@ fn automatic(scheme: Scheme, parameters: u64, nodes: u32, settings: Settings) ->
     };
     let rates = (LEAST_PERCENT..100).map(fraction);
     rates.take_while(is_affordable).last().unwrap_or(fraction(LEAST_PERCENT))
+}
+
+/// The percentage that is enough for a guarded model in a run of so many `rounds`.
+fn percent_for(rounds: NonZeroU32) -> u32 {
+    let percent = (100 * TURNS).div_ceil(rounds.get()).max(LEAST_PLANNED_PERCENT);
+    if percent < WHOLE_FROM_PERCENT { percent } else { 100 }
 }
