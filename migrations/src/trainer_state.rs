@@ -28,7 +28,8 @@ pub(crate) fn split_into_parts(old: &[u8]) -> io::Result<Vec<u8>> {
     Ok(new)
 }
 
-/// From format 2 to 3, which only has more optional fields. No checksum covers the version.
+/// From format 2 to 3, which only adds optional fields, and parts of several blocks. No checksum
+/// covers the version.
 pub(crate) fn allow_more_fields(old: &[u8]) -> io::Result<Vec<u8>> {
     let rest = old.get(PREFIX..).ok_or_else(damaged)?;
     Ok([&b"PRUWSTAT"[..], &3u32.to_le_bytes(), rest].concat())

@@ -1,8 +1,9 @@
-//! A file of checksummed parts, in which a save writes only the parts that have changed.
+//! A file of checksummed parts, in which a save writes only what has changed.
 //!
-//! The root, at the start, points to a table of the parts. A save puts new parts and a new table
-//! where no live part is, syncs them, and then moves the root. The root lies within one sector, so
-//! a crash leaves the old state or the new, and a failed checksum always means damage.
+//! A part is stored in blocks, and the root, at the start, points to a table of them. A save puts
+//! new blocks and a new table where no live block is, syncs them, and then moves the root. The root
+//! lies within one sector, so a crash leaves the old state or the new, and a failed checksum always
+//! means damage.
 
 use std::{
     collections::HashMap,
@@ -20,6 +21,11 @@ pub(super) const MAGIC: &[u8; 8] = b"PRUWSTAT";
 pub(super) const PREFIX_BYTES: usize = 12;
 const EXTENT_BYTES: usize = 20;
 const ROOT_BYTES: usize = PREFIX_BYTES + EXTENT_BYTES;
+/// In the table, this bit of a block's length says that the next block is of the same part.
+const CONTINUES: u64 = 1 << 63;
+const LEAST_BLOCK_BYTES: usize = 1 << 16;
+/// Every save lists all blocks, and looks for a gap among them for each new one.
+const MOST_BLOCKS_IN_PART: usize = 256;
 
 // Parts are written as they lie in memory.
 const _: () = assert!(cfg!(target_endian = "little"));
@@ -80,6 +86,16 @@ pub(super) struct StatePart<'a> {
     pub bytes: &'a [u8],
 }
 
+impl<'a> StatePart<'a> {
+    /// At least one, also if the part is empty.
+    fn blocks(self) -> impl Iterator<Item = &'a [u8]> {
+        // A power of two, so that a part which grows a little is still cut at the same places.
+        let size = self.bytes.len().div_ceil(MOST_BLOCKS_IN_PART).next_power_of_two();
+        let empty = self.bytes.is_empty().then_some(self.bytes);
+        self.bytes.chunks(size.max(LEAST_BLOCK_BYTES)).chain(empty)
+    }
+}
+
 /// Where some bytes are, and their CRC-32.
 #[derive(Clone, Copy, PartialEq)]
 struct Extent {
@@ -115,35 +131,47 @@ fn root(table: Extent) -> Vec<u8> {
     [&MAGIC[..], &(TRAINER_STATE.current() as u32).to_le_bytes(), &table.to_bytes()].concat()
 }
 
-fn table_bytes(extents: &[Extent]) -> Vec<u8> {
-    extents.iter().flat_map(|extent| extent.to_bytes()).collect()
+/// The table of parts with these blocks.
+fn table_bytes(parts: &[Vec<Extent>]) -> Vec<u8> {
+    let mut table = Vec::new();
+    for blocks in parts {
+        for (at, &block) in blocks.iter().enumerate() {
+            let mark = if at + 1 < blocks.len() { CONTINUES } else { 0 };
+            table.extend(Extent { len: block.len | mark, ..block }.to_bytes());
+        }
+    }
+    table
 }
 
 /// What a file holds.
 pub(super) struct Index {
     table: Extent,
-    parts: HashMap<Stamp, Extent>,
+    parts: HashMap<Stamp, Vec<Extent>>,
 }
 
 impl Index {
-    fn new(table: Extent, parts: &[StatePart<'_>], extents: Vec<Extent>) -> Self {
-        Self { table, parts: parts.iter().map(|part| part.stamp).zip(extents).collect() }
+    fn new(table: Extent, parts: &[StatePart<'_>], blocks: Vec<Vec<Extent>>) -> Self {
+        Self { table, parts: parts.iter().map(|part| part.stamp).zip(blocks).collect() }
     }
 
     /// Writes a new file, with no room between the parts.
     pub fn create(out: &mut impl Write, parts: &[StatePart<'_>]) -> io::Result<Self> {
-        let mut extents = Vec::new();
+        let mut placed = Vec::new();
         let mut end = ROOT_BYTES as u64;
         for part in parts {
-            extents.push(Extent::of(end, part.bytes));
-            end += part.bytes.len() as u64;
+            let mut extents = Vec::new();
+            for block in part.blocks() {
+                extents.push(Extent::of(end, block));
+                end += block.len() as u64;
+            }
+            placed.push(extents);
         }
-        let listing = table_bytes(&extents);
+        let listing = table_bytes(&placed);
         let table = Extent::of(end, &listing);
         out.write_all(&root(table))?;
         parts.iter().try_for_each(|part| out.write_all(part.bytes))?;
         out.write_all(&listing)?;
-        Ok(Self::new(table, parts, extents))
+        Ok(Self::new(table, parts, placed))
     }
 
     /// Whether `file`, which was just opened, is still the one that this describes.
@@ -154,28 +182,69 @@ impl Index {
 
     /// Makes `parts` the file's content, atomically and durably.
     pub fn update(self, mut file: &File, parts: &[StatePart<'_>]) -> io::Result<Self> {
-        let mut taken: Vec<Extent> = self.parts.values().copied().chain([self.table]).collect();
-        let mut write = |bytes: &[u8]| {
-            let extent = Extent::of(best_gap(&mut taken, bytes.len() as u64), bytes);
-            taken.push(extent);
-            file.seek(SeekFrom::Start(extent.offset))?;
-            file.write_all(bytes).map(|()| extent)
-        };
-        let mut extents: Vec<_> =
-            parts.iter().map(|part| self.parts.get(&part.stamp).copied()).collect();
-        let mut changed: Vec<_> = (0..parts.len()).filter(|&at| extents[at].is_none()).collect();
+        let mut writer = BlockWriter::new(file, &self, parts);
+        let mut placed: Vec<_> =
+            parts.iter().map(|part| self.parts.get(&part.stamp).cloned()).collect();
+        let mut changed: Vec<_> = (0..parts.len()).filter(|&at| placed[at].is_none()).collect();
         // A small part would spoil the gap that a large one fits exactly.
         changed.sort_by_key(|&at| std::cmp::Reverse(parts[at].bytes.len()));
         for at in changed {
-            extents[at] = Some(write(parts[at].bytes)?);
+            let blocks = parts[at].blocks().map(|block| writer.place(block));
+            placed[at] = Some(blocks.collect::<io::Result<_>>()?);
         }
-        let extents: Vec<_> = extents.into_iter().flatten().collect();
-        let table = write(&table_bytes(&extents))?;
+        let placed: Vec<_> = placed.into_iter().flatten().collect();
+        let table = writer.place(&table_bytes(&placed))?;
         file.sync_data()?;
         file.rewind()?;
         file.write_all(&root(table))?;
         file.sync_data()?;
-        Ok(Self::new(table, parts, extents))
+        Ok(Self::new(table, parts, placed))
+    }
+}
+
+/// Finds a place for each block of one save.
+struct BlockWriter<'a> {
+    file: &'a File,
+    /// All that the state before this save or after it needs.
+    taken: Vec<Extent>,
+    /// The blocks of parts that have changed or gone, by checksum. Each may be used again once.
+    outdated: HashMap<u32, Vec<Extent>>,
+}
+
+impl<'a> BlockWriter<'a> {
+    fn new(file: &'a File, index: &Index, parts: &[StatePart<'_>]) -> Self {
+        let taken = index.parts.values().flatten().copied().chain([index.table]).collect();
+        let mut outdated: HashMap<u32, Vec<Extent>> = HashMap::new();
+        for (&stamp, blocks) in &index.parts {
+            if parts.iter().all(|part| part.stamp != stamp) {
+                blocks
+                    .iter()
+                    .for_each(|&block| outdated.entry(block.checksum).or_default().push(block));
+            }
+        }
+        Self { file, taken, outdated }
+    }
+
+    /// Where the file has `block` already, or else where it has now been written.
+    fn place(&mut self, block: &[u8]) -> io::Result<Extent> {
+        let unplaced = Extent::of(0, block);
+        let twin = self.outdated.get_mut(&unplaced.checksum).and_then(Vec::pop);
+        // Different blocks can have one checksum, so the bytes decide.
+        if let Some(twin) = twin.filter(|twin| twin.len == unplaced.len)
+            && self.holds(twin, block)?
+        {
+            return Ok(twin);
+        }
+        let extent = Extent { offset: best_gap(&mut self.taken, unplaced.len), ..unplaced };
+        self.taken.push(extent);
+        self.file.seek(SeekFrom::Start(extent.offset))?;
+        self.file.write_all(block).map(|()| extent)
+    }
+
+    fn holds(&mut self, extent: Extent, block: &[u8]) -> io::Result<bool> {
+        let mut stored = vec![0; block.len()];
+        self.file.seek(SeekFrom::Start(extent.offset))?;
+        self.file.read_exact(&mut stored).map(|()| stored == block)
     }
 }
 
@@ -213,25 +282,44 @@ impl<R: Read + Seek> PartReader<R> {
         let table = Extent::from_bytes(&root[PREFIX_BYTES..]);
         let index = Index { table, parts: HashMap::new() };
         let mut reader = Self { source, room, rest: Vec::new().into_iter(), index };
-        let listing: Vec<u8> = reader.read(table)?;
+        let listing: Vec<u8> = reader.read(&[table])?;
         let extents = listing.chunks_exact(EXTENT_BYTES).map(Extent::from_bytes);
         reader.rest = extents.collect::<Vec<_>>().into_iter();
         Ok(reader)
     }
 
-    fn read<T: Pod>(&mut self, extent: Extent) -> io::Result<Vec<T>> {
-        self.room = self.room.checked_sub(extent.len).ok_or_else(damaged)?;
-        let mut values = vec![T::zeroed(); extent.len as usize / size_of::<T>()];
-        let bytes = bytemuck::cast_slice_mut(&mut values);
-        self.source.seek(SeekFrom::Start(extent.offset)).map_err(|_| damaged())?;
-        self.source.read_exact(bytes)?;
-        if Extent::of(extent.offset, bytes) == extent { Ok(values) } else { Err(damaged()) }
+    fn read<T: Pod>(&mut self, blocks: &[Extent]) -> io::Result<Vec<T>> {
+        let len = blocks.iter().map(|block| block.len).fold(0, u64::saturating_add);
+        self.room = self.room.checked_sub(len).ok_or_else(damaged)?;
+        let mut values = vec![T::zeroed(); len as usize / size_of::<T>()];
+        let mut unread: &mut [u8] = bytemuck::cast_slice_mut(&mut values);
+        for &block in blocks {
+            let bytes = unread.split_off_mut(..block.len as usize).ok_or_else(damaged)?;
+            self.source.seek(SeekFrom::Start(block.offset)).map_err(|_| damaged())?;
+            self.source.read_exact(bytes)?;
+            if Extent::of(block.offset, bytes) != block {
+                return Err(damaged());
+            }
+        }
+        Ok(values)
+    }
+
+    /// The blocks of the next part.
+    fn next_blocks(&mut self) -> io::Result<Vec<Extent>> {
+        let mut blocks = Vec::new();
+        loop {
+            let listed = self.rest.next().ok_or_else(damaged)?;
+            blocks.push(Extent { len: listed.len & !CONTINUES, ..listed });
+            if listed.len & CONTINUES == 0 {
+                return Ok(blocks);
+            }
+        }
     }
 
     pub fn take<T: Pod>(&mut self) -> io::Result<Stamped<T>> {
-        let extent = self.rest.next().ok_or_else(damaged)?;
-        let part = Stamped::from(self.read(extent)?);
-        self.index.parts.insert(part.stamp, extent);
+        let blocks = self.next_blocks()?;
+        let part = Stamped::from(self.read(&blocks)?);
+        self.index.parts.insert(part.stamp, blocks);
         Ok(part)
     }
 
@@ -262,11 +350,11 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(1);
         let file = tempfile::NamedTempFile::new().unwrap();
         let read = || std::fs::read(file.path()).unwrap();
-        let mut held: Vec<Stamped<u8>> = vec![vec![1; 50_000].into(), vec![2; 50_000].into()];
+        let mut held: Vec<Stamped<u8>> = vec![vec![1; 150_000].into(), vec![2; 150_000].into()];
         held.push(Stamped::default());
         let parts: Vec<_> = held.iter().map(Stamped::part).collect();
         let mut index = Index::create(&mut file.as_file(), &parts).unwrap();
-        for _ in 0..200 {
+        for _ in 0..100 {
             let before = read();
             held[2] = vec![rng.random(); rng.random_range(0..3000)].into();
             held[rng.random_range(0..2)].fill(rng.random());
@@ -280,11 +368,43 @@ mod tests {
                     .map(|part| &part[..])
                     .eq(held.iter().map(|part| &part[..]))
             );
-            assert!(after.len() < 300_000);
+            assert!(after.len() < 900_000);
             // A crash just before the root has moved.
             after[..ROOT_BYTES].copy_from_slice(&before[..ROOT_BYTES]);
             assert_eq!(content(&after).unwrap(), content(&before).unwrap());
         }
+    }
+
+    /// Saves `old` and then `new`. Returns the file's bytes after each.
+    fn saved_in_turn(old: &[u8], new: &[u8]) -> [Vec<u8>; 2] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let [old, new] = [old, new].map(|bytes| Stamped::from(bytes.to_vec()));
+        let index = Index::create(&mut file.as_file(), &[old.part()]).unwrap();
+        let before = std::fs::read(file.path()).unwrap();
+        index.update(file.as_file(), &[new.part()]).unwrap();
+        [before, std::fs::read(file.path()).unwrap()]
+    }
+
+    #[test]
+    fn a_save_writes_only_the_blocks_that_differ() {
+        let mut old = vec![0; 20 * LEAST_BLOCK_BYTES + 5];
+        StdRng::seed_from_u64(1).fill(&mut old[..10 * LEAST_BLOCK_BYTES]);
+        let mut new = old.clone();
+        new[3 * LEAST_BLOCK_BYTES] ^= 1;
+        new[15 * LEAST_BLOCK_BYTES] ^= 1;
+        let [before, mut after] = saved_in_turn(&old, &new);
+        assert_eq!(after.len() - before.len(), 2 * LEAST_BLOCK_BYTES + 21 * EXTENT_BYTES);
+        assert_eq!(content(&after).unwrap(), [new]);
+        after[..ROOT_BYTES].copy_from_slice(&before[..ROOT_BYTES]);
+        assert_eq!(content(&after).unwrap(), [old]);
+    }
+
+    #[test]
+    fn a_change_that_keeps_the_checksum_is_saved() {
+        let (old, new) = (b"plumless", b"buckeroo");
+        assert_eq!(crc32fast::hash(old), crc32fast::hash(new));
+        let [_, after] = saved_in_turn(old, new);
+        assert_eq!(content(&after).unwrap(), [new]);
     }
 
     #[test]

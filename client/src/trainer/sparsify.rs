@@ -92,8 +92,11 @@ pub(super) fn sparsify(
     if is_private {
         // After rounding, so that the sensitivity is the bound exactly. Nothing may clamp it.
         add_noise(&mut values, noise);
+        // No later update uses it, and a state file need not write it again if it stays the same.
+        residual.fill(0.0);
+    } else {
+        keep_the_rest(&values, residual);
     }
-    keep_the_rest(&values, residual);
 
     let (indices, rows) = in_permuted_order(key, &chosen, &values);
     let nonzero = values.iter().filter(|value| value.sent != 0);
