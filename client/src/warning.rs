@@ -168,8 +168,9 @@ impl fmt::Display for Warning {
             Self::Backlog { write_rate } => write!(
                 f,
                 "the residual keeps outgrowing what updates send at a write rate of \
-                 {write_rate:.3}, so training will fall behind dense training. The owner can raise \
-                 the rate: `pruw rotate --write-rate auto`, or a higher number"
+                 {write_rate:.3}, so training lags behind dense training. A long run can make up \
+                 for that. For a short one, the owner can raise the rate: `pruw rotate --write-rate \
+                 auto`, or a higher number"
             ),
             Self::OutOfRange { tensor } => write!(
                 f,

@@ -127,7 +127,7 @@ fn a_longer_run_writes_less_also_after_a_rotation() {
         options.resolved(parameters, 4).settings.write_rate
     };
     let rates = [3, 4, 20, 40, 100, u32::MAX].map(|rounds| rate(rounds, 1_000_000));
-    assert_eq!(rates, [1.0, 0.75, 0.15, 0.08, 0.03, 0.03]);
+    assert_eq!(rates, [1.0, 0.75, 0.15, 0.08, 0.05, 0.05]);
     assert_eq!(rate(100, 100_000), 1.0);
 }
 

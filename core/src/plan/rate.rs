@@ -19,8 +19,8 @@ const LEAST_PERCENT: u32 = 15;
 /// In a run of known length, the updates of one trainer together have room for the model this
 /// often. What waits in a residual is then late by the same share of any run.
 const TURNS: u32 = 3;
-/// No run has been measured that did with less.
-const LEAST_PLANNED_PERCENT: u32 = 3;
+/// Below this rate, even a run of 150 rounds under Adam falls behind dense training.
+const LEAST_PLANNED_PERCENT: u32 = 5;
 /// From here on, rows with their indices are no smaller than the whole model without them.
 const WHOLE_FROM_PERCENT: u32 = 80;
 /// Sparse training is given this many rounds for each dense one.
