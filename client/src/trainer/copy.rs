@@ -1,6 +1,6 @@
 //! The trainer's copy of the model.
 
-use pruw_core::{field::to_signed, ids::Digest};
+use pruw_core::{field::to_signed, guarded::ROW, ids::Digest, wire::PermutedIndex};
 
 use super::parts::{Stamp, Stamped, StatePart};
 use crate::{
@@ -54,6 +54,17 @@ fn patch_of(key: &Key, page: &Page) -> Vec<i32> {
     patch
 }
 
+/// The same for a guarded model's `rows`, whose `values` come one row after the other.
+fn patch_of_rows(key: &Key, rows: &[PermutedIndex], values: &[u32]) -> Vec<i32> {
+    let permutation = key.permutation();
+    let entries = rows.iter().zip(values.as_chunks::<ROW>().0).map(|(&row, values)| {
+        let mut entry = [permutation.real(row).0 as i32; 1 + ROW];
+        entry[1..].copy_from_slice(&values.map(to_signed));
+        entry
+    });
+    Vec::from_iter(entries).into_flattened()
+}
+
 impl LocalCopy {
     pub fn new(layout: &Layout, values: Vec<i32>, exact: Point) -> Self {
         let peaks = layout.peaks(&values);
@@ -88,10 +99,29 @@ impl LocalCopy {
     }
 
     pub fn update(&mut self, key: &Key, pages: &[Page], point: Point, exact: bool, has_file: bool) {
+        let patches = pages.iter().map(|page| patch_of(key, page));
+        self.take_patches(key, patches, has_file);
+        self.move_to(point, exact);
+    }
+
+    /// The same from the changed `rows` of a guarded model.
+    pub fn update_rows(
+        &mut self,
+        key: &Key,
+        rows: &[PermutedIndex],
+        values: &[u32],
+        point: Point,
+        has_file: bool,
+    ) {
+        self.take_patches(key, std::iter::once(patch_of_rows(key, rows, values)), has_file);
+        self.move_to(point, true);
+    }
+
+    fn take_patches(&mut self, key: &Key, patches: impl Iterator<Item = Vec<i32>>, has_file: bool) {
+        let size = key.selection().subpacket_size as usize;
         let mut highest = 0;
-        for page in pages.iter().filter(|page| !page.indices.is_empty()) {
-            let patch = patch_of(key, page);
-            highest = highest.max(apply(&patch, page.rows.len(), &mut self.values));
+        for patch in patches.filter(|patch| !patch.is_empty()) {
+            highest = highest.max(apply(&patch, size, &mut self.values));
             self.keep(patch, has_file);
         }
         for (bound, tensor) in self.peaks.iter_mut().zip(&key.layout().trained) {
@@ -100,6 +130,9 @@ impl LocalCopy {
                 *bound = peak(&self.values[tensor.span.clone()]);
             }
         }
+    }
+
+    fn move_to(&mut self, point: Point, exact: bool) {
         self.version = point.version;
         self.seen = Some(point.history);
         if exact {

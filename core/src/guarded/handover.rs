@@ -99,14 +99,13 @@ impl Handover {
         let factor = member.dimensions().code().factor(node, self.target, &self.givers);
         let mut term = sharing::scaled(factor, shares);
         // This pad hides the sum of the terms from the conductor.
-        let for_target = member.pairs.key(self.target, KeyUse::ForTarget, &context);
-        sharing::add_stream(&mut term, 1, &for_target);
+        let mut pads = vec![(1, member.pairs.key(self.target, KeyUse::ForTarget, &context))];
         // These cancel in the sum, and hide the single terms from the target too.
         for &other in self.givers.iter().filter(|&&other| other != node) {
             let sign = if node < other { 1 } else { Gf::sub(0, 1) };
-            let shared = member.pairs.key(other, KeyUse::Cancelling, &context);
-            sharing::add_stream(&mut term, sign, &shared);
+            pads.push((sign, member.pairs.key(other, KeyUse::Cancelling, &context)));
         }
+        sharing::add_streams(&mut term, pads);
         Ok(term)
     }
 
@@ -138,10 +137,9 @@ impl Handover {
         }
         let context = self.context(member.scope());
         let mut shares = wire::symbols(body, body.len() / 4)?;
-        for &giver in &self.givers {
-            let pad = member.pairs.key(giver, KeyUse::ForTarget, &context);
-            sharing::add_stream(&mut shares, Gf::sub(0, 1), &pad);
-        }
+        let pads =
+            self.givers.iter().map(|&giver| member.pairs.key(giver, KeyUse::ForTarget, &context));
+        sharing::add_streams(&mut shares, pads.map(|pad| (Gf::sub(0, 1), pad)));
         // The challenge comes from what has arrived, so it is drawn after any change to that.
         let unverified = self.masked_combinations(member, &body_hash(body), notes, &shares);
         Ok((shares, unverified))

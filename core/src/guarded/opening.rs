@@ -90,13 +90,11 @@ impl Written {
         let mut places = vec![u32::MAX; dimensions.rows() as usize];
         (0..).zip(&self.rows).for_each(|(place, row)| places[row.0 as usize] = place);
         let mut totals = vec![[0; ROW]; self.rows.len()];
-        for (row, &index) in rows.chunks(ROW + 1).zip(indices) {
-            let place = places.get(index as usize);
-            if let Some(total) = place.and_then(|&place| totals.get_mut(place as usize)) {
-                total
-                    .iter_mut()
-                    .zip(row)
-                    .for_each(|(total, &value)| *total = Gf::add(*total, value));
+        // In a loop of their own, the lookups' cache misses overlap.
+        let found = indices.iter().map(|&index| *places.get(index as usize).unwrap_or(&u32::MAX));
+        for (row, place) in rows.as_chunks::<{ ROW + 1 }>().0.iter().zip(Vec::from_iter(found)) {
+            if let Some(total) = totals.get_mut(place as usize) {
+                *total = std::array::from_fn(|slot| Gf::add(total[slot], row[slot]));
             }
         }
         sum_at(&self.rows, totals.into_flattened())
@@ -105,8 +103,10 @@ impl Written {
 
 /// The stored form of a sum that has `symbols` in these `rows` of the model.
 pub fn sum_at(rows: &[PermutedIndex], symbols: Vec<u32>) -> Sum {
-    let firsts = rows.iter().map(|row| row.0 * ROW as u32);
-    let indices = firsts.flat_map(|first| first..first + ROW as u32).map(PermutedIndex).collect();
+    let indices_in = |row: &PermutedIndex| -> [_; ROW] {
+        std::array::from_fn(|slot| PermutedIndex(row.0 * ROW as u32 + slot as u32))
+    };
+    let indices = Vec::from_iter(rows.iter().map(indices_in)).into_flattened();
     // Only `top` reads use the counts of writers, and a guarded model has none.
     Sum { indices, writers: vec![0; symbols.len()], symbols }
 }

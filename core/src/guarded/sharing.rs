@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Symbols drawn at a time, so that a stream is used while it is in the cache.
-const BLOCK: usize = 1 << 13;
+const BLOCK: usize = 1 << 11;
 
 /// Every choice of `size` of the increasing `nodes`, in dictionary order.
 pub fn subsets(nodes: &[u32], size: usize) -> Vec<Vec<u32>> {
@@ -38,28 +38,31 @@ pub fn held_by<T>(dimensions: &Dimensions, node: u32, all: impl IntoIterator<Ite
     items.filter(|(set, _)| !set.contains(&node)).map(|(_, item)| item).collect()
 }
 
-/// Adds `factor` times the stream of `seed` to `symbols`.
-pub(super) fn add_stream(symbols: &mut [u32], factor: u32, seed: &Secret) {
-    let mut stream = stream(seed);
+/// Adds each seed's stream, times its factor, to `symbols`. One pass for all of them saves most of
+/// the reductions.
+pub(super) fn add_streams(symbols: &mut [u32], seeds: impl IntoIterator<Item = (u32, Secret)>) {
+    let (factors, mut streams): (Vec<_>, Vec<_>) =
+        seeds.into_iter().map(|(factor, seed)| (factor, stream(&seed))).unzip();
     for block in symbols.chunks_mut(BLOCK) {
-        let drawn = field::uniform(block.len(), &mut stream);
-        Gf::combine(block, &[(factor, &drawn)]);
+        let drawn = Vec::from_iter(streams.iter_mut().map(|own| field::uniform(block.len(), own)));
+        let terms = factors.iter().copied().zip(drawn.iter().map(Vec::as_slice));
+        Gf::combine(block, &Vec::from_iter(terms));
     }
 }
 
 /// Takes the vector of all `seeds` off `symbols`.
 pub(super) fn subtract_vector(symbols: &mut [u32], seeds: &[Secret]) {
-    seeds.iter().for_each(|seed| add_stream(symbols, Gf::sub(0, 1), seed));
+    add_streams(symbols, seeds.iter().map(|seed| (Gf::sub(0, 1), seed.clone())));
 }
 
 /// Adds to `symbols` the share of the vector that `node` gets from the seeds that it holds.
 pub(super) fn add_share(symbols: &mut [u32], dimensions: &Dimensions, node: u32, held: &[Secret]) {
-    for (set, seed) in held_by(dimensions, node, sets(dimensions)).iter().zip(held) {
+    let factors = held_by(dimensions, node, sets(dimensions)).into_iter().map(|set| {
         let vanishing = set.iter().map(|&zero| Gf::mul(Gf::sub(zero, node), Gf::pow(zero, -1)));
         // The project's shares are the polynomial's values divided by the node's number.
-        let factor = vanishing.fold(dimensions.code().share_of_one(node), Gf::mul);
-        add_stream(symbols, factor, seed);
-    }
+        vanishing.fold(dimensions.code().share_of_one(node), Gf::mul)
+    });
+    add_streams(symbols, factors.zip(held.iter().cloned()));
 }
 
 /// `factor` times `symbols`.

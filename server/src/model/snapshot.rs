@@ -72,7 +72,13 @@ impl Snapshot {
         let mut shares = self.shares.to_vec();
         let mut counts = self.counts.clone();
         transform::write(matrices.params, matrices, sum, &mut shares)?;
-        counts.advance(self.top(matrices.params), sum);
+        // If a `top` read is the whole model, as in every guarded one, it need not be worked out.
+        if matrices.params.read == matrices.params.subpackets() {
+            counts.0.fill(0);
+            counts.advance(&[], sum);
+        } else {
+            counts.advance(self.top(matrices.params), sum);
+        }
         let is_rollback = round::rolls_back_to(included).is_some();
         Ok(Self { is_rollback, ..Self::new(Point { version, history }, Arc::new(shares), counts) })
     }

@@ -12,7 +12,7 @@ use pruw_core::{
 
 use crate::{
     Error, Result, Synced, Trainer,
-    read::{Page, Point, open_published, unpermute},
+    read::{Point, open_published, unpermute},
     trainer::{
         copy::LocalCopy,
         rollback::Rollback,
@@ -130,8 +130,7 @@ impl Trainer {
                 *copy = Some(LocalCopy::new(key.layout(), unpermute(key, values), point));
             }
             (Extent::Changes, Some(copy)) if outline.since <= copy.version => {
-                let page = Page::of_rows(outline.changed.clone(), &values);
-                copy.update(key, &[page], point, true, self.file.is_some());
+                copy.update_rows(key, &outline.changed, &values, point, self.file.is_some());
             }
             (Extent::Changes, copy) => {
                 let held = copy.as_ref().map(|copy| format!("the changes since {}", copy.version));
