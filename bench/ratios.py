@@ -14,6 +14,7 @@ from trainers import Federation, time_rounds
 import pruw
 
 SHARES = 7
+PHASES = ["submit_s", "commit_s", "read_s"]
 Figures = dict[str, float]
 
 
@@ -32,7 +33,13 @@ class Setup:
         return {**self.options, "segments": max(1, parameters // self.per_segment)}
 
 
+GUARDED = {
+    f"guarded-{percent}": Setup(4, {"guarded": True, "write_rate": percent / 100})
+    for percent in (1, 5, 15, 100)
+}
+"""By their write rates in percent. The others write 1%."""
 SETUPS = {
+    **GUARDED,
     "mixed": Setup(4, {"scheme": "direct", "mix": True}),
     "direct": Setup(3, {"scheme": "direct"}),
     "case1": Setup(7, {"scheme": "case1"}, per_segment=100),
@@ -61,7 +68,8 @@ def own(args: argparse.Namespace, trainers: str, setup: Setup) -> Figures:
         )
         return time_rounds(federation, setup.nodes, options)
     command = [args.pruw, "bench", "--json", f"--nodes={setup.nodes}"]
-    command += [f"--{name}={str(value).lower()}" for name, value in options.items()]
+    for name, value in options.items():
+        command.append(f"--{name.replace('_', '-')}={str(value).lower()}")
     command += [f"--parameters={args.parameters}", f"--clients={args.clients}"]
     command += [f"--rounds={args.rounds}"] + ["--tls"] * args.tls
     figures: Figures = json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))
@@ -75,9 +83,11 @@ def row(name: str, runs: list[Figures], flowers: list[Figures]) -> str:
     def median(key: str) -> float:
         return statistics.median(run[key] for run in runs)
 
+    phases = [f"{1e3 * median(phase):,.0f}" for phase in PHASES if phase in runs[0]]
     cells = [
         name,
         f"{1e3 * median('round_s'):,.0f} ms",
+        " + ".join(phases),
         f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})",
         f"{median('upload_bytes') / 1e3:,.0f} KB",
         f"{median('download_bytes') / 1e3:,.0f} KB",
@@ -95,8 +105,8 @@ def arguments() -> argparse.Namespace:
     add("--clients", type=int, default=20, help="in each round")
     add("--rounds", type=int, default=9, help="to take the median of")
     add("--runs", type=int, default=1, help="how often to repeat it all")
-    add("--trainers", nargs="+", choices=TRAINERS, default=["durable", "bench"], help="to time")
-    add("--setups", nargs="+", choices=SETUPS, default=list(SETUPS), help="to time")
+    add("--trainers", nargs="+", choices=TRAINERS, default=["durable"], help="to time")
+    add("--setups", nargs="+", choices=SETUPS, default=list(GUARDED), help="to time")
     add("--tls", action="store_true", help="use TLS for pruw")
     args = parser.parse_args()
     if args.clients < SHARES or min(args.parameters, args.rounds, args.runs) < 1:
@@ -113,7 +123,8 @@ def main() -> None:
             label = f"{TRAINERS[trainers]}: {name}, {SETUPS[name].nodes} nodes"
             timers[label] = partial(own, args, trainers, SETUPS[name])
     runs = [{name: timer() for name, timer in timers.items()} for _ in range(args.runs)]
-    print("| | a round | times faster | up | down |\n| --- | --- | --- | --- | --- |")
+    print("| | a round | write + commit + read | times faster | up | down |")
+    print("| --- " * 6 + "|")
     for name in timers:
         print(row(name, [run[name] for run in runs], [run[baseline] for run in runs]))
 

@@ -1,4 +1,4 @@
-"""Train each task through real nodes and with dense FedAvg, and compare accuracy and bytes."""
+"""Train each task as a guarded model on real nodes and with dense FedAvg, and compare them."""
 
 import argparse
 import json
@@ -7,13 +7,12 @@ from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 import torch
 
 import pruw
 
-from . import digits, lora, regression, report, runs
+from . import characters, digits, lora, rates, regression, report, runs
 from .task import Task
 
 TASKS: dict[str, Callable[[int], Task]] = {
@@ -22,11 +21,8 @@ TASKS: dict[str, Callable[[int], Task]] = {
     "lora": lora.lora,
     "lora-fit": lora.lora_fit,
     "regression": regression.regression,
+    "long": characters.long,
 }
-
-
-def write_rate(text: str) -> float | Literal["auto"]:
-    return "auto" if text == "auto" else float(text)
 
 
 def arguments() -> argparse.Namespace:
@@ -37,12 +33,14 @@ def arguments() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="what to train")
-    add("--write-rates", nargs="+", type=write_rate, default=[0.01, "auto"], help="to compare")
+    add(
+        "--write-rates",
+        nargs="+",
+        type=rates.parse,
+        default=["auto", "planned", "0.05"],
+        help=rates.parse.__doc__,
+    )
     add("--seeds", type=int, default=3, help="how many runs of each")
-    add("--scheme", choices=["case1", "case2", "direct"], default="direct", help="of the model")
-    add("--nodes", type=int, default=3, help="in the cluster")
-    add("--mix", action="store_true", help="mix each round")
-    add("--top", type=float, metavar="RATE", help="train from top reads at this read rate")
     add("--keep", type=Path, metavar="FOLDER", help="save each run there, and skip those it has")
     add("--plot", type=Path, metavar="FILE", help="draw the scores against the bytes sent")
     args = parser.parse_args()
@@ -56,7 +54,7 @@ def kept(folder: Path | None, name: str, train: Callable[[], runs.Run]) -> runs.
     path = None if folder is None else folder / f"{name}.json"
     if path and path.exists():
         saved = json.loads(path.read_text())
-        return runs.Run([runs.Point(**point) for point in saved["curve"]], saved["warned"])
+        return runs.Run([runs.Point(**point) for point in saved.pop("curve")], **saved)
     run = train()
     print(f"{name}: {run.curve[-1].score:.3f}", file=sys.stderr)
     if path:
@@ -72,15 +70,9 @@ def compare(name: str, args: argparse.Namespace) -> report.Results:
         run = kept(args.keep, f"{name},seed={seed},dense", partial(runs.dense, task, seed))
         by_rate.setdefault(report.DENSE, []).append(run)
         for rate in dict.fromkeys(args.write_rates):
-            options: pruw.PlanOptions = {"scheme": args.scheme, "write_rate": rate}
-            if args.mix:
-                options["mix"] = True
-            if args.top is not None:
-                options["read_rate"] = args.top
-            named = {"seed": seed, "nodes": args.nodes, **options}
-            label = ",".join([name, *(f"{key}={value}" for key, value in named.items())])
-            train = partial(runs.private, task, seed, args.nodes, options, args.top is not None)
-            by_rate.setdefault(str(rate), []).append(kept(args.keep, label, train))
+            train = partial(runs.private, task, seed, rates.options_for(rate, task))
+            run = kept(args.keep, f"{name},seed={seed},{rate}", train)
+            by_rate.setdefault(rate, []).append(run)
     return report.Results(name, task.measure, by_rate)
 
 

@@ -17,6 +17,8 @@ HEADINGS = [
     "as good as dense",
     "sent",
     "received",
+    "one update",
+    "largest read",
     "warnings",
 ]
 
@@ -48,7 +50,8 @@ class Results:
         cells = [self.task, rate, self.scores(rate, len(dense) - 1)]
         goal = dense[-1]
         if rate == DENSE:
-            return [*cells, "", "", _size(goal.sent_bytes), _size(goal.received_bytes), ""]
+            cells += ["", "", _size(goal.sent_bytes), _size(goal.received_bytes)]
+            return cells + [""] * (len(HEADINGS) - len(cells))
         last = self.mean_curve(rate)[-1]
         if self.measure == "accuracy":
             is_close = last.score >= goal.score - POINTS_ALLOWED
@@ -61,6 +64,8 @@ class Results:
             "yes" if is_close else "no",
             f"{last.sent_bytes / goal.sent_bytes:.3f}",
             f"{last.received_bytes / goal.received_bytes:.2f}",
+            f"{max(run.update for run in self.runs[rate]):.3f}",
+            f"{max(run.largest_read for run in self.runs[rate]):.3f}",
             f"{len(warned)}, from round {min(warned)}" if warned else "0",
         ]
 

@@ -15,7 +15,7 @@ class Task:
 
     measure: Literal["accuracy", "loss"]
     rounds: int
-    """Of dense training. Training through nodes gets a quarter more."""
+    """Of dense training."""
     initial: Weights
     sizes: list[int]
     """The number of examples that each trainer holds."""
@@ -23,6 +23,20 @@ class Task:
     """One trainer's work in a round. It draws its batches from torch's global generator."""
     score: Callable[[Weights], float]
     """The accuracy in percent, or the loss."""
+
+    @property
+    def rounds_allowed(self) -> int:
+        """Of training through nodes."""
+        return self.rounds + self.rounds // 4
+
+    @property
+    def parameters(self) -> int:
+        return sum(tensor.numel() for tensor in self.initial.values())
+
+    @property
+    def dense_bytes(self) -> int:
+        """Of the whole model as `f32`."""
+        return 4 * self.parameters
 
 
 def copy_of(weights: Weights) -> Weights:

@@ -1,12 +1,10 @@
 """The time and bytes to reach an accuracy over slow links, through nodes and with dense FedAvg.
 
-Each trainer and the conductor has one link, which all its connections share. Nodes and the dense
-server are never the bottleneck. Training is not timed.
+Each trainer has one link to the platform's server, whose own link is never the bottleneck. For a
+guarded model that server is the conductor, with one more link to all nodes. Training is not timed.
 """
 
 import argparse
-import json
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,23 +12,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from statistics import mean, median
 
 import torch
-from accuracy import digits, report, runs
+from accuracy import digits, rates, report, runs
 from accuracy.task import Task
 
 import pruw
 
-from . import dense
+from . import dense, guarded
 from .link import Link
 
 SEED = 1
-SETUPS: dict[str, tuple[int, pruw.PlanOptions]] = {
-    "direct": (3, {"scheme": "direct", "write_rate": "auto"}),
-    "mixed": (4, {"scheme": "direct", "mix": True, "write_rate": "auto"}),
-}
+DENSE = "dense"
 
 
 @dataclass
@@ -41,29 +35,6 @@ class Run:
     commit: list[float] = field(default_factory=list)
     read: list[float] = field(default_factory=list)
     accuracy: float = 0
-
-
-def over(link: Link, key_file: Path) -> pruw.Key:
-    """The key, with its nodes at the far end of `link`."""
-    key = json.loads(key_file.read_text())
-    for node in key["nodes"]:
-        node["url"] = link.to(node["url"])
-    return pruw.Key.from_bytes(json.dumps(key).encode())
-
-
-@contextmanager
-def federation(
-    task: Task, setup: str, links: list[Link], conductor_link: Link
-) -> Iterator[tuple[pruw.Conductor, list[pruw.Trainer]]]:
-    nodes, options = SETUPS[setup]
-    with pruw.LocalCluster(nodes) as cluster, tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        pruw.Owner.create(cluster, "task", task.initial, folder, **options)
-        trainers = [
-            pruw.Trainer(over(link, folder / "trainer.key"), state=folder / f"{number}.state")
-            for number, link in enumerate(links)
-        ]
-        yield pruw.Conductor(over(conductor_link, folder / "conductor.key")), trainers
 
 
 @contextmanager
@@ -77,7 +48,7 @@ def train_to(
     goal: float,
     task: Task,
     commit: Callable[[], object],
-    trainers: Sequence[pruw.Trainer | dense.Client],
+    trainers: Sequence[guarded.Client | dense.Client],
 ) -> Run:
     """Rounds until the model is as accurate as `goal`, or has had twice the dense rounds."""
     run = Run()
@@ -121,12 +92,12 @@ def arguments() -> argparse.Namespace:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument
-    add("--hidden", type=int, default=128, help="units in the MLP's hidden layer")
+    add("--hidden", type=int, default=1280, help="units in the MLP's hidden layer")
     add("--round-trip-ms", type=float, default=50, help="of every link")
     add("--mbit", type=float, default=20, help="a trainer's link, in each direction")
-    add("--conductor-mbit", type=float, default=20, help="the conductor's link")
-    names = ["dense", *SETUPS]
-    add("--setups", nargs="+", choices=names, default=names, help="to compare")
+    add("--conductor-mbit", type=float, default=1000, help="the conductor's link")
+    defaults = ["auto", "planned", "0.05"]
+    add("--write-rates", nargs="+", type=rates.parse, default=defaults, help=rates.parse.__doc__)
     args = parser.parse_args()
     if min(args.hidden, args.mbit, args.conductor_mbit) <= 0 or args.round_trip_ms < 0:
         parser.error("the sizes and speeds must be positive")
@@ -136,23 +107,23 @@ def arguments() -> argparse.Namespace:
 def main() -> None:
     args = arguments()
     torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "if one node loses", pruw.PruwWarning)
+    warnings.filterwarnings("ignore", category=pruw.PruwWarning)
     task = digits.mlp(SEED, args.hidden)
     goal = runs.dense(task, SEED).curve[-1].score - report.POINTS_ALLOWED
-    parameters = sum(tensor.numel() for tensor in task.initial.values())
-    print(f"{parameters:,} parameters and {len(task.sizes)} trainers, to {goal:.1f}%\n")
+    print(f"{task.parameters:,} parameters and {len(task.sizes)} trainers, to {goal:.1f}%\n")
     print("| | accuracy | rounds | time | submit + commit + read | up | down | the conductor |")
     print("| --- " * 8 + "|")
-    for setup in args.setups:
+    for setup in [DENSE, *args.write_rates]:
         round_trip = args.round_trip_ms / 1e3
         links = [Link(round_trip, args.mbit * 1e6) for _ in task.sizes]
         conductor_link = Link(round_trip, args.conductor_mbit * 1e6)
-        if setup == "dense":
+        if setup == DENSE:
             with dense.federation(task, links) as (server, clients):
                 run = train_to(goal, task, server.commit, clients)
         else:
-            with federation(task, setup, links, conductor_link) as (conductor, trainers):
-                run = train_to(goal, task, conductor.commit, trainers)
+            options = rates.options_for(setup, task)
+            with guarded.federation(task, options, links, conductor_link) as (platform, trainers):
+                run = train_to(goal, task, platform.commit, trainers)
         print(row(setup, run, links, conductor_link), flush=True)
 
 
