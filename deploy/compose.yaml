@@ -80,8 +80,10 @@ services:
       # Only this machine reaches the published port.
       PRUW_PLAIN_HTTP: "true"
       PRUW_CLOSE_AFTER_UPDATES: "2"
+      # The rows of a large round pass through it.
+      TMPDIR: /var/lib/pruw
     ports: ["127.0.0.1:7399:7399"]
-    volumes: [conductor:/etc/pruw-keys:ro]
+    volumes: [conductor:/etc/pruw-keys:ro, scratch:/var/lib/pruw]
     depends_on:
       create: { condition: service_completed_successfully }
 
@@ -98,3 +100,4 @@ volumes:
   node-4:
   work:
   conductor:
+  scratch:

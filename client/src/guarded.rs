@@ -12,6 +12,7 @@ mod mix;
 mod publish;
 mod staged;
 mod survey;
+mod terms;
 pub(crate) mod via;
 mod wire;
 

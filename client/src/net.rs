@@ -7,6 +7,7 @@ mod request;
 mod retry;
 mod service;
 mod silence;
+pub(crate) mod spooling;
 mod tls;
 
 use std::{sync::Arc, time::Duration};

@@ -9,10 +9,11 @@
 //! | The conductor chooses a set, and each node checks it. | [`choose`], [`attempt`] |
 //! | The nodes reorder the rows, and hand them on with checks. | [`mix`], [`handover`] |
 //! | A quorum decides on one attempt. | [`lock`], [`decision`] |
-//! | The indices are opened, and the rows added up. | [`opening`] |
+//! | The indices are opened, and the rows added up. | [`opening`], [`sum`] |
 //! | The nodes sign a read, and a trainer checks it. | [`read`] |
 //!
-//! All of it is pure. `server/src/model/guarded` and `client/src/guarded` do the I/O.
+//! All of it is pure. `server/src/model/guarded` and `client/src/guarded` do the I/O, and
+//! provide the place for what is too long for memory, as [`paged`] describes.
 
 pub mod attempt;
 pub mod check;
@@ -28,10 +29,12 @@ pub mod messages;
 pub mod mix;
 pub mod opening;
 pub mod outline;
+pub mod paged;
 pub mod read;
 mod reader;
 mod scope;
 pub mod sharing;
+pub mod sum;
 pub mod update;
 
 pub use self::{

@@ -125,7 +125,9 @@ impl Model for Cluster {
         }
         match state.disk {
             Disk::Whole if self.loses_a_disk => {
-                actions.extend((0..self.ballots).map(|ballot| Action::LoseDisk { ballot }));
+                // The owner draws its ballot after the loss, so nobody has used it before.
+                let unused = (0..self.ballots).filter(|&ballot| state.votes[ballot] == [0, 0]);
+                actions.extend(unused.map(|ballot| Action::LoseDisk { ballot }));
             }
             Disk::Lost { sealed, .. }
                 if self.is_quorum(sealed) || self.flaw == Some(Flaw::NoSeal) =>

@@ -9,13 +9,14 @@ use pruw_core::{
         Dimensions, Epoch,
         attempt::{self, Attempt, Change},
         decision::{Certificate, Decided, Proven, Statement},
-        handover::{Handover, Subject, add_term, body_hash},
+        handover::{Handover, Subject, add_terms},
         keys::{Dealer, Member},
         lock::Choice,
-        messages::{Delivery, MixCall, Proposal},
+        messages::{Delivery, MixCall, Proposal, Supply},
         mix::{Mixer, Progress, Relayed},
         opening::{self, Written},
         outline::{Extent, ListedRound, Outline, Rollback},
+        paged::Source,
         read::{self, Published, Unsigned},
         update::{self, Header, SealedUpdate, Terms},
     },
@@ -99,14 +100,15 @@ fn published() -> Vec<u8> {
     };
     let len = outline.values_len(&dimensions());
     let outline = outline.to_bytes(&dimensions());
-    let mut padded = vec![vec![0; len]; 3];
-    MEMBERS.iter().zip(&mut padded).for_each(|(member, own)| read::pad(member, &outline, own));
-    let [first, second] =
-        [0, 1].map(|at| [outline.clone(), wire::symbol_bytes(&padded[at])].concat());
+    let mut padded = vec![Vec::<u8>::new(); 3];
+    for (member, own) in MEMBERS.iter().zip(&mut padded) {
+        read::pad(member, &outline, &mut std::iter::repeat_n(&[0; 4], len / 4), own).unwrap();
+    }
+    let [first, second] = [0, 1].map(|at| [&outline[..], &padded[at]].concat());
     let unsigned = Unsigned::decode(&dimensions(), &[(1, &first), (2, &second)]).unwrap();
     let holders = MEMBERS.iter().zip(&padded);
-    let checks =
-        holders.map(|(member, own)| read::check(member, &outline, own, &unsigned.body_hash));
+    let checks = holders
+        .map(|(member, own)| read::check(member, &outline, own, &unsigned.body_hash).unwrap());
     let checks = Vec::from_iter(checks);
     unsigned.finish(&checks)
 }
@@ -137,9 +139,11 @@ fn handover() -> Handover {
 
 /// Node 1 after its first call, in which it has no turn.
 fn mixer() -> Mixer {
-    let mixer = Mixer::new(&dimensions(), ATTEMPT, &[1, 2, 3, 4], vec![0; dimensions().rows_len()]);
-    match mixer.call(&MEMBERS[0], &Relayed::default(), &[]).unwrap().0 {
-        Progress::Mixing(mixer) => mixer,
+    let rows = Box::new(vec![0u8; 4 * dimensions().rows_len()]);
+    let mixer = Mixer::new(&dimensions(), ATTEMPT, &[1, 2, 3, 4], rows);
+    match mixer.call(&MEMBERS[0], &Relayed::default(), &Vec::<u8>::new(), &mut Vec::new()).unwrap()
+    {
+        Progress::Mixing(mixer, _) => mixer,
         Progress::Done(_) => unreachable!("a mix has more than one call"),
     }
 }
@@ -156,22 +160,37 @@ pub fn frame(input: &[u8]) -> bool {
         1 => wire::unframe::<Decided>(frame).map(|(shown, openings)| {
             assert!(shown.verify(committee).is_err() || shown.attempt == rollback());
             let openings = Vec::from_iter(openings.chunks(opening::opening_len(&dimensions(), 1)));
-            if let Ok(indices) = opening::indices(committee, &ATTEMPT, 1, &openings) {
-                assert_eq!(Written::of(&dimensions(), &indices, 1).rows, [PermutedIndex(0)]);
+            let openings = Vec::from_iter(openings.iter().map(|opening| opening as &dyn Source));
+            let mut indices = Vec::<u8>::new();
+            if opening::decode(committee, &ATTEMPT, 1, &openings, &mut indices).is_ok() {
+                assert_eq!(
+                    Written::of(&dimensions(), &indices, 1).unwrap().rows,
+                    [PermutedIndex(0)]
+                );
             }
         }),
         2 => wire::unframe::<Delivery>(frame).map(|(shown, body)| {
-            if let Ok((shares, unverified)) = shown.handover.take(member, &[], body) {
-                assert!(unverified.verify(member, &shown.checks).is_err() || shares == [0; 8]);
+            let mut shares = Vec::<u8>::new();
+            if let Ok(unverified) = shown.handover.take(member, &[], &body, &mut shares) {
+                assert!(unverified.verify(member, &shown.checks).is_err() || shares == [0; 32]);
             }
         }),
         3 => wire::unframe::<MixCall>(frame).map(|(call, body)| {
-            let _ = mixer().call(member, &call.relayed, body);
+            let _ = mixer().call(member, &call.relayed, &body, &mut Vec::new());
         }),
         4 => wire::unframe::<Proposal>(frame).map(|(shown, _)| {
             let _ = shown.attempt.validate(committee);
             for evidence in &shown.evidence {
                 assert!(attempt::verdict(committee, UpdateId(ATTEMPT.0), evidence).is_err());
+            }
+        }),
+        5 => wire::unframe::<Supply>(frame).map(|(shown, content)| {
+            let (file, relays) = content.split_at(content.len().min(SEALED.len()));
+            let relays = relays.chunks(update::relay_len(&dimensions()));
+            let relays = Vec::from_iter(shown.givers.into_iter().zip(relays));
+            let parsed = SealedUpdate::parse(&dimensions(), file);
+            if let Ok(mended) = parsed.and_then(|update| update.mended(member, &relays)) {
+                SealedUpdate::parse(&dimensions(), &mended).unwrap().admit(member).unwrap();
             }
         }),
         _ => return false,
@@ -190,28 +209,36 @@ pub fn frame_seeds() -> Vec<Vec<u8>> {
     let certificate = Certificate { proven, ballot, votes: signed(Statement::Vote(choice)) };
     let decided =
         Decided { attempt: rollback(), ballot, acceptances: signed(Statement::Accept(choice)) };
-    let rows = vec![0; dimensions().rows_len()];
-    let openings =
-        Vec::from_iter(signers.iter().flat_map(|own| opening::open(own, &ATTEMPT, &rows)));
+    let rows = vec![0u32; dimensions().rows_len()];
+    let opening_of = |signer| {
+        let mut opening = Vec::<u8>::new();
+        opening::open(signer, &ATTEMPT, &rows, &mut opening).map(|()| opening).unwrap()
+    };
+    let openings = Vec::from_iter(signers.iter().flat_map(opening_of));
 
-    let mut body = Vec::new();
-    for giver in &signers[..2] {
-        add_term(&mut body, &wire::symbol_bytes(&handover().give(giver, &[0; 8]).unwrap()))
-            .unwrap();
-    }
-    let body = wire::symbol_bytes(&body);
-    let checks = signers.iter().map(|own| handover().check(own, &body_hash(&body), &[], &[0; 8]));
+    let shares = vec![0u32; 8];
+    let terms = [&signers[0], &signers[1]].map(|giver| {
+        let mut term = Vec::<u8>::new();
+        handover().give(giver, &shares, &mut term).map(|()| term).unwrap()
+    });
+    let mut body = Vec::<u8>::new();
+    let hash = add_terms(&[&terms[0], &terms[1]], 32, &mut body).unwrap();
+    let checks = signers.iter().map(|own| handover().check(own, &hash, &[], &shares));
     let checks = Vec::from_iter(checks.map(Result::unwrap));
     let relayed = Relayed { checks: checks.clone(), bodies: vec![ATTEMPT] };
     let evidence =
         signers.iter().map(|own| attempt::Evidence::new(own, UpdateId([1; 32]), vec![5]));
     let proposal = Proposal { ballot, attempt: rollback(), evidence: vec![evidence.collect()] };
+    let sealed = SealedUpdate::parse(&dimensions(), &SEALED).unwrap();
+    let relays = signers.iter().flat_map(|own| sealed.relay(own, 1).unwrap());
+    let supplied = Vec::from_iter(SEALED.iter().copied().chain(relays));
     let frames = [
         wire::frame(&certificate, &[]),
         wire::frame(&decided, &openings),
         wire::frame(&Delivery { handover: handover(), notes_len: 0, checks }, &body),
         wire::frame(&MixCall { attempt: ATTEMPT, number: 1, relayed }, &wire::symbol_bytes(&rows)),
         wire::frame(&proposal, &[]),
+        wire::frame(&Supply { decided, givers: vec![2, 3, 4] }, &supplied),
     ];
     (0..).zip(frames).map(|(kind, frame)| [vec![kind], frame].concat()).collect()
 }

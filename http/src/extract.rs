@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    body::HttpBody,
+    body::{Body, HttpBody},
     extract::{FromRequest, FromRequestParts, Request},
     http::{HeaderMap, header, request::Parts},
     response::{IntoResponse, Response},
@@ -63,31 +63,61 @@ pub(crate) async fn read_body_within(
     limit: usize,
     silence: Duration,
 ) -> Result<Bytes, Failure> {
-    let too_large =
-        || ErrorCode::TooLarge.because(format!("this route takes {limit} bytes at most"));
-    let budget = request.extensions().get::<BodyBudget>().cloned().unwrap_or_default();
-    let arrival = request.extensions().get::<Arrival>().cloned().unwrap_or_default();
-    let mut body = request.into_body();
-    let declared = body.size_hint().exact();
-    if declared.is_some_and(|len| len > limit as u64) {
-        return Err(too_large().into());
+    let mut incoming = Incoming::new(request, limit, limit)?;
+    incoming.silence = silence;
+    let mut bytes = Vec::with_capacity(incoming.body.size_hint().exact().unwrap_or(0) as usize);
+    while let Some(piece) = incoming.next().await? {
+        bytes.extend_from_slice(&piece);
     }
-    let room = declared.map_or(limit, |len| len as usize);
-    let kib = room.div_ceil(1024).min(BODY_BUDGET_KIB) as u32;
-    let busy = || ErrorCode::Busy.because("too many uploads are in progress: try again shortly");
-    let permit = budget.0.try_acquire_many_owned(kib).map_err(|_| busy())?;
-    let mut bytes = Vec::with_capacity(declared.map_or(0, |_| room));
-    let stalled = || ErrorCode::RequestTimeout.because("the body stopped arriving");
-    while let Some(frame) = timeout(silence, body.frame()).await.map_err(|_| stalled())? {
-        let frame = frame.map_err(|_| stalled())?;
-        let data = frame.data_ref().map_or(&[][..], |data| data);
-        if bytes.len() + data.len() > room {
-            return Err(too_large().into());
+    Ok(Bytes::from_owner(Budgeted { bytes, _permit: incoming.permit }))
+}
+
+/// A request's body as it arrives. It counts against the service's budget until this is dropped.
+#[doc(hidden)]
+pub struct Incoming {
+    body: Body,
+    limit: usize,
+    arrived: usize,
+    arrival: Arrival,
+    silence: Duration,
+    permit: OwnedSemaphorePermit,
+}
+
+fn too_large(limit: usize) -> Failure {
+    ErrorCode::TooLarge.because(format!("this route takes {limit} bytes at most")).into()
+}
+
+impl Incoming {
+    /// A body of at most `limit` bytes, of which the caller keeps at most `held` in memory.
+    pub fn new(request: Request, limit: usize, held: usize) -> Result<Self, Failure> {
+        let budget = request.extensions().get::<BodyBudget>().cloned().unwrap_or_default();
+        let arrival = request.extensions().get::<Arrival>().cloned().unwrap_or_default();
+        let body = request.into_body();
+        let declared = body.size_hint().exact();
+        if declared.is_some_and(|len| len > limit as u64) {
+            return Err(too_large(limit));
         }
-        bytes.extend_from_slice(data);
-        arrival.send_replace(bytes.len() as u64);
+        let room = declared.map_or(limit, |len| len as usize).min(held);
+        let kib = room.div_ceil(1024).min(BODY_BUDGET_KIB) as u32;
+        let busy =
+            || ErrorCode::Busy.because("too many uploads are in progress: try again shortly");
+        let permit = budget.0.try_acquire_many_owned(kib).map_err(|_| busy())?;
+        Ok(Self { body, limit, arrived: 0, arrival, silence: BODY_SILENCE, permit })
     }
-    Ok(Bytes::from_owner(Budgeted { bytes, _permit: permit }))
+
+    /// Its next bytes, or `None` at its end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        let stalled = || ErrorCode::RequestTimeout.because("the body stopped arriving");
+        let frame = timeout(self.silence, self.body.frame()).await.map_err(|_| stalled())?;
+        let Some(frame) = frame else { return Ok(None) };
+        let piece = frame.map_err(|_| stalled())?.into_data().unwrap_or_default();
+        self.arrived += piece.len();
+        if self.arrived > self.limit {
+            return Err(too_large(self.limit));
+        }
+        self.arrival.send_replace(self.arrived as u64);
+        Ok(Some(piece))
+    }
 }
 
 /// Whether a header's value names JSON, and nothing else first.

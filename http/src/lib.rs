@@ -11,6 +11,8 @@ mod listener;
 mod metrics;
 
 pub use api::{Allowed, Api, Health, Operation};
+#[doc(hidden)]
+pub use extract::Incoming;
 pub use extract::{Json, Path, Query, bearer, is_json, parse_json, read_body};
 pub use failure::Failure;
 pub use listener::{ListenError, ListenOptions, Listener, Reloader, TlsFiles, shutdown_signal};

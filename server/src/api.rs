@@ -11,6 +11,7 @@ mod past;
 mod probes;
 mod reads;
 mod rounds;
+mod spooled;
 mod uploads;
 
 use std::sync::Arc;

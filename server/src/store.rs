@@ -172,6 +172,10 @@ impl Store {
         self.tally.lock().is_rolled_back()
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     pub fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }

@@ -68,7 +68,11 @@ struct Closer<'a> {
     /// The round, once it is known. Later tries must not close the one after it.
     round: Option<u64>,
     is_outbid: bool,
+    /// The clock's seconds when the call began.
+    started: u32,
     is_paused_for_repair: bool,
+    /// Whether slow nodes are waited for, though enough others have answered.
+    waits_for_all: bool,
     /// How often each choice of nodes has failed to prove an attempt.
     failures: BTreeMap<Vec<u32>, u32>,
     /// The nodes that have plainly been at fault in such a failure.
@@ -86,7 +90,9 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
         aim,
         round,
         is_outbid: false,
+        started: (now_ms() / 1000) as u32,
         is_paused_for_repair: false,
+        waits_for_all: false,
         failures: BTreeMap::new(),
         at_fault: Vec::new(),
         last_failure: None,
@@ -98,6 +104,11 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
             Ok(closing) => return Ok(closing),
             Err(error) => error,
         };
+        // A trainer gives its update to one node, which may be one that was too slow to be heard.
+        if matches!(error, Error::TooFewUpdates { .. }) && !closer.waits_for_all {
+            closer.waits_for_all = true;
+            continue;
+        }
         let has_rival = error.nodes().is_some_and(|nodes| nodes.any(&RIVALS));
         closer.is_outbid |= has_rival;
         let may_pass = has_rival || closer.is_paused_for_repair;
@@ -125,7 +136,8 @@ impl Closer<'_> {
     async fn try_once(&mut self) -> Result<Closing> {
         let (to_finish, to_prove) = self.needed();
         self.is_paused_for_repair = false;
-        let (mut survey, finished) = level(self.nodes, to_prove).await?;
+        let awaited = if self.waits_for_all { self.nodes.all().len() } else { to_prove };
+        let (mut survey, finished) = level(self.nodes, awaited).await?;
         if let Some(applied) = finished.filter(|_| self.aim != Aim::Settle)
             && self.round.is_none_or(|round| round == applied.record.round)
         {
@@ -139,7 +151,10 @@ impl Closer<'_> {
         if round != open {
             return Err(Error::RoundNotOpen { round, open });
         }
-        if survey.current(self.nodes).ok.len() < to_prove && !survey.behind().is_empty() {
+        // After a failed proof a spare is needed, to do without whichever node has lied.
+        let needs_more =
+            survey.current(self.nodes).ok.len() < to_prove || self.last_failure.is_some();
+        if needs_more && !survey.behind().is_empty() {
             heal(self.nodes).await?;
             survey = Survey::of(self.nodes, to_prove).await?;
         }
@@ -173,15 +188,17 @@ impl Closer<'_> {
         }
 
         let ballot = self.ballot(&current.ok);
-        let request = Ask::round(round, RoundStep::Seal, &ballot, &[]);
-        let wanted = to_prove.min(current.ok.len());
-        let mut sealed =
-            self.nodes.gather(&current.nodes(), wanted, |link| request.clone().head(link)).await;
+        let request = Ask::round(round, RoundStep::Seal, &ballot);
+        let wanted = awaited.min(current.ok.len());
+        let mut sealed = self
+            .nodes
+            .gather(&current.nodes(), wanted, |link| request.clone().inventory(link))
+            .await;
         sealed.failed.extend(current.failed.iter().cloned());
         let result = self.close_sealed(&survey, round, ballot, sealed).await;
         if !matches!(result, Ok(Closing::Closed(..))) && !self.has_other_choices {
             // Nodes that are locked stay sealed, and the others take updates again.
-            let request = Ask::round(round, RoundStep::Reopen, &ballot, &[]);
+            let request = Ask::round(round, RoundStep::Reopen, &ballot);
             self.nodes.gather(&current.nodes(), 1, |link| request.clone().head::<()>(link)).await;
         }
         result
@@ -193,14 +210,12 @@ impl Closer<'_> {
             current.iter().map(|(_, report)| report.promised.map_or(0, |own| own.number));
         let mut promises = Vec::from_iter(promises);
         promises.sort_unstable_by_key(|&number| Reverse(number));
-        // No honest node has promised a number above its clock, nor would it hear the next one.
-        let clock = (now_ms() / 1000) as u32;
-        let believed = if self.is_outbid {
-            promises.iter().find(|&&number| number <= clock)
-        } else {
-            promises.get(self.nodes.key.dimensions().collusion())
-        };
-        let number = believed.map_or(clock, |number| number.saturating_add(1));
+        let borne_out = promises.get(self.nodes.key.dimensions().collusion()).copied();
+        // One node's promise counts only if it is in the way. A liar could keep its own at the clock,
+        // above which no node hears a ballot, so the time of the first try is the most that counts.
+        let highest = promises.first().filter(|_| self.is_outbid);
+        let highest = highest.map(|&number| number.min(self.started));
+        let number = borne_out.max(highest).unwrap_or(0).saturating_add(1);
         Ballot { number, proposer: fresh_rng().next_u64() }
     }
 
@@ -363,7 +378,7 @@ impl Closer<'_> {
             let ok = mix::run(self.nodes, committee, proposal, provers).await?;
             (Answers { ok, failed: Vec::new() }, provers.len())
         } else {
-            let request = Ask::round(proposal.attempt.round, RoundStep::Propose, proposal, &[]);
+            let request = Ask::round(proposal.attempt.round, RoundStep::Propose, proposal);
             let replies = self.nodes.each(provers, |link| request.clone().head(link)).await;
             (replies, committee.dimensions.checkers())
         };

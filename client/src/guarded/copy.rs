@@ -2,47 +2,73 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use pruw_core::{
     guarded::{
-        messages::{Inventory, RoundStep},
-        update::{SealedUpdate, sealed_len},
+        decision::Decided,
+        messages::{Inventory, RelayRequest, RoundStep, Supply},
+        paged::Source,
+        update::{SealedUpdate, relay_len, sealed_len},
     },
     ids::UpdateId,
 };
+use pruw_spool::Content;
 
 use super::wire::Ask;
 use crate::net::{Answers, Nodes};
 
 /// The files of `wanted`, which lists for some nodes the updates to ask them for. What a node does
 /// not give, or gives changed, is left out.
-pub(super) async fn fetch(
+async fn fetch(
     nodes: &Nodes,
     round: u64,
     wanted: &BTreeMap<u32, Vec<UpdateId>>,
-) -> BTreeMap<UpdateId, Bytes> {
+) -> BTreeMap<UpdateId, Content> {
     let dimensions = nodes.key.dimensions();
     let len = sealed_len(&dimensions);
     let sources = Vec::from_iter(wanted.keys().copied());
     let answers = nodes.each(&sources, |link| {
         let ids = &wanted[&link.node()];
-        Ask::round(round, RoundStep::Fetch, ids, &[]).expecting(ids.len() * len).content(link)
+        Ask::round(round, RoundStep::Fetch, ids).expecting(ids.len() * len).content(link)
     });
     let mut files = BTreeMap::new();
     for (node, content) in answers.await.ok {
         for (&id, file) in wanted[&node].iter().zip(content.chunks(len)) {
-            if SealedUpdate::parse(&dimensions, file).is_ok_and(|update| update.id == id) {
-                files.insert(id, content.slice_ref(file));
+            let Ok(bytes) = file.load() else { continue };
+            if SealedUpdate::parse(&dimensions, &bytes).is_ok_and(|update| update.id == id) {
+                files.insert(id, file);
             }
         }
     }
     files
 }
 
-/// The request that gives a node these files.
-pub(super) fn copy_request<'a>(round: u64, files: impl Iterator<Item = &'a Bytes>) -> Ask {
-    let files = Vec::from_iter(files.map(|file| &file[..]));
-    Ask::round(round, RoundStep::Copy, &(), &files.concat())
+/// Gives `targets` the updates of a decided round from `sources`, with the seeds for any envelope
+/// that is spoiled. The apply that follows shows whether that has worked.
+pub(super) async fn supply(nodes: &Nodes, decided: &Decided, sources: &[u32], targets: &[u32]) {
+    let (round, ids) = (decided.attempt.round, decided.attempt.included());
+    let mut files = BTreeMap::new();
+    for &source in sources {
+        if files.len() < ids.len() {
+            files.extend(fetch(nodes, round, &[(source, ids.to_vec())].into()).await);
+        }
+    }
+    let len = relay_len(&nodes.key.dimensions());
+    for &target in targets.iter().filter(|_| files.len() == ids.len()) {
+        let request = RelayRequest { ids: ids.to_vec(), target };
+        let request = Ask::round(round, RoundStep::Relay, &request).expecting(ids.len() * len);
+        let mut relays = nodes.each(sources, |link| request.clone().content(link)).await;
+        relays.ok.retain(|(_, relays)| relays.size() == ids.len() * len);
+
+        let mut parts = Vec::new();
+        for (place, file) in files.values().enumerate() {
+            parts.push(file.clone());
+            let range = place * len..(place + 1) * len;
+            parts.extend(relays.ok.iter().map(|(_, relays)| relays.slice(range.clone())));
+        }
+        let head = Supply { decided: decided.clone(), givers: relays.nodes() };
+        let request = Ask::round_with(round, RoundStep::Supply, &head, Content::joined(parts));
+        nodes.each(&[target], |link| request.clone().head::<()>(link)).await;
+    }
 }
 
 /// Gives every node the updates that it lacks, and brings its inventory up to date. A node that
@@ -74,20 +100,20 @@ pub(super) async fn spread(nodes: &Nodes, round: u64, inventories: &mut Answers<
 async fn deliver(
     nodes: &Nodes,
     round: u64,
-    files: &BTreeMap<UpdateId, Bytes>,
+    files: &BTreeMap<UpdateId, Content>,
     inventories: &mut Answers<Inventory>,
 ) {
     let mut requests = BTreeMap::new();
     for (node, inventory) in &inventories.ok {
         let lacked = files.iter().filter(|(id, _)| inventory.label(id).is_none());
-        let mut lacked =
-            lacked.map(|(_, file)| file).take(2 * inventory.capacity as usize).peekable();
-        if lacked.peek().is_some() {
-            requests.insert(*node, copy_request(round, lacked));
+        let lacked = lacked.map(|(_, file)| file.clone()).take(2 * inventory.capacity as usize);
+        let lacked = Content::joined(lacked);
+        if lacked.size() > 0 {
+            requests.insert(*node, Ask::round_with(round, RoundStep::Copy, &(), lacked));
         }
     }
     let targets = Vec::from_iter(requests.keys().copied());
-    let answers = nodes.each(&targets, |link| requests[&link.node()].clone().head(link)).await;
+    let answers = nodes.each(&targets, |link| requests[&link.node()].clone().inventory(link)).await;
     inventories.ok.retain(|(node, _)| !targets.contains(node));
     inventories.ok.extend(answers.ok);
     inventories.ok.sort_by_key(|&(node, _)| node);

@@ -1,8 +1,7 @@
 //! Taking a proven attempt through the lock, and having its round opened and applied.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
-use bytes::Bytes;
 use pruw_core::{
     api::{ErrorCode, Report, RoundRecord},
     guarded::{
@@ -10,14 +9,16 @@ use pruw_core::{
         decision::{Certificate, Decided, Proven, Statement},
         keys::{Committee, Signed},
         lock::Choice,
-        messages::{Inventory, RoundStep, VoteRequest},
+        messages::{RoundStep, VoteRequest},
         opening::{self, Written},
+        paged::{Fault, Source},
         sharing::choices,
     },
-    ids::UpdateId,
+    ids::Digest,
     mix::Skipped,
     round::{self, Ballot},
 };
+use pruw_spool::Content;
 
 use super::{
     copy,
@@ -26,7 +27,7 @@ use super::{
 };
 use crate::{
     Error, NodeFailure, NodesError, Result, Warning,
-    net::{Answers, Link, Nodes},
+    net::{Answers, Link, Nodes, spooling},
 };
 
 const DECIDE: &str = "decide the round";
@@ -92,13 +93,13 @@ impl<'a> Decider<'a> {
             let mut silent = voters.to_vec();
             silent.retain(|&node| votes.iter().all(|vote| vote.node != node));
             let request = VoteRequest { ballot, proven: proven.clone(), certified };
-            let request = Ask::round(self.round, RoundStep::Vote, &request, &[]);
+            let request = Ask::round(self.round, RoundStep::Vote, &request);
             let needed = quorum - votes.len();
             votes.extend(self.signatures(&silent, needed, request, Statement::Vote(choice)).await?);
             votes.sort_by_key(|vote| vote.node);
         }
         let certificate = Certificate { proven, ballot, votes };
-        let request = Ask::round(self.round, RoundStep::Accept, &certificate, &[]);
+        let request = Ask::round(self.round, RoundStep::Accept, &certificate);
         let acceptances =
             self.signatures(voters, quorum, request, Statement::Accept(choice)).await?;
         Ok(Decided { attempt: certificate.proven.attempt, ballot, acceptances })
@@ -114,7 +115,7 @@ impl<'a> Decider<'a> {
     ) -> Result<Applied> {
         let attempt = &decided.attempt;
         let mut targets = targets.to_vec();
-        let (mut openings, mut skipped_rows) = (Vec::new(), Skipped::default());
+        let (mut openings, mut skipped_rows) = (Content::default(), Skipped::default());
         if let Some(mixers) = attempt.mixers() {
             targets.retain(|node| mixers.contains(node));
             if targets.is_empty() {
@@ -122,13 +123,12 @@ impl<'a> Decider<'a> {
             }
             (openings, skipped_rows) = self.open(decided, &mixers).await?;
         }
-        let request = Ask::round(self.round, RoundStep::Apply, decided, &openings);
+        let request = Ask::round_with(self.round, RoundStep::Apply, decided, openings);
         let apply = |link: Arc<Link>| request.clone().head::<Report>(link);
         let mut applied = self.nodes.gather(&targets, needed, apply).await;
-        if let Change::Add { included } = &attempt.change
-            && applied.ok.len() < needed
-        {
-            let supplied = self.supply(included, &mut applied).await;
+        // Even if enough say that they have applied it: one of them may lie, and never help to heal.
+        if let Change::Add { .. } = &attempt.change {
+            let supplied = self.supply(decided, &mut applied).await;
             let again = self.nodes.each(&supplied, apply).await;
             applied.ok.extend(again.ok);
             applied.failed.extend(again.failed);
@@ -149,25 +149,24 @@ impl<'a> Decider<'a> {
 
     /// The openings of 2T + 1 of `mixers` that agree, end to end, and the rows that they show to be
     /// skipped.
-    async fn open(&self, decided: &Decided, mixers: &[u32]) -> Result<(Vec<u8>, Skipped)> {
+    async fn open(&self, decided: &Decided, mixers: &[u32]) -> Result<(Content, Skipped)> {
         let dimensions = &self.committee.dimensions;
         let needed = dimensions.checkers();
         let id = decided.attempt.id(&self.committee.scope);
         let updates = decided.attempt.included().len();
-        let request = Ask::round(self.round, RoundStep::Open, decided, &[])
+        let request = Ask::round(self.round, RoundStep::Open, decided)
             .expecting(opening::opening_len(dimensions, updates));
         let mut answers =
             self.nodes.gather(mixers, needed, |link| request.clone().content(link)).await;
         // A liar can be quick, so if these do not agree the slow nodes are needed after all.
         for is_last in [false, true] {
             let openings = answers.require(FINISH, needed)?.ok;
-            let openings = Vec::from_iter(openings.iter().map(|(_, opening)| &opening[..]));
+            let openings = Vec::from_iter(openings.into_iter().map(|(_, opening)| opening));
             for chosen in choices(&openings, needed) {
-                if let Ok(indices) = opening::indices(self.committee, &id, updates, &chosen) {
-                    return Ok((
-                        chosen.concat(),
-                        Written::of(dimensions, &indices, updates).skipped,
-                    ));
+                match self.skipped_by(&id, updates, &chosen) {
+                    Ok(skipped) => return Ok((Content::joined(chosen), skipped)),
+                    Err(Fault::Io(error)) => return Err(Error::io(std::env::temp_dir())(error)),
+                    Err(Fault::Lie(_)) => {}
                 }
             }
             if is_last {
@@ -179,21 +178,30 @@ impl<'a> Decider<'a> {
         Err(Error::Inconsistent(problem))
     }
 
-    /// Copies the `included` updates to the nodes in `applied` that failed for lack of them, and
-    /// returns those nodes.
-    async fn supply(&self, included: &[UpdateId], applied: &mut Answers<Report>) -> Vec<u32> {
+    /// The rows that are skipped in the attempt `id` with so many `updates`, if the `openings` agree.
+    fn skipped_by(
+        &self,
+        id: &Digest,
+        updates: usize,
+        openings: &[Content],
+    ) -> Result<Skipped, Fault> {
+        let openings = Vec::from_iter(openings.iter().map(|opening| opening as &dyn Source));
+        let mut indices = spooling::spool();
+        opening::decode(self.committee, id, updates, &openings, &mut indices)?;
+        Ok(Written::of(&self.committee.dimensions, &indices, updates)?.skipped)
+    }
+
+    /// Gives the round's updates to the nodes in `applied` that failed for lack of them, and returns
+    /// those nodes.
+    async fn supply(&self, decided: &Decided, applied: &mut Answers<Report>) -> Vec<u32> {
         let lacks = |failure: &mut NodeFailure| failure.code() == Some(ErrorCode::CannotApply);
         let lacking =
             Vec::from_iter(applied.failed.extract_if(.., lacks).map(|failure| failure.node));
-        let mut files: BTreeMap<UpdateId, Bytes> = BTreeMap::new();
-        for source in self.survey.reports.nodes() {
-            if !lacking.is_empty() && !lacking.contains(&source) && files.len() < included.len() {
-                let wanted = [(source, included.to_vec())].into();
-                files.extend(copy::fetch(self.nodes, self.round, &wanted).await);
-            }
+        if !lacking.is_empty() {
+            let mut sources = self.survey.reports.nodes();
+            sources.retain(|source| !lacking.contains(source));
+            copy::supply(self.nodes, decided, &sources, &lacking).await;
         }
-        let request = copy::copy_request(self.round, files.values());
-        self.nodes.each(&lacking, |link| request.clone().head::<Inventory>(link)).await;
         lacking
     }
 }

@@ -2,21 +2,26 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use pruw_core::{
     api::Report,
     guarded::{
         check::Check,
-        handover::{Handover, Subject, add_term, body_hash},
+        handover::{Handover, Subject},
         keys::Committee,
         messages::{CheckRequest, Delivery, HandoverStep},
+        paged::Source,
         sharing::choices,
     },
-    wire,
 };
+use pruw_spool::Content;
 
-use super::{level::level, survey::Survey, wire::Ask};
-use crate::{Error, Result, history::History, net::Nodes};
+use super::{
+    level::{finish_at, level},
+    survey::Survey,
+    terms::add_up,
+    wire::Ask,
+};
+use crate::{Cause, Error, Result, history::History, net::Nodes};
 
 const ACTION: &str = "catch a node up";
 /// Training goes on meanwhile, so each pass may leave a node short of the rounds that it took.
@@ -69,11 +74,10 @@ async fn catch_up(
         } else {
             History::new(nodes).record(holders, round).await?.history
         };
-        // Too few may still keep this sum, and the whole model does as well.
-        if hand_over(nodes, committee, Subject::Sum { round, history }, holders, target)
-            .await
-            .is_err()
-        {
+        let handed = hand_over(nodes, committee, Subject::Sum { round, history }, holders, target);
+        // If a holder refuses its check, the target may still be able to apply the round itself.
+        if handed.await.is_err() && finish_at(nodes, survey, round, &[target]).await.is_none() {
+            // Too few may still keep this sum, and the whole model does as well.
             break;
         }
         reached = round;
@@ -125,35 +129,34 @@ async fn try_handover(
 ) -> Result<()> {
     let contradiction = || Error::Inconsistent(format!("cannot {ACTION}: the others disagree"));
     let model_bytes = committee.dimensions.params.node_bytes() as usize;
-    let request = Ask::handover(HandoverStep::Give, &handover, &[]).expecting(2 * model_bytes);
-    let given = nodes.every(ACTION, &handover.givers, |link| request.clone().frame(link)).await?;
-    let (notes, body) = add_up(&given).ok_or_else(contradiction)?;
-    drop(given);
+    let request =
+        Ask::handover(HandoverStep::Give, &handover, Content::default()).expecting(2 * model_bytes);
+    let given =
+        nodes.every(ACTION, &handover.givers, |link| request.clone().frame::<usize>(link)).await?;
+    // Each answer is the length of its notes, and then those with its term.
+    let (_, (notes_len, first)) = &given[0];
+    let notes = first.slice(0..*notes_len).load().map_err(Error::io(std::env::temp_dir()))?;
+    let terms = given.into_iter().map(|(node, (notes_len, all))| (node, all.after(notes_len)));
+    let terms: Vec<(u32, Content)> = terms.collect();
+    let (hash, body) = add_up(&terms, terms[0].1.size()).map_err(|(_, cause)| match cause {
+        Cause::Refused(problem) => Error::Conflict(problem.detail),
+        _ => contradiction(),
+    })?;
+    drop(terms);
 
     let needed = committee.dimensions.checkers();
-    let hash = body_hash(&body);
     let request = CheckRequest { handover: handover.clone(), body: hash };
-    let request = Ask::handover(HandoverStep::Check, &request, &[]);
+    let request = Ask::handover(HandoverStep::Check, &request, Content::default());
     let checks = nodes.each(holders, |link| request.clone().head::<Check>(link)).await;
     let checks =
         Vec::from_iter(checks.require(ACTION, needed)?.ok.into_iter().map(|(_, check)| check));
-    let checks = handover.agreeing_checks(committee, &hash, &notes, body.len() / 4, &checks);
+    let checks = handover.agreeing_checks(committee, &hash, &notes, body.size() / 4, &checks);
 
     let target = handover.target;
     let delivery =
         Delivery { handover, notes_len: notes.len(), checks: checks.ok_or_else(contradiction)? };
-    let request = Ask::handover(HandoverStep::Take, &delivery, &[notes, body].concat());
+    let request =
+        Ask::handover(HandoverStep::Take, &delivery, Content::joined([notes.into(), body]));
     nodes.every(ACTION, &[target], |link| request.clone().head::<Report>(link)).await?;
     Ok(())
-}
-
-/// The first giver's notes, and the sum of all terms. Each answer is the length of its notes, and
-/// then those with its term.
-fn add_up(given: &[(u32, (usize, Bytes))]) -> Option<(Vec<u8>, Vec<u8>)> {
-    let mut body = Vec::new();
-    for (_, (notes_len, content)) in given {
-        add_term(&mut body, content.get(*notes_len..)?).ok()?;
-    }
-    let (_, (notes_len, content)) = &given[0];
-    Some((content[..*notes_len].to_vec(), wire::symbol_bytes(&body)))
 }

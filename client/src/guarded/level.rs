@@ -25,10 +25,7 @@ pub(crate) async fn level(nodes: &Nodes, wanted: usize) -> Result<(Survey, Optio
         if lagging.is_empty() {
             continue;
         }
-        // A node that says that it has applied a round must show the decision.
-        let Some(decided) = find_decision(nodes, &survey, round).await else { continue };
-        let decider = Decider::new(nodes, &survey, round);
-        if let Ok(applied) = decider.apply(&decided, &lagging, 1).await {
+        if let Some(applied) = finish_at(nodes, &survey, round, &lagging).await {
             let was_unfinished = survey.nodes_at(round).len() < survey.dimensions().checkers();
             return Ok((Survey::of(nodes, wanted).await?, was_unfinished.then_some(applied)));
         }
@@ -36,10 +33,22 @@ pub(crate) async fn level(nodes: &Nodes, wanted: usize) -> Result<(Survey, Optio
     Ok((survey, None))
 }
 
+/// Has one or more of the `lagging` nodes apply a `round` that others have applied.
+pub(super) async fn finish_at(
+    nodes: &Nodes,
+    survey: &Survey,
+    round: u64,
+    lagging: &[u32],
+) -> Option<Applied> {
+    // A node that says that it has applied a round must show the decision.
+    let decided = find_decision(nodes, survey, round).await?;
+    Decider::new(nodes, survey, round).apply(&decided, lagging, 1).await.ok()
+}
+
 async fn find_decision(nodes: &Nodes, survey: &Survey, round: u64) -> Option<Decided> {
     let ask = |link: Arc<Link>| {
         let committee = survey.committee.clone();
-        let answer = Ask::round(round, RoundStep::Decision, &(), &[]).head::<Decided>(link);
+        let answer = Ask::round(round, RoundStep::Decision, &()).head::<Decided>(link);
         async move {
             let decided = answer.await?;
             decided.verify(&committee).map_err(bad_answer)?;

@@ -2,25 +2,27 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use pruw_core::{
     guarded::{
         check::Check,
-        handover::{add_term, body_hash},
         keys::Committee,
         messages::{MixCall, Proposal, Reply, RoundStep},
         mix::{self, Relayed, Step},
     },
-    wire,
+    ids::Digest,
 };
+use pruw_spool::Content;
 
-use super::wire::{Ask, bad_answer};
-use crate::{NodesError, net::Nodes};
+use super::{
+    terms::add_up,
+    wire::{Ask, bad_answer},
+};
+use crate::{Cause, NodesError, net::Nodes};
 
 const ACTION: &str = "mix the round";
 
 /// Every node's answer to one call.
-type Replies = BTreeMap<u32, (Reply, Bytes)>;
+type Replies = BTreeMap<u32, (Reply, Content)>;
 
 /// One run of a mix.
 struct Run<'a> {
@@ -43,7 +45,7 @@ pub(super) async fn run(
     let rows_bytes = 4 * proposal.attempt.included().len() * committee.dimensions.rows_len();
     let run = Run { nodes, mixers, rows_bytes };
 
-    let first = Ask::round(round, RoundStep::Propose, proposal, &[]);
+    let first = Ask::round(round, RoundStep::Propose, proposal);
     let mut replies = run.call(|_| first.clone()).await?;
     for number in 1..mix::calls(steps.len()) {
         // The last answers have the terms of one step, and the checks of the step before that.
@@ -51,15 +53,15 @@ pub(super) async fn run(
         let bodies = bodies.unwrap_or_default();
         let checks = number.checked_sub(2).map(|step| run.checks(&steps[step], &replies));
         let checks = checks.transpose()?.unwrap_or_default();
-        let hashes = Vec::from_iter(bodies.values().map(|body| body_hash(body)));
+        let hashes = Vec::from_iter(bodies.values().map(|(hash, _)| *hash));
         drop(replies);
         replies = run
             .call(|node| {
                 let checks = checks.get(&node).cloned().unwrap_or_default();
                 let relayed = Relayed { checks, bodies: hashes.clone() };
                 let call = MixCall { attempt, number: number as u32, relayed };
-                let body = bodies.get(&node).map_or(&[][..], Vec::as_slice);
-                Ask::round(round, RoundStep::Mix, &call, body)
+                let body = bodies.get(&node).map(|(_, body)| body.clone());
+                Ask::round_with(round, RoundStep::Mix, &call, body.unwrap_or_default())
             })
             .await?;
     }
@@ -75,22 +77,24 @@ impl Run<'_> {
         Ok(replies.await?.into_iter().collect())
     }
 
-    fn blame(&self, node: u32, why: &str) -> NodesError {
-        let failures = vec![self.nodes.link(node).failure(bad_answer(why))];
+    fn blame(&self, node: u32, cause: Cause) -> NodesError {
+        let failures = vec![self.nodes.link(node).failure(cause)];
         NodesError { action: ACTION, needed: self.mixers.len(), failures }
     }
 
-    /// For each target of `step`, the sum of its givers' terms.
-    fn bodies(&self, step: &Step, replies: &Replies) -> Result<BTreeMap<u32, Vec<u8>>, NodesError> {
+    /// For each target of `step`, the sum of its givers' terms, after its hash.
+    fn bodies(
+        &self,
+        step: &Step,
+        replies: &Replies,
+    ) -> Result<BTreeMap<u32, (Digest, Content)>, NodesError> {
         let mut bodies = BTreeMap::new();
         for (place, handover) in step.handovers.iter().enumerate() {
-            let mut body = Vec::new();
-            for giver in &handover.givers {
-                let term = replies[giver].1.chunks_exact(self.rows_bytes).nth(place);
-                let added = term.and_then(|term| add_term(&mut body, term).ok());
-                added.ok_or_else(|| self.blame(*giver, "its terms are malformed"))?;
-            }
-            bodies.insert(handover.target, wire::symbol_bytes(&body));
+            let range = place * self.rows_bytes..(place + 1) * self.rows_bytes;
+            let term_of = |&giver: &u32| (giver, replies[&giver].1.slice(range.clone()));
+            let terms = Vec::from_iter(handover.givers.iter().map(term_of));
+            let body = add_up(&terms, self.rows_bytes);
+            bodies.insert(handover.target, body.map_err(|(node, cause)| self.blame(node, cause))?);
         }
         Ok(bodies)
     }
@@ -105,7 +109,8 @@ impl Run<'_> {
         for (place, handover) in step.handovers.iter().enumerate() {
             for holder in &step.group {
                 let check = replies[holder].0.checks.get(place);
-                let check = check.ok_or_else(|| self.blame(*holder, "it gave no check"))?;
+                let check =
+                    check.ok_or_else(|| self.blame(*holder, bad_answer("it gave no check")))?;
                 checks.entry(handover.target).or_default().push(*check);
             }
         }

@@ -178,7 +178,7 @@ impl<'a> Reader<'a> {
             .expecting(dimensions.params.node_bytes() as usize);
         let mut unasked = givers.to_vec();
         unasked.retain(|giver| !self.shares.contains_key(giver));
-        let answers = self.nodes.each(&unasked, |link| request.clone().content(link)).await;
+        let answers = self.nodes.each(&unasked, |link| request.clone().bytes(link)).await;
         self.shares.extend(answers.ok);
         self.note_failures(answers.failed);
         let answers = givers.iter().map(|giver| Some((*giver, &self.shares.get(giver)?[..])));

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use pruw_core::{
-    api::{Report, Staged},
+    api::{ErrorCode, Report, Staged},
     guarded::{Epoch, choose::Selection, cohort::Cohort, messages::Listing},
     ids::{Name, UpdateId},
 };
@@ -107,7 +107,11 @@ async fn cohorts(nodes: &Nodes) -> Result<Vec<Cohort>> {
     let needed = nodes.key.dimensions().givers();
     let request = Ask::get(format!("/guarded/updates?id={}", UpdateId([0; 32])));
     let listed = nodes.each(&nodes.all(), |link| request.clone().head(link)).await;
-    Ok(believed_cohorts(&listed.require("list the cohorts", needed)?.ok, needed))
+    // Without 2T + 1 answers, T liars could hide a cohort. Nodes that have lost the model hold none.
+    let has_lost = |code| [ErrorCode::ModelNotFound, ErrorCode::Damaged].contains(&code);
+    let lost = listed.failed.iter().filter(|own| own.code().is_some_and(has_lost)).count();
+    let answers = nodes.key.dimensions().checkers().min(nodes.all().len() - lost).max(needed);
+    Ok(believed_cohorts(&listed.require("list the cohorts", answers)?.ok, needed))
 }
 
 /// The cohorts as `needed` of the `listings` bear them out.

@@ -5,14 +5,15 @@ use std::{fmt::Debug, sync::Arc};
 use bytes::Bytes;
 use pruw_core::{
     api::MAX_JSON_BYTES,
-    guarded::messages::{HandoverStep, ReadStep, RoundStep},
+    guarded::messages::{HandoverStep, Inventory, ReadStep, RoundStep},
     wire,
 };
+use pruw_spool::Content;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Cause,
-    net::{Link, Request},
+    net::{Link, Request, spooling},
 };
 
 /// The most bytes in the head of an answer. An inventory has the evidence for every update.
@@ -28,20 +29,29 @@ fn name(step: impl Debug) -> String {
 }
 
 impl Ask {
-    fn post(path: String, head: &impl Serialize, content: &[u8]) -> Self {
-        Self(Request::post(path).binary(wire::frame(head, content)).slow()).expecting(0)
+    fn post(path: String, head: &impl Serialize, content: Content) -> Self {
+        Self(Request::post(path).content(content.framed(head)).slow()).expecting(0)
     }
 
-    pub fn round(round: u64, step: RoundStep, head: &impl Serialize, content: &[u8]) -> Self {
+    pub fn round(round: u64, step: RoundStep, head: &impl Serialize) -> Self {
+        Self::round_with(round, step, head, Content::default())
+    }
+
+    pub fn round_with(
+        round: u64,
+        step: RoundStep,
+        head: &impl Serialize,
+        content: Content,
+    ) -> Self {
         Self::post(format!("/guarded/rounds/{round}/{}", name(step)), head, content)
     }
 
-    pub fn handover(step: HandoverStep, head: &impl Serialize, content: &[u8]) -> Self {
+    pub fn handover(step: HandoverStep, head: &impl Serialize, content: Content) -> Self {
         Self::post(format!("/guarded/handovers/{}", name(step)), head, content)
     }
 
     pub fn read(step: ReadStep, head: &impl Serialize) -> Self {
-        Self::post(format!("/guarded/reads/{}", name(step)), head, &[])
+        Self::post(format!("/guarded/reads/{}", name(step)), head, Content::default())
     }
 
     pub fn get(path: String) -> Self {
@@ -54,18 +64,29 @@ impl Ask {
     }
 
     /// The head and the content of the answer of `link`.
-    pub async fn frame<T: DeserializeOwned>(self, link: Arc<Link>) -> Result<(T, Bytes), Cause> {
-        let answer = link.bytes(self.0).await?;
-        let (head, content) = wire::unframe(&answer).map_err(bad_answer)?;
-        Ok((head, answer.slice_ref(content)))
+    pub async fn frame<T: DeserializeOwned>(self, link: Arc<Link>) -> Result<(T, Content), Cause> {
+        link.content(self.0).await?.unframe(MAX_HEAD_BYTES).map_err(spooling::cause_of_fault)
     }
 
     pub async fn head<T: DeserializeOwned>(self, link: Arc<Link>) -> Result<T, Cause> {
         Ok(self.frame(link).await?.0)
     }
 
-    pub async fn content(self, link: Arc<Link>) -> Result<Bytes, Cause> {
+    pub async fn content(self, link: Arc<Link>) -> Result<Content, Cause> {
         Ok(self.frame::<()>(link).await?.1)
+    }
+
+    /// The content, in memory. A trainer reads in this way, and so needs no temporary folder.
+    pub async fn bytes(self, link: Arc<Link>) -> Result<Bytes, Cause> {
+        let answer = link.bytes(self.0).await?;
+        let ((), content) = wire::unframe(&answer).map_err(bad_answer)?;
+        Ok(answer.slice_ref(content))
+    }
+
+    pub async fn inventory(self, link: Arc<Link>) -> Result<Inventory, Cause> {
+        let inventory: Inventory = self.head(link).await?;
+        let disorderly = || bad_answer("it lists an update twice, or out of order");
+        inventory.is_orderly().then_some(inventory).ok_or_else(disorderly)
     }
 }
 

@@ -14,8 +14,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use pruw_core::{
     api::{ErrorCode, INSTANCE_HEADER, MAX_VERSION, ModelStatus, Problem, Report, Spec},
+    guarded::paged::{Source, Tape},
     text::redact,
 };
+use pruw_spool::{Content, Spool};
 use reqwest::{
     Client, RequestBuilder, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
@@ -31,6 +33,7 @@ use super::{
     request::{Request, Scope},
     retry::{Again, Gateway, Miss, Retries, retry_after},
     silence::{self, UploadCount, Watch},
+    spooling,
     tls::{self, Trust},
 };
 use crate::{
@@ -175,6 +178,16 @@ impl Link {
     }
 
     pub async fn bytes(self: Arc<Self>, request: Request) -> Result<Bytes, Cause> {
+        self.ask(request, Vec::new).await.map(Bytes::from)
+    }
+
+    /// The same for an answer that may be too long for memory.
+    pub async fn content(self: Arc<Self>, request: Request) -> Result<Content, Cause> {
+        self.ask(request, spooling::spool).await.map(Spool::finish)
+    }
+
+    /// Each try writes its answer to a `blank` tape.
+    async fn ask<T: Tape>(&self, request: Request, blank: fn() -> T) -> Result<T, Cause> {
         if self.is_barred {
             return Err(Cause::Unreachable("with `via`, a trainer contacts no node".into()));
         }
@@ -185,7 +198,8 @@ impl Link {
         let mut retries = Retries::new(&self.gateway);
         loop {
             self.gateway.admit().await?;
-            let answer = self.try_once(&request).await;
+            let mut tape = blank();
+            let answer = self.try_once(&request, &mut tape).await.map(|()| tape);
             let silent = (answer.as_ref().err().map(|miss| &miss.cause))
                 .filter(|cause| matches!(cause, Cause::Unreachable(_) | Cause::TimedOut));
             // So the others do not wait for a spare while its tries go on.
@@ -232,7 +246,7 @@ impl Link {
         Ok(report)
     }
 
-    async fn try_once(&self, request: &Request) -> Result<Bytes, Miss> {
+    async fn try_once(&self, request: &Request, answer: &mut dyn Tape) -> Result<(), Miss> {
         let response = self.send(request).await?;
         let status = response.status();
         if status.is_redirection() {
@@ -242,7 +256,7 @@ impl Link {
             return Err(self.refusal(response).await);
         }
         self.heard.store(true, Relaxed);
-        Ok(self.read(response, request.limit).await?)
+        Ok(self.read_into(response, request.limit, answer).await?)
     }
 
     /// Sends a request, and waits for the head of its answer.
@@ -266,12 +280,12 @@ impl Link {
             builder = builder.header(INSTANCE_HEADER, self.instance.clone());
         }
         if let Some((media, body)) = &request.body {
-            self.sent.fetch_add(body.len() as u64, Relaxed);
+            self.sent.fetch_add(body.size() as u64, Relaxed);
             builder = builder.header(CONTENT_TYPE, *media);
-            if body.len() > silence::SMALL {
+            if body.size() > silence::SMALL {
                 return self.upload(builder, body.clone(), allowed).await;
             }
-            builder = builder.body(body.clone());
+            builder = builder.body(body.load().map_err(spooling::cause_of)?);
         }
         timeout(allowed, builder.send()).await.or(Err(Cause::TimedOut))?.map_err(unreachable)
     }
@@ -279,7 +293,7 @@ impl Link {
     async fn upload(
         &self,
         builder: RequestBuilder,
-        bytes: Bytes,
+        bytes: Content,
         allowed: Duration,
     ) -> Result<Response, Cause> {
         let id = format!("{:032x}", rand::random::<u128>());
@@ -341,21 +355,29 @@ impl Link {
         Miss { cause: Cause::Refused(code.because(printable(&detail))), again }
     }
 
-    async fn read(&self, mut response: Response, limit: usize) -> Result<Bytes, Cause> {
-        let mut body =
-            Vec::with_capacity(response.content_length().map_or(0, |len| limit.min(len as usize)));
+    async fn read(&self, response: Response, limit: usize) -> Result<Vec<u8>, Cause> {
+        let mut body = Vec::new();
+        self.read_into(response, limit, &mut body).await.map(|()| body)
+    }
+
+    async fn read_into(
+        &self,
+        mut response: Response,
+        limit: usize,
+        body: &mut dyn Tape,
+    ) -> Result<(), Cause> {
         while let Some(chunk) = timeout(self.timeout, response.chunk())
             .await
             .or(Err(Cause::TimedOut))?
             .map_err(unreachable)?
         {
-            if body.len() + chunk.len() > limit {
+            if body.size() + chunk.len() > limit {
                 return Err(Cause::BadAnswer("it is longer than any good one".into()));
             }
-            body.extend_from_slice(&chunk);
+            body.append(&chunk).map_err(spooling::cause_of)?;
         }
-        self.received.fetch_add(body.len() as u64, Relaxed);
-        Ok(body.into())
+        self.received.fetch_add(body.size() as u64, Relaxed);
+        Ok(())
     }
 }
 

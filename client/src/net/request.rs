@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use pruw_core::{api::MAX_JSON_BYTES, wire::BINARY};
+use pruw_spool::Content;
 use reqwest::Method;
 use serde::Serialize;
 
@@ -18,7 +19,7 @@ pub(super) enum Scope {
 pub(crate) struct Request {
     pub(super) method: Method,
     pub(super) path: String,
-    pub(super) body: Option<(&'static str, Bytes)>,
+    pub(super) body: Option<(&'static str, Content)>,
     /// The most bytes in a good answer.
     pub(super) limit: usize,
     pub(super) slow: bool,
@@ -59,7 +60,11 @@ impl Request {
     }
 
     pub fn binary(self, body: impl Into<Bytes>) -> Self {
-        Self { body: Some((BINARY, body.into())), ..self }
+        self.content(body.into().into())
+    }
+
+    pub fn content(self, body: Content) -> Self {
+        Self { body: Some((BINARY, body)), ..self }
     }
 
     pub fn limit(self, limit: usize) -> Self {

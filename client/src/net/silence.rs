@@ -5,6 +5,7 @@
 
 use std::{
     convert::Infallible,
+    io,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -14,6 +15,8 @@ use std::{
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
+use pruw_core::guarded::paged::Source;
+use pruw_spool::Content;
 use tokio::time::{Instant, sleep};
 
 /// A body up to this size travels as fast as a question about it.
@@ -55,29 +58,28 @@ impl Sign {
 
 /// A body that notes when the connection takes more of it.
 struct Pieces {
-    rest: Bytes,
+    rest: Content,
     taken: Sign,
 }
 
 impl Body for Pieces {
     type Data = Bytes;
-    type Error = Infallible;
+    type Error = io::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, io::Error>>> {
         self.taken.renew();
-        let len = self.rest.len().min(PIECE);
-        Poll::Ready((len > 0).then(|| Ok(Frame::data(self.rest.split_to(len)))))
+        Poll::Ready(self.rest.take(PIECE).map(|piece| piece.map(Frame::data)))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.rest.is_empty()
+        self.rest.size() == 0
     }
 
     fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.rest.len() as u64)
+        SizeHint::with_exact(self.rest.size() as u64)
     }
 }
 
@@ -90,8 +92,8 @@ pub(super) struct Watch {
 
 impl Watch {
     /// A watch on `bytes`, and the body to send them as.
-    pub fn new(bytes: Bytes) -> (Self, reqwest::Body) {
-        let watch = Self { len: bytes.len() as u64, taken: Sign::now(), arrived: Sign::now() };
+    pub fn new(bytes: Content) -> (Self, reqwest::Body) {
+        let watch = Self { len: bytes.size() as u64, taken: Sign::now(), arrived: Sign::now() };
         let pieces = Pieces { rest: bytes, taken: watch.taken.clone() };
         (watch, reqwest::Body::wrap(pieces))
     }

@@ -51,7 +51,9 @@ impl Owner {
         needed: usize,
     ) -> Result<Roster> {
         let believed = self.key().agreeing_nodes();
-        let needed = needed.max(believed);
+        // With fewer than 2T + 1 lists, T liars could hide a revocation. Only a repair that accepts
+        // a loss asks fewer nodes than that.
+        let needed = needed.max(believed).max(nodes.len().min(2 * believed - 1));
         let lists = self
             .nodes
             .gather(nodes, needed, |link| link.json::<Grants>(Request::get("/grants")))

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use pruw_core::{
     field::{Gf, from_signed, to_signed},
-    guarded::opening::rows_of,
+    guarded::sum::rows_of,
     wire::Answer,
 };
 use serde::Serialize;

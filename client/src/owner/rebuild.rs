@@ -70,7 +70,8 @@ impl Rebuild<'_> {
     async fn begin(&self) -> Result<Uploads> {
         let Self { owner, diagnosis, targets, .. } = *self;
         let statuses = owner.settled_statuses(&diagnosis.loaded).await?.ok;
-        if statuses.iter().any(|(_, status)| status.paused == Some(Pause::Rotation)) {
+        let rotating = statuses.iter().filter(|(_, status)| status.paused == Some(Pause::Rotation));
+        if rotating.count() >= owner.key().agreeing_nodes() {
             return Err(Error::Conflict(
                 "a rotation is under way: finish it, or run `pruw rotate --abort`".into(),
             ));

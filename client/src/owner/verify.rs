@@ -187,7 +187,9 @@ impl Owner {
                 .entry(failure.node)
                 .and_modify(|finding| finding.state = NodeState::Behind);
         }
-        if statuses.error(ACTION, 0).any(&[ErrorCode::KeyRotated]) {
+        let rotated =
+            statuses.failed.iter().filter(|own| own.code() == Some(ErrorCode::KeyRotated));
+        if rotated.count() >= self.key().agreeing_nodes() {
             return Err(statuses.error(ACTION, self.nodes.all().len()).into());
         }
         let scrubbed = self

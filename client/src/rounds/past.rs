@@ -1,6 +1,9 @@
 //! Which nodes keep the sums of which rounds, and handing over those that some lack.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+};
 
 use pruw_core::{api::KeptSums, guarded::handover::Subject, handover::Delivery};
 
@@ -55,7 +58,10 @@ impl Past {
         let kept = kept.require(ACTION, needed)?;
         let mut keepers = BTreeMap::<_, Vec<_>>::new();
         for (node, KeptSums { rounds }) in &kept.ok {
-            rounds.iter().for_each(|&round| keepers.entry(round).or_default().push(*node));
+            // A node that lists a round twice must not count as two.
+            for &round in BTreeSet::from_iter(rounds) {
+                keepers.entry(round).or_default().push(*node);
+            }
         }
         Ok(Self { nodes: kept.nodes(), keepers, needed })
     }

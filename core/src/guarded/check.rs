@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Lie,
     keys::{Committee, Member, Signature, Signed},
+    paged::{Fault, PAGE, Source, pages},
     reader::Reader,
     scope::Transcript,
 };
@@ -25,23 +26,31 @@ use crate::{
 pub const COMBINATIONS: usize = 5;
 /// A coefficient is the product of one for the symbol's block and one for its place in the block.
 const BLOCK: usize = 4096;
+const _: () = assert!(PAGE.is_multiple_of(BLOCK));
 
 /// The combinations of a vector, or a node's shares of them.
 pub type Combinations = [u32; COMBINATIONS];
 
 /// The combinations of `symbols` under the coefficients that `challenge` draws.
-pub(super) fn combine(challenge: &Digest, symbols: &[u32]) -> Combinations {
+pub(super) fn combine(challenge: &Digest, symbols: &dyn Source) -> Result<Combinations, Fault> {
     let mut stream = ChaCha20Rng::from_seed(challenge.0);
-    let blocks = symbols.len().div_ceil(BLOCK);
+    let blocks = (symbols.size() / 4).div_ceil(BLOCK);
     let within: [_; COMBINATIONS] = std::array::from_fn(|_| field::uniform(BLOCK, &mut stream));
     let across: [_; COMBINATIONS] = std::array::from_fn(|_| field::uniform(blocks, &mut stream));
     let mut sums: [Vec<u32>; COMBINATIONS] = Default::default();
-    for block in symbols.chunks(BLOCK) {
-        for (sums, within) in sums.iter_mut().zip(&within) {
-            sums.push(dot(block, &within[..block.len()]));
+    for page in pages(symbols) {
+        for block in page?.chunks(BLOCK) {
+            for (sums, within) in sums.iter_mut().zip(&within) {
+                sums.push(dot(block, &within[..block.len()]));
+            }
         }
     }
-    std::array::from_fn(|combination| dot(&sums[combination], &across[combination]))
+    Ok(std::array::from_fn(|combination| dot(&sums[combination], &across[combination])))
+}
+
+/// The same for `symbols` that are in memory, and below the modulus.
+pub(super) fn combine_held(challenge: &Digest, symbols: &[u8]) -> Combinations {
+    combine(challenge, &symbols).expect("they have been read as symbols")
 }
 
 /// One node's check.

@@ -4,21 +4,19 @@
 //! target takes its pads off. The body's hash then goes into a challenge, for which each holder
 //! signs a [`Check`]. The target keeps the shares only if they lie on the holders' polynomial.
 
+use std::io;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
     Lie, Scope,
     check::{self, Check, Combinations},
     keys::{Committee, Member},
+    paged::{Fault, PAGE, Source, Tape, append_symbols, expect_size, pages, pieces, symbols_in},
     scope::Transcript,
-    sharing,
+    sharing::{self, MINUS_ONE, Pad},
 };
-use crate::{
-    field::Gf,
-    ids::Digest,
-    pairs::KeyUse,
-    wire::{self, WireError},
-};
+use crate::{field::Gf, ids::Digest, pairs::KeyUse};
 
 /// What is handed over. Within a scope, it fixes every honest holder's shares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,20 +43,43 @@ pub struct Handover {
     pub target: u32,
 }
 
-/// Adds a giver's `term` to `body`, which starts out empty.
-pub fn add_term(body: &mut Vec<u32>, term: &[u8]) -> Result<(), WireError> {
-    if body.is_empty() {
-        *body = wire::symbols(term, term.len() / 4)?;
-    } else {
-        let term = wire::symbols(term, body.len())?;
-        Gf::combine(body, &[(1, &term)]);
+/// Why the givers' terms could not be added up.
+#[derive(Debug)]
+pub struct BadTerm {
+    /// The place of the term that was being read.
+    pub place: usize,
+    /// What went wrong.
+    pub fault: Fault,
+}
+
+/// Fills the empty `body` with the sum of the givers' `terms`, of `size` bytes each. Returns its hash.
+pub fn add_terms(
+    terms: &[&dyn Source],
+    size: usize,
+    body: &mut dyn Tape,
+) -> Result<Digest, BadTerm> {
+    for (place, &term) in terms.iter().enumerate() {
+        expect_size(term, size).map_err(|lie| BadTerm { place, fault: lie.into() })?;
     }
-    Ok(())
+    let unwritable = |error: io::Error| BadTerm { place: 0, fault: error.into() };
+    for range in pieces(0..size, 4 * PAGE) {
+        let mut sum = vec![0; range.len() / 4];
+        for (place, &term) in terms.iter().enumerate() {
+            let page = symbols_in(term, range.clone()).map_err(|fault| BadTerm { place, fault })?;
+            Gf::combine(&mut sum, &[(1, &page)]);
+        }
+        append_symbols(body, &sum).map_err(unwritable)?;
+    }
+    hash_of(body).map_err(unwritable)
+}
+
+fn hash_of(body: &dyn Source) -> io::Result<Digest> {
+    Ok(Transcript::new("body").paged(body, 0..body.size())?.finish())
 }
 
 /// The hash of a body as it is sent.
 pub fn body_hash(body: &[u8]) -> Digest {
-    Transcript::new("body").bytes(body).finish()
+    hash_of(&body).expect("memory can be read")
 }
 
 impl Handover {
@@ -88,25 +109,34 @@ impl Handover {
         if is_valid { Ok(()) } else { Err(expected) }
     }
 
-    /// A giver's term, from its own `shares` of the subject.
-    pub fn give(&self, member: &Member, shares: &[u32]) -> Result<Vec<u32>, Lie> {
+    /// Adds to `term` a giver's term, from its own `shares` of the subject.
+    pub fn give(
+        &self,
+        member: &Member,
+        shares: &dyn Source,
+        term: &mut dyn Tape,
+    ) -> Result<(), Fault> {
         self.validate(&member.committee)?;
         let node = member.node();
         if !self.givers.contains(&node) {
-            return Err(Lie::Malformed("this node is not among the handover's givers"));
+            return Err(Lie::Malformed("this node is not among the handover's givers").into());
         }
         let context = self.context(member.scope());
-        let factor = member.dimensions().code().factor(node, self.target, &self.givers);
-        let mut term = sharing::scaled(factor, shares);
-        // This pad hides the sum of the terms from the conductor.
-        let mut pads = vec![(1, member.pairs.key(self.target, KeyUse::ForTarget, &context))];
+        let mut pad = Pad::default();
+        // This hides the sum of the terms from the conductor.
+        pad.include(1, &member.pairs.key(self.target, KeyUse::ForTarget, &context));
         // These cancel in the sum, and hide the single terms from the target too.
         for &other in self.givers.iter().filter(|&&other| other != node) {
-            let sign = if node < other { 1 } else { Gf::sub(0, 1) };
-            pads.push((sign, member.pairs.key(other, KeyUse::Cancelling, &context)));
+            let sign = if node < other { 1 } else { MINUS_ONE };
+            pad.include(sign, &member.pairs.key(other, KeyUse::Cancelling, &context));
         }
-        sharing::add_streams(&mut term, pads);
-        Ok(term)
+        let factor = member.dimensions().code().factor(node, self.target, &self.givers);
+        for page in pages(shares) {
+            let mut page = sharing::scaled(factor, &page?);
+            pad.add_to(&mut page);
+            append_symbols(term, &page)?;
+        }
+        Ok(())
     }
 
     /// A holder's check, from its own `notes` and `shares`, for the body with the hash `body`.
@@ -117,32 +147,39 @@ impl Handover {
         member: &Member,
         body: &Digest,
         notes: &[u8],
-        shares: &[u32],
-    ) -> Result<Check, Lie> {
+        shares: &dyn Source,
+    ) -> Result<Check, Fault> {
         self.validate(&member.committee)?;
-        let Unverified { challenge, own } = self.masked_combinations(member, body, notes, shares);
+        let Unverified { challenge, own } =
+            self.masked_combinations(member, body, notes, shares)?;
         Ok(Check::new(member, &challenge, own))
     }
 
-    /// The target's shares from the `body`. They count only once the other half is verified.
+    /// Fills the empty `shares` with the target's, from the `body`. They count only once the result
+    /// is verified.
     pub fn take(
         &self,
         member: &Member,
         notes: &[u8],
-        body: &[u8],
-    ) -> Result<(Vec<u32>, Unverified), Lie> {
+        body: &dyn Source,
+        shares: &mut dyn Tape,
+    ) -> Result<Unverified, Fault> {
         self.validate(&member.committee)?;
         if self.target != member.node() {
-            return Err(Lie::Malformed("this node is not the handover's target"));
+            return Err(Lie::Malformed("this node is not the handover's target").into());
         }
         let context = self.context(member.scope());
-        let mut shares = wire::symbols(body, body.len() / 4)?;
-        let pads =
-            self.givers.iter().map(|&giver| member.pairs.key(giver, KeyUse::ForTarget, &context));
-        sharing::add_streams(&mut shares, pads.map(|pad| (Gf::sub(0, 1), pad)));
+        let mut pad = Pad::default();
+        for &giver in &self.givers {
+            pad.include(MINUS_ONE, &member.pairs.key(giver, KeyUse::ForTarget, &context));
+        }
+        for page in pages(body) {
+            let mut page = page?;
+            pad.add_to(&mut page);
+            append_symbols(shares, &page)?;
+        }
         // The challenge comes from what has arrived, so it is drawn after any change to that.
-        let unverified = self.masked_combinations(member, &body_hash(body), notes, &shares);
-        Ok((shares, unverified))
+        self.masked_combinations(member, &hash_of(body)?, notes, shares)
     }
 
     /// For the conductor: 2T + 1 of the holders' `checks` that agree, of a body of `len` symbols.
@@ -171,14 +208,14 @@ impl Handover {
         member: &Member,
         body: &Digest,
         notes: &[u8],
-        shares: &[u32],
-    ) -> Unverified {
-        let challenge = self.challenge(member.scope(), body, notes, shares.len());
-        let mut own = check::combine(&challenge, shares);
+        shares: &dyn Source,
+    ) -> Result<Unverified, Fault> {
+        let challenge = self.challenge(member.scope(), body, notes, shares.size() / 4);
+        let mut own = check::combine(&challenge, shares)?;
         // The conductor sees 2T + 1 of these, and could decode the combinations without the mask.
         let seeds = member.mask_seeds(&challenge);
-        sharing::add_share(&mut own, member.dimensions(), member.node(), &seeds);
-        Unverified { challenge, own }
+        Pad::share(member.dimensions(), member.node(), &seeds).add_to(&mut own);
+        Ok(Unverified { challenge, own })
     }
 }
 

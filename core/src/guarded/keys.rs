@@ -196,7 +196,7 @@ impl Committee {
     }
 
     /// Whether these are nodes of the model, in increasing order.
-    pub(super) fn are_distinct_nodes(&self, nodes: &[u32]) -> bool {
+    pub fn are_distinct_nodes(&self, nodes: &[u32]) -> bool {
         nodes.is_sorted_by(|a, b| a < b)
             && nodes.iter().all(|node| (1..=self.dimensions.nodes()).contains(node))
     }

@@ -9,7 +9,7 @@ use super::{
     attempt::{Attempt, Evidence, Label},
     check::Check,
     cohort::Cohort,
-    decision::{Certificate, Proven},
+    decision::{Certificate, Decided, Proven},
     handover::Handover,
     keys::Signed,
     mix::Relayed,
@@ -44,6 +44,10 @@ pub enum RoundStep {
     Open,
     /// Applies the round, from 2T + 1 openings if it has a mix: a decision, and the node's report.
     Apply,
+    /// Gives out padded seeds for another node's envelopes: a request for them, and null.
+    Relay,
+    /// Takes the updates of a decided round, with other nodes' relays: a supply, and null.
+    Supply,
     /// Gives out the decision of the last round: null, and the decision.
     Decision,
 }
@@ -95,6 +99,11 @@ pub struct Inventory {
 }
 
 impl Inventory {
+    /// Whether it lists each update once and in order, as all that uses it relies on.
+    pub fn is_orderly(&self) -> bool {
+        self.updates.is_sorted_by(|a, b| a.label.id < b.label.id)
+    }
+
     /// The label of an update, if the node holds it.
     pub fn label(&self, id: &UpdateId) -> Option<&Label> {
         let place = self.updates.binary_search_by_key(id, |held| held.label.id).ok()?;
@@ -159,6 +168,26 @@ pub struct VoteRequest {
     pub proven: Proven,
     /// The ballot and the votes of an earlier certificate for the same attempt.
     pub certified: Option<(Ballot, Vec<Signed>)>,
+}
+
+/// Asks for the [relays](super::update::SealedUpdate::relay) of some updates, end to end.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RelayRequest {
+    /// The updates, in increasing order.
+    pub ids: Vec<UpdateId>,
+    /// The node that is to get their seeds.
+    pub target: u32,
+}
+
+/// Brings a node the updates of a decided round. In the content, each file is followed by a relay
+/// from each of the givers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[allow(missing_docs)]
+pub struct Supply {
+    pub decided: Decided,
+    pub givers: Vec<u32>,
 }
 
 /// Asks a holder for its check of a handover.

@@ -14,22 +14,28 @@
 //! then show a colluder that turn's order. But the node fails its check in the next call and never
 //! endorses the attempt, whose rows are thus never opened. That is why there is no second try.
 
+mod shuffle;
+
 use serde::{Deserialize, Serialize};
 
+use self::shuffle::Buckets;
 use super::{
     Dimensions, Lie, ROW,
     check::Check,
     handover::{Handover, Subject, Unverified},
     keys::Member,
+    paged::{Fault, Source, Tape, append_symbols, expect_size},
     scope::{derive, stream},
     sharing::subsets,
 };
-use crate::{field, ids::Digest, permutation::shuffle, wire};
+use crate::{field, ids::Digest};
 
 /// A mixed row: its values and its index.
 const WIDTH: usize = ROW + 1;
 /// Symbols whose noise is drawn at a time.
 const BLOCK: usize = 1 << 13;
+/// Rows that are shuffled at a time. The order depends on it, so all nodes must have the same.
+const BATCH: usize = 1 << 18;
 
 /// One step of a mix.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,103 +75,106 @@ pub struct Relayed {
     pub bodies: Vec<Digest>,
 }
 
-/// What a node answers in call `c`.
-#[derive(Clone, Debug, Default)]
-pub struct Output {
-    /// Its check for each handover of step `c - 1`, if it is in that group.
-    pub checks: Vec<Check>,
-    /// Its term for each handover of step `c`, end to end, if it is a giver.
-    pub terms: Vec<u8>,
-}
-
 /// One node's side of one attempt. Every call consumes it, so a failure ends the attempt.
 pub struct Mixer {
     attempt: Digest,
     steps: Vec<Step>,
     /// The calls answered so far.
     answered: usize,
-    rows: Vec<u32>,
+    rows: Box<dyn Tape>,
     unverified: Option<Unverified>,
 }
 
 /// Where a [`Mixer`] is after a call.
 pub enum Progress {
-    /// It has more calls to answer.
-    Mixing(Mixer),
+    /// It has more calls to answer. With it are its checks for each handover of the step before,
+    /// if it is in that group.
+    Mixing(Mixer, Vec<Check>),
     /// All its checks have passed, and these are its shares of the mixed rows.
-    Done(Vec<u32>),
+    Done(Box<dyn Tape>),
 }
 
 impl Mixer {
     /// Starts from the node's shares of the `rows` of all included updates, in the order of the ids.
-    pub fn new(dimensions: &Dimensions, attempt: Digest, nodes: &[u32], rows: Vec<u32>) -> Self {
+    pub fn new(
+        dimensions: &Dimensions,
+        attempt: Digest,
+        nodes: &[u32],
+        rows: Box<dyn Tape>,
+    ) -> Self {
         let steps = steps(dimensions, attempt, nodes);
         Self { attempt, steps, answered: 0, rows, unverified: None }
     }
 
-    /// Answers the next call.
+    /// Answers the next call. A giver adds to `terms` its term for each handover of this call's step.
     pub fn call(
         mut self,
         member: &Member,
         relayed: &Relayed,
-        body: &[u8],
-    ) -> Result<(Progress, Output), Lie> {
+        body: &dyn Source,
+        terms: &mut dyn Tape,
+    ) -> Result<Progress, Fault> {
         // First, so that a node signs checks only of rows that it has verified.
         if let Some(unverified) = self.unverified.take() {
             unverified.verify(member, &relayed.checks)?;
         }
-        let mut output = Output::default();
+        let mut checks = Vec::new();
         let last = self.answered.checked_sub(1).and_then(|last| self.steps.get(last)).cloned();
         if let Some(last) = last {
             match last.handovers.iter().find(|handover| handover.target == member.node()) {
                 Some(handover) => self.take(member, handover, body)?,
-                None => output.checks = self.checks(member, &last, &relayed.bodies)?,
+                None => checks = self.checks(member, &last, &relayed.bodies)?,
             }
         }
         if let Some(step) = self.steps.get(self.answered).cloned() {
-            output.terms = self.turn_and_give(member, &step)?;
+            self.turn(member, &step)?;
+            for handover in step.handovers.iter().filter(|own| own.givers.contains(&member.node()))
+            {
+                handover.give(member, &*self.rows, terms)?;
+            }
         }
         self.answered += 1;
         let is_done = self.answered == calls(self.steps.len());
-        Ok((if is_done { Progress::Done(self.rows) } else { Progress::Mixing(self) }, output))
+        Ok(if is_done { Progress::Done(self.rows) } else { Progress::Mixing(self, checks) })
     }
 
-    fn take(&mut self, member: &Member, handover: &Handover, body: &[u8]) -> Result<(), Lie> {
-        wire::expect_len(body, 4 * self.rows.len())?;
-        let (rows, unverified) = handover.take(member, &[], body)?;
-        self.rows = rows;
-        self.unverified = Some(unverified);
+    fn take(
+        &mut self,
+        member: &Member,
+        handover: &Handover,
+        body: &dyn Source,
+    ) -> Result<(), Fault> {
+        expect_size(body, self.rows.size())?;
+        self.rows = self.rows.blank();
+        self.unverified = Some(handover.take(member, &[], body, &mut *self.rows)?);
         Ok(())
     }
 
-    fn checks(&self, member: &Member, step: &Step, bodies: &[Digest]) -> Result<Vec<Check>, Lie> {
+    fn checks(&self, member: &Member, step: &Step, bodies: &[Digest]) -> Result<Vec<Check>, Fault> {
         if bodies.len() != step.handovers.len() {
-            return Err(Lie::Malformed("a call has one hash for each body of the step before"));
+            let lie = Lie::Malformed("a call has one hash for each body of the step before");
+            return Err(lie.into());
         }
         let handovers = step.handovers.iter().zip(bodies);
-        handovers.map(|(handover, body)| handover.check(member, body, &[], &self.rows)).collect()
+        handovers.map(|(handover, body)| handover.check(member, body, &[], &*self.rows)).collect()
     }
 
-    fn turn_and_give(&mut self, member: &Member, step: &Step) -> Result<Vec<u8>, Lie> {
-        let mut terms = Vec::new();
-        let Some(secret) = member.group_secret(&step.group) else { return Ok(terms) };
+    /// Reorders the rows, if the node is in the group of `step`.
+    fn turn(&mut self, member: &Member, step: &Step) -> Result<(), Fault> {
+        let Some(secret) = member.group_secret(&step.group) else { return Ok(()) };
         let mut stream = stream(&derive(secret, &self.attempt));
-
-        let rows = self.rows.as_chunks::<WIDTH>().0;
-        let mut order = Vec::from_iter(0..rows.len() as u32);
-        shuffle(&mut order, &mut stream);
-        self.rows = Vec::from_iter(order.iter().map(|&row| rows[row as usize])).into_flattened();
-
-        // Without fresh noise, a node of the set would find its old shares among the new ones.
+        let blank = self.rows.blank();
+        let buckets = Buckets::deal(std::mem::replace(&mut self.rows, blank), BATCH, &mut stream)?;
         let code = member.dimensions().code();
-        for block in self.rows.chunks_mut(BLOCK) {
-            let noise = field::noise(code.noise_terms(), block.len(), &mut stream);
-            code.renew(member.node(), block, &noise);
+        for bucket in 0..buckets.count() {
+            let mut rows = buckets.shuffled(bucket, &mut stream)?;
+            // Without fresh noise, a node of the set would find its old shares among the new ones.
+            for block in rows.chunks_mut(BLOCK) {
+                let noise = field::noise(code.noise_terms(), block.len(), &mut stream);
+                code.renew(member.node(), block, &noise);
+            }
+            append_symbols(&mut *self.rows, &rows)?;
         }
-
-        for handover in step.handovers.iter().filter(|own| own.givers.contains(&member.node())) {
-            wire::put_symbols(&handover.give(member, &self.rows)?, &mut terms);
-        }
-        Ok(terms)
+        Ok(())
     }
 }

@@ -3,53 +3,79 @@
 use super::{
     Dimensions, Lie, ROW, Scope,
     keys::{Committee, Member, Signature, Signed},
+    paged::{
+        Fault, PAGE_ROWS, Source, Tape, append_symbols, expect_size, pages, pieces, symbols_in,
+    },
     reader::Reader,
     sharing::agreed_values,
+    sum::RowSum,
 };
-use crate::{
-    field::Gf,
-    ids::Digest,
-    mix::Skipped,
-    sum::Sum,
-    wire::{self, PermutedIndex},
-};
+use crate::{field::Gf, ids::Digest, mix::Skipped, wire::PermutedIndex};
 
-fn statement(scope: &Scope, attempt: &Digest, shares: &[u8]) -> Digest {
-    scope.transcript("opening").digest(attempt).bytes(shares).finish()
+/// An opening is the node's shares, and then its number and its signature.
+const SIGNED_LEN: usize = 4 + 64;
+
+/// What a node signs for the shares in the first `len` bytes of its `opening`.
+fn statement(
+    scope: &Scope,
+    attempt: &Digest,
+    opening: &dyn Source,
+    len: usize,
+) -> Result<Digest, Fault> {
+    Ok(scope.transcript("opening").digest(attempt).paged(opening, 0..len)?.finish())
 }
 
 /// The bytes of one node's opening of a round with so many `updates`.
 pub fn opening_len(dimensions: &Dimensions, updates: usize) -> usize {
-    4 + 64 + 4 * updates * dimensions.written_rows()
+    4 * updates * dimensions.written_rows() + SIGNED_LEN
 }
 
-/// The node's signed shares of the indices in its mixed `rows`. Only a decision may release them.
-pub fn open(member: &Member, attempt: &Digest, rows: &[u32]) -> Vec<u8> {
-    let indices = Vec::from_iter(rows.chunks(ROW + 1).map(|row| row[ROW]));
-    let shares = wire::symbol_bytes(&indices);
-    let Signed { node, signature } = member.sign(&statement(member.scope(), attempt, &shares));
-    [&node.to_le_bytes()[..], &signature.0, &shares].concat()
+/// Fills the empty `opening` with the node's signed shares of the indices in its mixed `rows`. Only a
+/// decision may release them.
+pub fn open(
+    member: &Member,
+    attempt: &Digest,
+    rows: &dyn Source,
+    opening: &mut dyn Tape,
+) -> Result<(), Fault> {
+    for page in pages(rows) {
+        let indices = Vec::from_iter(page?.chunks(ROW + 1).map(|row| row[ROW]));
+        append_symbols(opening, &indices)?;
+    }
+    let statement = statement(member.scope(), attempt, opening, opening.size())?;
+    let Signed { node, signature } = member.sign(&statement);
+    Ok(opening.append(&[&node.to_le_bytes()[..], &signature.0].concat())?)
 }
 
-/// The index of each row of an attempt with so many `updates`, from the `openings` of 2T + 1 nodes.
-pub fn indices(
+/// Adds to `indices` the index of each row of an attempt with so many `updates`, from the `openings`
+/// of 2T + 1 nodes.
+pub fn decode(
     committee: &Committee,
     attempt: &Digest,
     updates: usize,
-    openings: &[&[u8]],
-) -> Result<Vec<u32>, Lie> {
+    openings: &[&dyn Source],
+    indices: &mut dyn Tape,
+) -> Result<(), Fault> {
     let dimensions = &committee.dimensions;
-    let mut all = Vec::new();
-    for opening in openings {
-        let mut reader = Reader(opening);
+    let len = opening_len(dimensions, updates) - SIGNED_LEN;
+    let mut nodes = Vec::new();
+    for &opening in openings {
+        expect_size(opening, len + SIGNED_LEN)?;
+        let end = opening.read(len..len + SIGNED_LEN)?;
+        let mut reader = Reader(&end);
         let signed = Signed { node: reader.u32()?, signature: Signature(reader.array()?) };
-        committee.verify(&statement(&committee.scope, attempt, reader.0), &signed)?;
-        all.push((signed.node, wire::symbols(reader.0, updates * dimensions.written_rows())?));
+        committee.verify(&statement(&committee.scope, attempt, opening, len)?, &signed)?;
+        nodes.push(signed.node);
     }
-    let nodes = all.iter().map(|&(node, _)| node);
-    committee.expect_signers(nodes, dimensions.checkers(), "an opening")?;
-    let shares = Vec::from_iter(all.iter().map(|(node, shares)| (*node, &shares[..])));
-    agreed_values(dimensions, &shares).ok_or(Lie::Contradiction("the indices"))
+    committee.expect_signers(nodes.iter().copied(), dimensions.checkers(), "an opening")?;
+    for range in pieces(0..len, 4 * PAGE_ROWS) {
+        let page = openings.iter().map(|&opening| symbols_in(opening, range.clone()));
+        let page = page.collect::<Result<Vec<_>, _>>()?;
+        let shares = Vec::from_iter(nodes.iter().copied().zip(page.iter().map(Vec::as_slice)));
+        let agreed = agreed_values(dimensions, &shares).ok_or(Lie::Contradiction("the indices"))?;
+        append_symbols(indices, &agreed)?;
+    }
+    Ok(())
 }
 
 /// The rows of the model that a round writes, from its opened indices.
@@ -62,13 +88,19 @@ pub struct Written {
 
 impl Written {
     /// What a round of so many `updates` with these `indices` writes.
-    pub fn of(dimensions: &Dimensions, indices: &[u32], updates: usize) -> Self {
+    pub fn of(
+        dimensions: &Dimensions,
+        indices: &dyn Source,
+        updates: usize,
+    ) -> Result<Self, Fault> {
         let mut skipped = Skipped::default();
         let mut counts = vec![0u32; dimensions.rows() as usize];
-        for &index in indices {
-            match counts.get_mut(index as usize) {
-                Some(count) => *count += 1,
-                None => skipped.invalid += 1,
+        for page in pages(indices) {
+            for index in page? {
+                match counts.get_mut(index as usize) {
+                    Some(count) => *count = count.saturating_add(1),
+                    None => skipped.invalid += 1,
+                }
             }
         }
         let mut rows = Vec::new();
@@ -81,37 +113,32 @@ impl Written {
                 rows.push(PermutedIndex(index));
             }
         }
-        Self { rows, skipped }
+        Ok(Self { rows, skipped })
     }
 
     /// The sum of the node's mixed `rows`, each at its place in `indices`.
-    pub fn sum(&self, dimensions: &Dimensions, rows: &[u32], indices: &[u32]) -> Sum {
+    pub fn sum(
+        self,
+        dimensions: &Dimensions,
+        rows: &dyn Source,
+        indices: &dyn Source,
+    ) -> Result<RowSum, Fault> {
         // For each row of the model, its place among the written ones.
         let mut places = vec![u32::MAX; dimensions.rows() as usize];
         (0..).zip(&self.rows).for_each(|(place, row)| places[row.0 as usize] = place);
         let mut totals = vec![[0; ROW]; self.rows.len()];
-        // In a loop of their own, the lookups' cache misses overlap.
-        let found = indices.iter().map(|&index| *places.get(index as usize).unwrap_or(&u32::MAX));
-        for (row, place) in rows.as_chunks::<{ ROW + 1 }>().0.iter().zip(Vec::from_iter(found)) {
-            if let Some(total) = totals.get_mut(place as usize) {
-                *total = std::array::from_fn(|slot| Gf::add(total[slot], row[slot]));
+        for (page, range) in pages(rows).zip(pieces(0..indices.size(), 4 * PAGE_ROWS)) {
+            // In a loop of their own, the lookups' cache misses overlap.
+            let mut found = symbols_in(indices, range)?;
+            for index in &mut found {
+                *index = *places.get(*index as usize).unwrap_or(&u32::MAX);
+            }
+            for (row, place) in page?.as_chunks::<{ ROW + 1 }>().0.iter().zip(found) {
+                if let Some(total) = totals.get_mut(place as usize) {
+                    *total = std::array::from_fn(|slot| Gf::add(total[slot], row[slot]));
+                }
             }
         }
-        sum_at(&self.rows, totals.into_flattened())
+        Ok(RowSum { rows: self.rows, symbols: totals.into_flattened() })
     }
-}
-
-/// The stored form of a sum that has `symbols` in these `rows` of the model.
-pub fn sum_at(rows: &[PermutedIndex], symbols: Vec<u32>) -> Sum {
-    let indices_in = |row: &PermutedIndex| -> [_; ROW] {
-        std::array::from_fn(|slot| PermutedIndex(row.0 * ROW as u32 + slot as u32))
-    };
-    let indices = Vec::from_iter(rows.iter().map(indices_in)).into_flattened();
-    // Only `top` reads use the counts of writers, and a guarded model has none.
-    Sum { indices, writers: vec![0; symbols.len()], symbols }
-}
-
-/// The rows that hold these stored `indices`, which come in whole rows.
-pub fn rows_of(indices: &[PermutedIndex]) -> Vec<PermutedIndex> {
-    indices.iter().step_by(ROW).map(|first| PermutedIndex(first.0 / ROW as u32)).collect()
 }

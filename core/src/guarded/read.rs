@@ -7,15 +7,18 @@
 //! Checking the file takes no secret, so an honest conductor never publishes a wrong one. Taking the
 //! pad off takes all the read secrets, which trainers have and no T nodes do.
 
+use std::io;
+
 use super::{
     Dimensions, Lie, ROW, Scope,
     check::{self, Check, Combinations},
     handover::body_hash,
     keys::{Committee, Member, PublicKey},
     outline::Outline,
+    paged::{Fault, PAGE, Source, Tape, append_symbols},
     reader::Reader,
     scope::{Transcript, derive},
-    sharing,
+    sharing::{self, Pad},
 };
 use crate::{
     ids::{Digest, InstanceId, Secret},
@@ -37,16 +40,34 @@ pub fn whole_len(dimensions: &Dimensions) -> usize {
     Outline::LEAST_LEN + 4 * ROW * dimensions.rows() as usize + dimensions.checkers() * Check::LEN
 }
 
-/// Pads the node's `shares` of the values that its own `outline` calls for.
-pub fn pad(member: &Member, outline: &[u8], shares: &mut [u32]) {
+/// Adds to `padded` the node's padded shares of the `rows` that its own `outline` calls for.
+pub fn pad(
+    member: &Member,
+    outline: &[u8],
+    rows: &mut dyn Iterator<Item = &[u32; ROW]>,
+    padded: &mut dyn Tape,
+) -> io::Result<()> {
     let seeds = pad_seeds(member.read_secrets(), outline);
-    sharing::add_share(shares, member.dimensions(), member.node(), &seeds);
+    let mut pad = Pad::share(member.dimensions(), member.node(), &seeds);
+    loop {
+        let mut page = Vec::from_iter(rows.take(PAGE / ROW).copied()).into_flattened();
+        if page.is_empty() {
+            return Ok(());
+        }
+        pad.add_to(&mut page);
+        append_symbols(padded, &page)?;
+    }
 }
 
 /// The node's check of its `padded` shares, for the body with the hash `body`.
-pub fn check(member: &Member, outline: &[u8], padded: &[u32], body: &Digest) -> Check {
+pub fn check(
+    member: &Member,
+    outline: &[u8],
+    padded: &dyn Source,
+    body: &Digest,
+) -> Result<Check, Fault> {
     let challenge = challenge(outline, body);
-    Check::new(member, &challenge, check::combine(&challenge, padded))
+    Ok(Check::new(member, &challenge, check::combine(&challenge, padded)?))
 }
 
 /// A read that the conductor has decoded, and that lacks its checks.
@@ -78,7 +99,8 @@ impl Unsigned {
         wire::put_symbols(&body, &mut file);
         let body_hash = body_hash(&file[outline_len..]);
         let challenge = challenge(outline_bytes, &body_hash);
-        Ok(Self { combinations: check::combine(&challenge, &body), file, challenge, body_hash })
+        let combinations = check::combine_held(&challenge, &file[outline_len..]);
+        Ok(Self { combinations, file, challenge, body_hash })
     }
 
     /// 2T + 1 of the nodes' `checks` that bear the body out, if there are so many.
@@ -143,7 +165,8 @@ impl<'a> Published<'a> {
 
         let body = wire::symbols(body_bytes, body_bytes.len() / 4)?;
         let challenge = challenge(outline_bytes, &body_hash(body_bytes));
-        verify_checks(&committee, &challenge, &check::combine(&challenge, &body), &checks)?;
+        let combinations = check::combine_held(&challenge, body_bytes);
+        verify_checks(&committee, &challenge, &combinations, &checks)?;
         Ok(Self { outline, outline_bytes, body })
     }
 

@@ -1,5 +1,7 @@
 //! What every hash of a guarded model starts from.
 
+use std::{io, ops::Range};
+
 use chacha20::ChaCha20Rng;
 use hmac::{Hmac, KeyInit, Mac};
 use rand::{RngExt, SeedableRng};
@@ -7,7 +9,11 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 use utoipa::ToSchema;
 
-use super::{Lie, reader::Reader};
+use super::{
+    Lie,
+    paged::{PAGE, Source, pieces},
+    reader::Reader,
+};
 use crate::{
     field::fresh_rng,
     ids::{Digest, InstanceId, Salt, Secret},
@@ -88,6 +94,15 @@ impl Transcript {
         self.0.update((part.len() as u64).to_le_bytes());
         self.0.update(part);
         self
+    }
+
+    /// The same for the part `range` of `source`.
+    pub fn paged(mut self, source: &dyn Source, range: Range<usize>) -> io::Result<Self> {
+        self.0.update((range.len() as u64).to_le_bytes());
+        for page in pieces(range, 4 * PAGE) {
+            self.0.update(source.read(page)?);
+        }
+        Ok(self)
     }
 
     pub fn number(self, number: u64) -> Self {

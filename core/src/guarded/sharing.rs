@@ -4,6 +4,8 @@
 //! the sum of all seeds' streams, so any T nodes lack one term of it. A seed's term is shared with
 //! the polynomial of degree T that is 1 at 0 and 0 at the nodes of its set, who thus need no seed.
 
+use chacha20::ChaCha20Rng;
+
 use super::{Dimensions, scope::stream};
 use crate::{
     field::{self, Gf},
@@ -12,6 +14,7 @@ use crate::{
 
 /// Symbols drawn at a time, so that a stream is used while it is in the cache.
 const BLOCK: usize = 1 << 11;
+pub(super) const MINUS_ONE: u32 = field::Q - 1;
 
 /// Every choice of `size` of the increasing `nodes`, in dictionary order.
 pub fn subsets(nodes: &[u32], size: usize) -> Vec<Vec<u32>> {
@@ -38,31 +41,44 @@ pub fn held_by<T>(dimensions: &Dimensions, node: u32, all: impl IntoIterator<Ite
     items.filter(|(set, _)| !set.contains(&node)).map(|(_, item)| item).collect()
 }
 
-/// Adds each seed's stream, times its factor, to `symbols`. One pass for all of them saves most of
-/// the reductions.
-pub(super) fn add_streams(symbols: &mut [u32], seeds: impl IntoIterator<Item = (u32, Secret)>) {
-    let (factors, mut streams): (Vec<_>, Vec<_>) =
-        seeds.into_iter().map(|(factor, seed)| (factor, stream(&seed))).unzip();
-    for block in symbols.chunks_mut(BLOCK) {
-        let drawn = Vec::from_iter(streams.iter_mut().map(|own| field::uniform(block.len(), own)));
-        let terms = factors.iter().copied().zip(drawn.iter().map(Vec::as_slice));
-        Gf::combine(block, &Vec::from_iter(terms));
+/// A sum of multiples of seeds' streams, which is added to a vector piece by piece.
+#[derive(Default)]
+pub(super) struct Pad(Vec<(u32, ChaCha20Rng)>);
+
+impl Pad {
+    /// The share of the vector that `node` gets from the seeds that it holds.
+    pub fn share(dimensions: &Dimensions, node: u32, held: &[Secret]) -> Self {
+        let mut pad = Self::default();
+        for (set, seed) in held_by(dimensions, node, sets(dimensions)).iter().zip(held) {
+            let vanishing = set.iter().map(|&zero| Gf::mul(Gf::sub(zero, node), Gf::pow(zero, -1)));
+            // The project's shares are the polynomial's values divided by the node's number.
+            pad.include(vanishing.fold(dimensions.code().share_of_one(node), Gf::mul), seed);
+        }
+        pad
+    }
+
+    /// Makes `factor` times the stream of `seed` part of it.
+    pub fn include(&mut self, factor: u32, seed: &Secret) {
+        self.0.push((factor, stream(seed)));
+    }
+
+    /// Adds its next symbols to `symbols`.
+    pub fn add_to(&mut self, symbols: &mut [u32]) {
+        for block in symbols.chunks_mut(BLOCK) {
+            let streams = self.0.iter_mut();
+            let drawn = Vec::from_iter(streams.map(|(_, own)| field::uniform(block.len(), own)));
+            // One pass for all streams saves most of the reductions.
+            let terms = self.0.iter().zip(&drawn).map(|((factor, _), drawn)| (*factor, &drawn[..]));
+            Gf::combine(block, &Vec::from_iter(terms));
+        }
     }
 }
 
 /// Takes the vector of all `seeds` off `symbols`.
 pub(super) fn subtract_vector(symbols: &mut [u32], seeds: &[Secret]) {
-    add_streams(symbols, seeds.iter().map(|seed| (Gf::sub(0, 1), seed.clone())));
-}
-
-/// Adds to `symbols` the share of the vector that `node` gets from the seeds that it holds.
-pub(super) fn add_share(symbols: &mut [u32], dimensions: &Dimensions, node: u32, held: &[Secret]) {
-    let factors = held_by(dimensions, node, sets(dimensions)).into_iter().map(|set| {
-        let vanishing = set.iter().map(|&zero| Gf::mul(Gf::sub(zero, node), Gf::pow(zero, -1)));
-        // The project's shares are the polynomial's values divided by the node's number.
-        vanishing.fold(dimensions.code().share_of_one(node), Gf::mul)
-    });
-    add_streams(symbols, factors.zip(held.iter().cloned()));
+    let mut pad = Pad::default();
+    seeds.iter().for_each(|seed| pad.include(MINUS_ONE, seed));
+    pad.add_to(symbols);
 }
 
 /// `factor` times `symbols`.

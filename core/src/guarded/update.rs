@@ -5,19 +5,23 @@
 //! hold shares of one and the same update. `docs/develop/wire-guarded.md` gives the bytes.
 
 mod header;
+mod relay;
 
 use chacha20::ChaCha20Rng;
 use chacha20poly1305::{ChaCha20Poly1305, KeyInit, Nonce, aead::Aead};
 use rand::{CryptoRng, RngExt, SeedableRng};
 use zeroize::Zeroizing;
 
-pub use self::header::{Header, Terms};
+pub use self::{
+    header::{Header, Terms},
+    relay::relay_len,
+};
 use super::{
     Dimensions, Lie, ROW,
     keys::Member,
     reader::Reader,
     scope::{Transcript, derive},
-    sharing::{self, held_by, sets},
+    sharing::{self, Pad, held_by, sets},
 };
 use crate::{
     field::{self, Gf},
@@ -66,6 +70,13 @@ fn proof_seed(after_wires: UpdateId) -> norm::Seed {
 /// An id names one set of seeds, so its key seals one message and the nonce can be fixed.
 fn cipher(envelope_key: &Secret, id: UpdateId) -> ChaCha20Poly1305 {
     ChaCha20Poly1305::new(derive(envelope_key, &Digest(id.0)).expose().into())
+}
+
+/// A node's `seeds` of the update `id`, under its envelope `key`.
+fn envelope<'a>(key: &Secret, id: UpdateId, seeds: impl Iterator<Item = &'a Secret>) -> Vec<u8> {
+    let seeds = Zeroizing::new(Vec::from_iter(seeds.flat_map(|seed| *seed.expose())));
+    let envelope = cipher(key, id).encrypt(&Nonce::default(), &seeds[..]);
+    envelope.expect("an envelope is far below the cipher's limit")
 }
 
 /// The rows of an update as they are sealed. `values[i][j]` is value `i` of the row at `indices[j]`.
@@ -125,11 +136,7 @@ impl Draft {
         let mut file = self.start;
         file.reserve_exact(sealed_len(dimensions) - file.len());
         for (node, key) in (1..).zip(envelope_keys) {
-            let seeds = held_by(dimensions, node, &self.seeds);
-            let seeds =
-                Zeroizing::new(Vec::from_iter(seeds.iter().flat_map(|seed| *seed.expose())));
-            let envelope = cipher(key, id).encrypt(&Nonce::default(), &seeds[..]);
-            file.extend(envelope.expect("an envelope is far below the cipher's limit"));
+            file.extend(envelope(key, id, held_by(dimensions, node, &self.seeds).into_iter()));
         }
         file.extend(self.body);
         (id, file)
@@ -202,9 +209,14 @@ impl<'a> SealedUpdate<'a> {
         let opened = Zeroizing::new(opened);
         let seeds: Vec<_> = opened.as_chunks().0.iter().map(|&seed| Secret::new(seed)).collect();
         // Without these hashes, a trainer could give two nodes different seeds for one set.
-        let hashes = held_by(dimensions, node, self.start[Header::LEN..].as_chunks::<32>().0);
+        let hashes = self.seed_hashes(member);
         let are_named = seeds.iter().zip(hashes).all(|(seed, hash)| seed_hash(seed).0 == *hash);
         if are_named { Ok(seeds) } else { Err(Lie::BadEnvelope) }
+    }
+
+    /// The hashes that the header has for the seeds of `member`.
+    fn seed_hashes(&self, member: &Member) -> Vec<&'a [u8; 32]> {
+        held_by(member.dimensions(), member.node(), self.start[Header::LEN..].as_chunks().0)
     }
 
     /// The shares that `member` has of the first `len` symbols.
@@ -213,7 +225,7 @@ impl<'a> SealedUpdate<'a> {
         let (dimensions, node) = (member.dimensions(), member.node());
         let body = wire::symbols(&self.body[..4 * len], len)?;
         let mut shares = sharing::scaled(dimensions.code().share_of_one(node), &body);
-        sharing::add_share(&mut shares, dimensions, node, &seeds);
+        Pad::share(dimensions, node, &seeds).add_to(&mut shares);
         Ok(shares)
     }
 

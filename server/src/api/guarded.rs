@@ -7,24 +7,30 @@ use pruw_core::{
     guarded::{
         Dimensions,
         messages::{HandoverStep, ReadStep, RoundStep},
+        paged::Fault,
         update::sealed_len,
     },
     ids::UpdateId,
     wire::{self, frame},
 };
-use pruw_http::{Failure, Json, Path, Query, read_body};
-use serde::{Deserialize, de::DeserializeOwned};
+use pruw_http::{Failure, Incoming, Json, Path, Query, read_body};
+use pruw_spool::{Content, MEMORY_BYTES};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::IntoParams;
 
 use super::{
     auth::{Authorized, InstanceHeader, ModelPath},
     reads::Binary,
     rounds::RoundPath,
+    spooled::{Spooled, receive},
 };
-use crate::model::{Caller, Guarded, Model};
+use crate::{
+    model::{Caller, Guarded, Model},
+    store::io_problem,
+};
 
 /// The most JSON that a message has for one update: the evidence of 2T + 1 nodes, for any T.
-const HEAD_BYTES_PER_UPDATE: usize = 48 << 10;
+const EVIDENCE_BYTES_PER_UPDATE: usize = 48 << 10;
 /// The most bytes of the records that go with a whole model.
 const MAX_NOTES_BYTES: usize = 256 << 20;
 
@@ -65,8 +71,34 @@ fn dimensions(model: &Model) -> Result<Dimensions, Problem> {
     Dimensions::of(&model.spec.params, model.rules).ok_or_else(unguarded)
 }
 
-fn head_of<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
-    Ok(wire::unframe(body)?.0)
+/// The most bytes in the head of a request about a round.
+fn most_head_bytes(model: &Model) -> usize {
+    let evidence = model.rules.norm.map_or(0, |_| EVIDENCE_BYTES_PER_UPDATE);
+    MAX_JSON_BYTES + model.capacity() * evidence
+}
+
+/// A request that is a frame.
+struct Frame {
+    body: Content,
+    most_head_bytes: usize,
+}
+
+impl Frame {
+    fn split<T: DeserializeOwned>(&self) -> Result<(T, Content), Problem> {
+        self.body.unframe(self.most_head_bytes).map_err(|fault| match fault {
+            Fault::Lie(why) => ErrorCode::BadRequest.because(why),
+            Fault::Io(error) => io_problem(error),
+        })
+    }
+
+    fn head<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        Ok(self.split()?.0)
+    }
+}
+
+/// An answer that has no content.
+fn head_only(head: &impl Serialize) -> Content {
+    frame(head, &[]).into()
 }
 
 /// Submit a sealed update
@@ -113,18 +145,22 @@ pub(super) async fn guarded_round_step(
     Path(RoundPath { round }): Path<RoundPath>,
     Path(RoundStepPath { step }): Path<RoundStepPath>,
     request: Request,
-) -> Result<Vec<u8>, Failure> {
+) -> Result<Spooled, Failure> {
+    let most_head_bytes = most_head_bytes(&access.model);
     // A round's copies, its rows and its openings are each smaller than this.
-    let per_update = 2 * sealed_len(&dimensions(&access.model)?) + HEAD_BYTES_PER_UPDATE;
-    let body = read_body(request, MAX_JSON_BYTES + access.model.capacity() * per_update).await?;
+    let most_content = access.model.capacity() * 4 * sealed_len(&dimensions(&access.model)?);
+    let mut incoming = Incoming::new(request, most_head_bytes + most_content, 2 * MEMORY_BYTES)?;
+    let body = receive(&mut incoming, access.model.spool()).await?;
+    let request = Frame { body, most_head_bytes };
     let work = move |model: &Model, caller: &Caller| {
-        Guarded::run(model, caller, |guarded| round_step(model, guarded, round, step, &body))
+        Guarded::run(model, caller, |guarded| round_step(model, guarded, round, step, &request))
     };
-    if step == RoundStep::Apply {
+    let answer = if step == RoundStep::Apply {
         access.run_and_compact(work).await
     } else {
         access.run(work).await
-    }
+    };
+    answer.map(Spooled)
 }
 
 fn round_step(
@@ -132,31 +168,36 @@ fn round_step(
     guarded: &Guarded<'_>,
     round: u64,
     step: RoundStep,
-    body: &Bytes,
-) -> Result<Vec<u8>, Problem> {
+    request: &Frame,
+) -> Result<Content, Problem> {
     Ok(match step {
-        RoundStep::Seal => frame(&guarded.seal(round, head_of(body)?)?, &[]),
-        RoundStep::Reopen => frame(&guarded.reopen(round, head_of(body)?)?, &[]),
-        RoundStep::Fetch => frame(&(), &guarded.fetch(round, &head_of::<Vec<_>>(body)?)?),
-        RoundStep::Copy => frame(&guarded.copy(round, wire::unframe::<()>(body)?.1)?, &[]),
+        RoundStep::Seal => head_only(&guarded.seal(round, request.head()?)?),
+        RoundStep::Reopen => head_only(&guarded.reopen(round, request.head()?)?),
+        RoundStep::Fetch => guarded.fetch(round, &request.head::<Vec<_>>()?)?.framed(&()),
+        RoundStep::Copy => head_only(&guarded.copy(round, &request.split::<()>()?.1)?),
         RoundStep::Propose => {
-            let (reply, terms) = guarded.propose(round, &head_of(body)?)?;
-            frame(&reply, &terms)
+            let (reply, terms) = guarded.propose(round, &request.head()?)?;
+            terms.framed(&reply)
         }
         RoundStep::Mix => {
-            let (call, content) = wire::unframe(body)?;
-            let (reply, terms) = guarded.mix(round, &call, content)?;
-            frame(&reply, &terms)
+            let (call, body) = request.split()?;
+            let (reply, terms) = guarded.mix(round, &call, &body)?;
+            terms.framed(&reply)
         }
-        RoundStep::Vote => frame(&guarded.vote(round, head_of(body)?)?, &[]),
-        RoundStep::Accept => frame(&guarded.accept(round, &head_of(body)?)?, &[]),
-        RoundStep::Open => frame(&(), &guarded.open(round, &head_of(body)?)?),
+        RoundStep::Vote => head_only(&guarded.vote(round, request.head()?)?),
+        RoundStep::Accept => head_only(&guarded.accept(round, &request.head()?)?),
+        RoundStep::Open => guarded.open(round, &request.head()?)?.framed(&()),
         RoundStep::Apply => {
-            let (decided, openings) = wire::unframe(body)?;
-            guarded.apply(round, &decided, openings)?;
-            frame(&model.report(), &[])
+            let (decided, openings) = request.split()?;
+            guarded.apply(round, &decided, &openings)?;
+            head_only(&model.report())
         }
-        RoundStep::Decision => frame(&guarded.decision(round)?, &[]),
+        RoundStep::Relay => frame(&(), &guarded.relay(round, &request.head()?)?).into(),
+        RoundStep::Supply => {
+            let (supply, content) = request.split()?;
+            head_only(&guarded.supply(&supply, &content)?)
+        }
+        RoundStep::Decision => head_only(&guarded.decision(round)?),
     })
 }
 
@@ -168,37 +209,40 @@ pub(super) async fn guarded_handover_step(
     access: Authorized,
     Path(HandoverStepPath { step }): Path<HandoverStepPath>,
     request: Request,
-) -> Result<Vec<u8>, Failure> {
+) -> Result<Spooled, Failure> {
     let model_bytes = dimensions(&access.model)?.params.node_bytes() as usize;
     let limit =
         if step == HandoverStep::Take { model_bytes + MAX_NOTES_BYTES } else { MAX_JSON_BYTES };
-    let body = read_body(request, limit).await?;
+    let mut incoming = Incoming::new(request, limit, 2 * MEMORY_BYTES)?;
+    let body = receive(&mut incoming, access.model.spool()).await?;
+    let request = Frame { body, most_head_bytes: MAX_JSON_BYTES };
     let work = move |model: &Model, caller: &Caller| {
-        Guarded::run(model, caller, |guarded| handover_step(model, guarded, step, &body))
+        Guarded::run(model, caller, |guarded| handover_step(model, guarded, step, &request))
     };
-    if step == HandoverStep::Take {
+    let answer = if step == HandoverStep::Take {
         access.run_and_compact(work).await
     } else {
         access.run(work).await
-    }
+    };
+    answer.map(Spooled)
 }
 
 fn handover_step(
     model: &Model,
     guarded: &Guarded<'_>,
     step: HandoverStep,
-    body: &Bytes,
-) -> Result<Vec<u8>, Problem> {
+    request: &Frame,
+) -> Result<Content, Problem> {
     Ok(match step {
         HandoverStep::Give => {
-            let (notes_len, content) = guarded.give(&head_of(body)?)?;
-            frame(&notes_len, &content)
+            let (notes_len, content) = guarded.give(&request.head()?)?;
+            content.framed(&notes_len)
         }
-        HandoverStep::Check => frame(&guarded.check_handover(&head_of(body)?)?, &[]),
+        HandoverStep::Check => head_only(&guarded.check_handover(&request.head()?)?),
         HandoverStep::Take => {
-            let (delivery, content) = wire::unframe(body)?;
-            guarded.take(&delivery, content)?;
-            frame(&model.report(), &[])
+            let (delivery, content) = request.split()?;
+            guarded.take(&delivery, &content)?;
+            head_only(&model.report())
         }
     })
 }
@@ -213,21 +257,21 @@ pub(super) async fn guarded_read_step(
     access: Authorized,
     Path(ReadStepPath { step }): Path<ReadStepPath>,
     request: Request,
-) -> Result<Vec<u8>, Failure> {
+) -> Result<Spooled, Failure> {
     let body = read_body(request, 4 << 10).await?;
     let answered = access.run_in(
         |turns| &turns.reading,
         move |model, caller| Guarded::run(model, caller, |guarded| read_step(guarded, step, &body)),
     );
-    answered.await
+    answered.await.map(Spooled)
 }
 
-fn read_step(guarded: &Guarded<'_>, step: ReadStep, body: &Bytes) -> Result<Vec<u8>, Problem> {
+fn read_step(guarded: &Guarded<'_>, step: ReadStep, body: &Bytes) -> Result<Content, Problem> {
     Ok(match step {
-        ReadStep::Shares => frame(&(), &guarded.read_shares(head_of(body)?)?),
+        ReadStep::Shares => guarded.read_shares(wire::unframe(body)?.0)?.framed(&()),
         ReadStep::Check => {
-            let (request, body_hash) = head_of(body)?;
-            frame(&guarded.check_read(request, &body_hash)?, &[])
+            let (request, body_hash) = wire::unframe(body)?.0;
+            head_only(&guarded.check_read(request, &body_hash)?)
         }
     })
 }

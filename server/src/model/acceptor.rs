@@ -14,6 +14,7 @@ use super::{
     journal::Journal,
     mixing::Mixer,
     senders::name_on,
+    snapshot::Added,
     staging::{Staged, sum_of},
 };
 use crate::{records::ROUND, store::Batch};
@@ -142,6 +143,6 @@ impl<'m> Acceptor<'m> {
             Kind::Rollback { to } => self.model.rollback_sum(&state, &decision, to)?,
         };
         Journal::of(self.model).write_sum(round, &sum)?;
-        self.model.advance(&mut state, &sum, decision, dropped_count)
+        self.model.advance(&mut state, Added::Subpackets(&sum), decision, dropped_count)
     }
 }

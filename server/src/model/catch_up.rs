@@ -15,7 +15,7 @@ use super::{
     Caller, Model, State,
     buffers::{Buffers, Payload, forgotten},
     journal::Journal,
-    snapshot::Snapshot,
+    snapshot::{Added, Snapshot},
 };
 use crate::{
     audit::{self, Action},
@@ -84,7 +84,7 @@ impl Model {
             self.noted_between(state.head.current, Point { version: round, history })?;
         let sum = self.sum_in(payload)?;
         Journal::of(self).write_sum(round, &sum)?;
-        self.advance(&mut state, &sum, record.decision, record.dropped_count)
+        self.advance(&mut state, Added::Subpackets(&sum), record.decision, record.dropped_count)
     }
 
     /// Leaps to a later version, from its whole shares and counts.
@@ -182,14 +182,20 @@ impl Model {
     fn undone(&self, head: &Head, point: Point) -> Result<Snapshot, Problem> {
         let params = &self.spec.params;
         let journal = Journal::of(self);
+        let lacking = || ErrorCode::VersionUnavailable.because("this node lacks a round");
+        let undone = point.version + 1..=head.current.version;
+        let mut shares = self.snapshot(None)?.shares.to_vec();
+        if self.rules.guarded {
+            for round in undone {
+                journal.row_sum(round)?.ok_or_else(lacking)?.subtract_from(&mut shares);
+            }
+            return Ok(Snapshot::new(point, Arc::new(shares), Counts(Vec::new())));
+        }
         let load = |round| {
             let (sum, included) = journal.round(round)?;
-            let lacking = || ErrorCode::VersionUnavailable.because("this node lacks a round");
             (!included.is_empty()).then_some(sum).ok_or_else(lacking)
         };
-        let undone = point.version + 1..=head.current.version;
         let sum = Sum::undoing(undone.map(load), params.subpackets())?;
-        let mut shares = self.snapshot(None)?.shares.to_vec();
         transform::write(params, &self.matrices(), &sum, &mut shares)?;
         let counts = Counts(vec![0; shares.len()]);
         Ok(Snapshot::new(point, Arc::new(shares), counts))

@@ -7,7 +7,9 @@ mod healing;
 mod mixing;
 mod open_round;
 mod reads;
+mod rows;
 mod staging;
+mod supply;
 mod turnout;
 mod voting;
 
@@ -20,18 +22,19 @@ use std::{
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use pruw_core::{
     api::{Caught, ErrorCode, Problem, Report, Setup, Spec},
-    guarded::{Dimensions, cohort, keys::Member},
+    guarded::{Dimensions, cohort, keys::Member, paged::Fault},
     ids::{Name, Salt, UpdateId},
     pairs::Pairs,
     round::Round,
 };
+use pruw_spool::Spool;
 
 pub(crate) use self::voting::latest_ballot;
 use self::{mixing::Session, open_round::OpenRound, reads::ReadCache, turnout::Turnout};
 use super::{Caller, Model, State};
 use crate::{
     records::{ALL, ROUND, items_of},
-    store::{Batch, Key, Store, Table},
+    store::{Batch, Key, Store, Table, io_problem},
 };
 
 /// The tables that hold an open round: its sealed updates, the node's votes, and mixed rows.
@@ -41,6 +44,21 @@ const SHOWN_LIES: usize = 4;
 
 fn now_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+fn problem_of(fault: Fault) -> Problem {
+    match fault {
+        Fault::Lie(lie) => lie.into(),
+        // Stored rows that cannot be read say why themselves.
+        Fault::Io(error) => error.downcast().unwrap_or_else(io_problem),
+    }
+}
+
+impl Model {
+    /// A place for bytes that may be too many for memory. It is on the model's own disk.
+    pub fn spool(&self) -> Spool {
+        Spool::new(self.store.folder())
+    }
 }
 
 fn member_of(spec: &Spec, setup: &Setup) -> Option<Member> {

@@ -7,7 +7,7 @@ use pruw_core::{
     wire::{PermutedIndex, indices},
 };
 
-use super::Model;
+use super::{Model, snapshot::Added};
 use crate::{
     records::{Change, Head, Point, versioned},
     store::{Batch, Key, Store, Table, damaged},
@@ -100,10 +100,11 @@ impl Model {
         &self,
         mut batch: Batch,
         head: &mut Head,
-        mut written: &[PermutedIndex],
+        added: Added<'_>,
     ) -> Batch {
+        let (mut written, subpackets) = added.written();
         let params = &self.spec.params;
-        head.changes.push_back(Change { from: head.current, written: written.len() as u32 });
+        head.changes.push_back(Change { from: head.current, written: subpackets as u32 });
         for page in 0..params.pages() {
             let range = params.page(page);
             let (listed, rest) =
@@ -125,7 +126,8 @@ impl Model {
         batch
     }
 
-    /// The indices in `page` that the round after `version` wrote, unless they are pruned.
+    /// The indices in `page` that the round after `version` wrote, unless they are pruned. In a
+    /// guarded model they are those of rows.
     pub(super) fn written_after(
         &self,
         version: u64,

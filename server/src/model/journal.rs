@@ -9,6 +9,7 @@ use std::sync::Arc;
 use pruw_core::{
     Rules,
     api::{Part, Problem, RoundRecord, Spec},
+    guarded::{ROW, sum::RowSum},
     ids::UpdateId,
     popular::Counts,
     sum::Sum,
@@ -17,7 +18,7 @@ use pruw_core::{
 
 use super::{
     Model,
-    snapshot::Snapshot,
+    snapshot::{Added, Snapshot},
     staging::{Staging, sum_of},
 };
 use crate::{
@@ -49,12 +50,14 @@ impl<'a> Journal<'a> {
     fn load_image(&self, head: &Head) -> Result<Snapshot, Problem> {
         let layout = self.spec.params.shares();
         let mut shares = Vec::with_capacity(layout.count);
-        let mut counts = Vec::with_capacity(layout.count);
+        let mut counts = Vec::new();
         for chunk in layout.chunks() {
             let len = layout.chunk_len(chunk);
             let read = |part| self.store.need_bytes(chunk_key(part, head.image.version, chunk));
             shares.extend(wire::symbols(&read(Part::Shares)?, len).map_err(damaged)?);
-            counts.extend(wire::counts(&read(Part::Counts)?, len).map_err(damaged)?);
+            if !self.rules.guarded {
+                counts.extend(wire::counts(&read(Part::Counts)?, len).map_err(damaged)?);
+            }
         }
         Ok(Snapshot::new(head.image, Arc::new(shares), Counts(counts)))
     }
@@ -74,6 +77,48 @@ impl<'a> Journal<'a> {
     pub fn sum(&self, round: u64) -> Result<Option<Sum>, Problem> {
         let decode = |record: Vec<u8>| Sum::from_bytes(&record, self.spec.params.subpackets());
         self.store.get_appended(sum_key(round))?.map(decode).transpose().map_err(damaged)
+    }
+
+    fn rows(&self) -> u32 {
+        self.spec.params.subpackets() / ROW as u32
+    }
+
+    /// [`Journal::write_sum`] for a guarded model.
+    pub fn write_row_sum(&self, round: u64, sum: &RowSum) -> Result<(), Problem> {
+        Ok(self.store.append(sum_key(round), &sum.to_bytes(self.rows()))?)
+    }
+
+    /// [`Journal::commit_sum`] for a guarded model.
+    pub fn commit_row_sum(&self, round: u64, sum: &RowSum) -> Result<(), Problem> {
+        let record = sum.to_bytes(self.rows());
+        Ok(self.store.commit(Batch::default().put_bytes(sum_key(round), &record))?)
+    }
+
+    /// [`Journal::sum`] for a guarded model.
+    pub fn row_sum(&self, round: u64) -> Result<Option<RowSum>, Problem> {
+        let decode = |record: Vec<u8>| RowSum::from_bytes(&record, self.rows());
+        self.store.get_appended(sum_key(round))?.map(decode).transpose().map_err(damaged)
+    }
+
+    /// Whether the sum of a closed round is kept, and can be read.
+    pub fn has_sum(&self, round: u64) -> Result<bool, Problem> {
+        if self.rules.guarded {
+            Ok(self.row_sum(round)?.is_some())
+        } else {
+            Ok(self.sum(round)?.is_some())
+        }
+    }
+
+    /// The version after `current`.
+    fn next(&self, current: &Snapshot, matrices: &StoredMatrices<'_>) -> Result<Snapshot, Problem> {
+        let round = current.point.version + 1;
+        if !self.rules.guarded {
+            let (sum, included) = self.round(round)?;
+            return current.next(matrices, Added::Subpackets(&sum), &included);
+        }
+        let sum = self.row_sum(round)?.ok_or_else(|| damaged("a round's sum is missing"))?;
+        let closed: RoundRecord = self.store.need(Key(Table::Rounds, round))?;
+        current.next(matrices, Added::Rows(&sum), &closed.decision.included)
     }
 
     /// What a closed round added, and its updates, as far as the journal still has them.
@@ -98,9 +143,8 @@ impl<'a> Journal<'a> {
         let mut previous = None;
         let mut current = self.load_image(head)?;
         for round in head.image.version + 1..=head.current.version {
-            let (sum, included) = self.round(round)?;
             drop(previous.take());
-            let mut next = current.next(matrices, &sum, &included)?;
+            let mut next = self.next(&current, matrices)?;
             next.changes =
                 head.changes.iter().copied().filter(|change| change.from.version < round).collect();
             previous = Some(std::mem::replace(&mut current, next));
@@ -117,6 +161,7 @@ impl Snapshot {
     pub(super) fn chunk(&self, spec: &Spec, part: Part, chunk: u32) -> Vec<u8> {
         let range = spec.params.shares().columns(chunk);
         match part {
+            Part::Counts if self.counts.0.is_empty() => vec![0; 2 * range.len()],
             Part::Counts => wire::count_bytes(&self.counts.0[range]),
             _ => wire::symbol_bytes(&self.shares[range]),
         }
@@ -172,8 +217,10 @@ impl Model {
     /// Stores a version whole and durably, beside the image of version `old`.
     pub(super) fn write_image(&self, old: u64, snapshot: &Snapshot) -> Result<(), Problem> {
         self.sweep(old)?;
+        let parts: &[_] =
+            if self.rules.guarded { &[Part::Shares] } else { &[Part::Shares, Part::Counts] };
         for chunk in self.spec.params.shares().chunks() {
-            for part in [Part::Shares, Part::Counts] {
+            for &part in parts {
                 let key = chunk_key(part, snapshot.point.version, chunk);
                 self.store.write(
                     Batch::default().put_bytes(key, &snapshot.chunk(&self.spec, part, chunk)),

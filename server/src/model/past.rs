@@ -71,15 +71,20 @@ impl Model {
         }
         let not_kept = || ErrorCode::HistoryPruned.because("this node does not keep that round");
         let history = self.round(round)?.ok_or_else(not_kept)?.history;
-        let sum = Journal::of(self).sum(round)?.ok_or_else(not_kept)?;
         let range = params.page(page);
-        let below = |end| sum.indices.partition_point(|index| index.0 < end);
-        let within = below(range.start)..below(range.end);
-        let selection = Selection::new(sum.indices[within.clone()].to_vec(), range);
-        let count = within.len() as u32;
+        let (indices, symbols) = if self.rules.guarded {
+            Journal::of(self).row_sum(round)?.ok_or_else(not_kept)?.values_in(range.clone())
+        } else {
+            let sum = Journal::of(self).sum(round)?.ok_or_else(not_kept)?;
+            let below = |end| sum.indices.partition_point(|index| index.0 < end);
+            let within = below(range.start)..below(range.end);
+            (sum.indices[within.clone()].to_vec(), sum.symbols[within].to_vec())
+        };
+        let selection = Selection::new(indices, range);
+        let count = symbols.len() as u32;
         let head = AnswerHead { version: round, history, index_digest: selection.digest(), count };
         let mut answer = selection.preamble(self.spec.node, &head, true);
-        wire::put_symbols(&sum.symbols[within], &mut answer);
+        wire::put_symbols(&symbols, &mut answer);
         Ok(answer)
     }
 

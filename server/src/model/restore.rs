@@ -60,6 +60,10 @@ impl Model {
         if state.recovery.restore.is_none() {
             return Err(ErrorCode::Conflict.because("this node was not restored from a backup"));
         }
+        // The owner takes the end from any node that says that it has moved, which may be a lie.
+        if self.rules.guarded && version != state.recovery.lost_until {
+            return Err(ErrorCode::Conflict.because("those are not the rounds that are lost"));
+        }
         let count = version.saturating_sub(start.version).min(MAX_VOID_ROUNDS) as usize;
         let records: Vec<_> =
             void_rounds(start.version, start.history, decided_at_ms).take(count).collect();

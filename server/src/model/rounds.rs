@@ -5,12 +5,12 @@ use std::sync::Arc;
 use pruw_core::{
     api::{ErrorCode, Pause, Problem, Role, RoundRecord},
     round::{Decision, Round},
-    sum::Sum,
 };
 
 use super::{
     Caller, Model, State,
     senders::{name_on, record_senders, record_skipped},
+    snapshot::Added,
     staging::Staging,
 };
 use crate::{
@@ -50,21 +50,23 @@ impl Model {
         Err(ErrorCode::Paused.because(detail))
     }
 
+    /// Frees the version before the current one, once a quorum has accepted the open round. That
+    /// quorum has the current one.
+    pub(super) fn forget_previous(&self) {
+        self.view.lock().previous = None;
+    }
+
     /// Moves to the next version in one atomic step. The round's sum has been written.
     pub(super) fn advance(
         &self,
         state: &mut State,
-        sum: &Sum,
+        added: Added<'_>,
         decision: Decision,
         dropped_count: u32,
     ) -> Result<(), Problem> {
-        let before = {
-            let mut view = self.view.lock();
-            // A quorum has accepted this round, so it has applied the one before.
-            view.previous = None;
-            view.current.clone()
-        };
-        let mut after = before.next(&self.matrices(), sum, &decision.included)?;
+        self.forget_previous();
+        let before = self.view.lock().current.clone();
+        let mut after = before.next(&self.matrices(), added, &decision.included)?;
 
         let mut head = state.head.clone();
         let included = decision.updates().len() as u64;
@@ -79,9 +81,13 @@ impl Model {
             Some(guard) => guard.trainer_of(id),
             None => state.staging.get(id).map(name_on),
         });
-        let skipped = self.rows_missing_from(sum, included);
+        let skipped = match added {
+            Added::Subpackets(sum) => self.rows_missing_from(sum, included),
+            // Their count was stored before, by whoever saw the indices.
+            Added::Rows(_) => 0,
+        };
         let batch = record_skipped(batch, record.round, record.history, skipped);
-        let batch = self.record_changes(batch, &mut head, &sum.indices);
+        let batch = self.record_changes(batch, &mut head, added);
         let (batch, spent) = self.charge(state, batch, record.is_charged().into());
         head.current = after.point;
         // The one atomic step: with the head, the round's sum becomes part of the journal.

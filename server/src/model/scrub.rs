@@ -59,7 +59,7 @@ impl Model {
             }
         }
         for round in self.kept_sums()?.rounds {
-            if Journal::of(self).sum(round)?.is_none() {
+            if !Journal::of(self).has_sum(round)? {
                 return Ok(false);
             }
         }

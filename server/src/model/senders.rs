@@ -41,9 +41,6 @@ impl Model {
     /// How many rows of a round's updates are not in its `sum`. That of a guarded model does not
     /// count writers, so its rows are counted when they are opened.
     pub(super) fn rows_missing_from(&self, sum: &Sum, updates: u64) -> u64 {
-        if self.rules.is_guarded() {
-            return 0;
-        }
         let counted: u64 = sum.writers.iter().copied().map(u64::from).sum();
         (updates * u64::from(self.spec.params.written)).saturating_sub(counted)
     }

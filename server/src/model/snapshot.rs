@@ -7,8 +7,8 @@ use std::{
 
 use parking_lot::Mutex;
 use pruw_core::{
-    Params, api::Problem, ids::UpdateId, popular::Counts, round, sum::Sum, transform,
-    wire::PermutedIndex,
+    Params, api::Problem, guarded::sum::RowSum, ids::UpdateId, popular::Counts, round, sum::Sum,
+    transform, wire::PermutedIndex,
 };
 
 use super::page_cache::PageCache;
@@ -17,9 +17,28 @@ use crate::{
     records::{Change, Point},
 };
 
+/// What a round adds to a node's shares.
+#[derive(Clone, Copy)]
+pub(super) enum Added<'a> {
+    Subpackets(&'a Sum),
+    /// In a guarded model.
+    Rows(&'a RowSum),
+}
+
+impl<'a> Added<'a> {
+    /// The indices of the subpackets or rows that it writes, and how many subpackets those are.
+    pub fn written(self) -> (&'a [PermutedIndex], usize) {
+        match self {
+            Self::Subpackets(sum) => (&sum.indices, sum.symbols.len()),
+            Self::Rows(sum) => (&sum.rows, sum.symbols.len()),
+        }
+    }
+}
+
 pub(super) struct Snapshot {
     pub point: Point,
     pub shares: Arc<Vec<u32>>,
+    /// Empty in a guarded model, which has no `top` reads.
     pub counts: Counts,
     /// The rounds up to this version whose written indices are stored.
     pub changes: VecDeque<Change>,
@@ -60,24 +79,23 @@ impl Snapshot {
         }
     }
 
-    /// The version after the updates `included`, whose sum is `sum`.
+    /// The version after the updates `included`, whose sum is `added`.
     pub fn next(
         &self,
         matrices: &StoredMatrices<'_>,
-        sum: &Sum,
+        added: Added<'_>,
         included: &[UpdateId],
     ) -> Result<Self, Problem> {
         let version = self.point.version + 1;
         let history = round::history(&self.point.history, version, included);
         let mut shares = self.shares.to_vec();
         let mut counts = self.counts.clone();
-        transform::write(matrices.params, matrices, sum, &mut shares)?;
-        // If a `top` read is the whole model, as in every guarded one, it need not be worked out.
-        if matrices.params.read == matrices.params.subpackets() {
-            counts.0.fill(0);
-            counts.advance(&[], sum);
-        } else {
-            counts.advance(self.top(matrices.params), sum);
+        match added {
+            Added::Subpackets(sum) => {
+                transform::write(matrices.params, matrices, sum, &mut shares)?;
+                counts.advance(self.top(matrices.params), sum);
+            }
+            Added::Rows(sum) => sum.add_to(&mut shares),
         }
         let is_rollback = round::rolls_back_to(included).is_some();
         Ok(Self { is_rollback, ..Self::new(Point { version, history }, Arc::new(shares), counts) })

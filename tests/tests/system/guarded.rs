@@ -7,6 +7,8 @@ mod files;
 mod losses;
 mod owner;
 mod rounds;
+mod size;
+mod stalling;
 
 use pruw_tests::{Lab, Model, guarded_options, random_weights};
 

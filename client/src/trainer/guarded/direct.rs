@@ -171,7 +171,7 @@ impl Trainer {
                     };
                     // Nothing leaves before the stored state knows of it.
                     self.save()?;
-                    let sent = self.send_sealed(ticket, &ready, tries, 1).await;
+                    let sent = self.send_sealed(ticket, &ready, tries, 1, 1).await;
                     if !sent.ok.is_empty() {
                         errand.absent = sent.failed;
                         errand
@@ -228,13 +228,15 @@ impl Trainer {
         }
     }
 
-    /// Uploads an update to one of `candidates` after the other, until `wanted` have taken it.
+    /// Uploads an update to one of `candidates` after the other, until `wanted` have taken it or
+    /// `believed` say that it is too late or a second one.
     async fn send_sealed(
         &self,
         ticket: Ticket,
         candidates: &[u32],
         skipped: usize,
         wanted: usize,
+        believed: usize,
     ) -> Answers<()> {
         if let Some(service) = &self.nodes.service {
             return self.send_via(service, ticket).await;
@@ -259,11 +261,9 @@ impl Trainer {
                 Err(cause) => sent.failed.push(link.failure(cause)),
             }
             // Any other node would say the same, or take an update that cannot count.
-            let refusals = sent.error(SUBMIT, 1);
-            if sent.ok.len() >= wanted
-                || refusals.any(&CLOSING)
-                || refusals.any(&[ErrorCode::AlreadySubmitted])
-            {
+            let is_final = |code| CLOSING.contains(&code) || code == ErrorCode::AlreadySubmitted;
+            let refusals = sent.failed.iter().filter(|own| own.code().is_some_and(is_final));
+            if sent.ok.len() >= wanted || refusals.count() >= believed {
                 break;
             }
         }
@@ -283,8 +283,10 @@ impl Trainer {
         let is_given_up = self.state.ledger.get(ticket).is_none_or(|flight| flight.given_up);
         if holders.len() < wanted && !is_given_up {
             let lacking = Vec::from_iter(lacking.iter().map(|(node, _)| *node));
-            sent_again =
-                self.send_sealed(ticket, &lacking, 0, wanted - holders.len()).await.nodes();
+            // This is what gets an update past a node that lies about it.
+            let believed = self.key().agreeing_nodes();
+            let sent = self.send_sealed(ticket, &lacking, 0, wanted - holders.len(), believed);
+            sent_again = sent.await.nodes();
         }
         holders.extend(&sent_again);
         holders.sort_unstable();

@@ -26,6 +26,7 @@ spec:
           env:
             {{- include "pruw.env" $it | nindent 12 }}
             - { name: PRUW_KEY, value: /etc/pruw-keys/conductor.key }
+            - { name: TMPDIR, value: /var/lib/pruw }
             {{- with .closeAfterUpdates }}
             - { name: PRUW_CLOSE_AFTER_UPDATES, value: {{ int64 . | quote }} }
             {{- end }}
@@ -40,10 +41,13 @@ spec:
           readinessProbe: {{- include "pruw.probe" (merge (dict "path" "/health") $it) | nindent 12 }}
           volumeMounts:
             - { name: key, mountPath: /etc/pruw-keys, readOnly: true }
+            - { name: scratch, mountPath: /var/lib/pruw }
             {{- if .tlsSecret }}
             - { name: tls, mountPath: /etc/pruw-tls, readOnly: true }
             {{- end }}
       volumes:
+        # The rows of a large round pass through it.
+        - { name: scratch, emptyDir: {} }
         - name: key
           secret:
             secretName: {{ required "conductor.keySecret must name the Secret with conductor.key" .keySecret | quote }}

@@ -9,20 +9,22 @@ use pruw_core::{
         check::Check,
         handover::{Handover, Subject},
         messages::{CheckRequest, Delivery},
-        opening,
+        paged,
+        sum::RowSum,
     },
     ids::Digest,
     popular::Counts,
     round,
-    sum::Sum,
     wire::{self, indices},
 };
+use pruw_spool::Content;
 use serde::{Deserialize, Serialize};
 
-use super::Guarded;
+use super::{Guarded, problem_of};
 use crate::{
-    model::{history::DETAILED_ROUNDS, journal::Journal},
+    model::{history::DETAILED_ROUNDS, journal::Journal, snapshot::Added},
     records::Point,
+    store::io_problem,
 };
 
 /// The head of what goes with the shares in the clear. Its content is a sum's packed rows.
@@ -68,11 +70,11 @@ impl Guarded<'_> {
         let record = self.model.round(round)?.filter(|record| record.history == history);
         let records = vec![record.ok_or_else(unavailable)?];
         let pruned = || ErrorCode::HistoryPruned.because("this node does not keep that round");
-        let sum = Journal::of(self.model).sum(round)?.ok_or_else(pruned)?;
-        let rows = opening::rows_of(&sum.indices);
+        let RowSum { rows, symbols } =
+            Journal::of(self.model).row_sum(round)?.ok_or_else(pruned)?;
         let packed = indices::pack(&rows, 0..self.dimensions().rows());
         let notes = wire::frame(&Notes { records, rows: rows.len() as u32 }, &packed);
-        Ok(Holding { notes, shares: Arc::new(sum.symbols) })
+        Ok(Holding { notes, shares: Arc::new(symbols) })
     }
 
     fn storage_holding(&self, since: u64, point: Point) -> Result<Holding, Problem> {
@@ -95,25 +97,26 @@ impl Guarded<'_> {
     }
 
     /// The length of the notes, and then the notes followed by this node's term.
-    pub fn give(&self, handover: &Handover) -> Result<(usize, Vec<u8>), Problem> {
-        let Holding { notes: mut content, shares } = self.holding(handover.subject)?;
-        let notes_len = content.len();
-        wire::put_symbols(&handover.give(&self.member, &shares)?, &mut content);
-        Ok((notes_len, content))
+    pub fn give(&self, handover: &Handover) -> Result<(usize, Content), Problem> {
+        let Holding { notes, shares } = self.holding(handover.subject)?;
+        let mut term = self.model.spool();
+        handover.give(&self.member, &*shares, &mut term).map_err(problem_of)?;
+        Ok((notes.len(), Content::joined([notes.into(), term.finish()])))
     }
 
     pub fn check_handover(&self, request: &CheckRequest) -> Result<Check, Problem> {
         let Holding { notes, shares } = self.holding(request.handover.subject)?;
-        Ok(request.handover.check(&self.member, &request.body, &notes, &shares)?)
+        request.handover.check(&self.member, &request.body, &notes, &*shares).map_err(problem_of)
     }
 
     /// Makes what was handed over this node's own, if it passes. Repeating it changes nothing.
-    pub fn take(&self, delivery: &Delivery, content: &[u8]) -> Result<(), Problem> {
+    pub fn take(&self, delivery: &Delivery, content: &Content) -> Result<(), Problem> {
         let Delivery { handover, notes_len, checks } = delivery;
-        let cut_short = Lie::Malformed("the delivery is shorter than its notes");
-        let (notes, body) = content.split_at_checked(*notes_len).ok_or(cut_short)?;
-        let (shares, unverified) = handover.take(&self.member, notes, body)?;
-        unverified.verify(&self.member, checks)?;
+        let notes = &content.slice(0..*notes_len).load().map_err(io_problem)?;
+        let mut taken = self.model.spool();
+        let unverified = handover.take(&self.member, notes, &content.after(*notes_len), &mut taken);
+        unverified.map_err(problem_of)?.verify(&self.member, checks)?;
+        let shares = paged::symbols(&taken).map_err(problem_of)?;
 
         let (Notes { mut records, rows }, packed) = wire::unframe(notes)?;
         match handover.subject {
@@ -122,18 +125,18 @@ impl Guarded<'_> {
                 let rows = indices::unpack(packed, rows as usize, 0..self.dimensions().rows())?;
                 let record = records.pop().filter(|_| shares.len() == ROW * rows.len());
                 let record = record.ok_or(Lie::Malformed("the notes do not fit the sum"))?;
-                self.adopt_sum(record, &opening::sum_at(&rows, shares))
+                self.adopt_sum(record, &RowSum { rows, symbols: shares })
             }
             Subject::Storage { version, history, .. } => {
                 self.model.note_rounds(&records)?;
-                let counts = Counts(vec![0; shares.len()]);
+                let counts = Counts(Vec::new());
                 self.model.leap(self.caller, Point { version, history }, Arc::new(shares), counts)
             }
         }
     }
 
     /// Applies a round from its sum, or only keeps the sum if the node is past that round.
-    fn adopt_sum(&self, record: RoundRecord, sum: &Sum) -> Result<(), Problem> {
+    fn adopt_sum(&self, record: RoundRecord, sum: &RowSum) -> Result<(), Problem> {
         let RoundRecord { round, history, dropped_count, decision } = record;
         let journal = Journal::of(self.model);
         let other_history = || ErrorCode::Conflict.because("this node has another history");
@@ -142,10 +145,10 @@ impl Guarded<'_> {
             if own.history != history {
                 return Err(other_history());
             }
-            return if journal.sum(round)?.is_none() {
-                journal.commit_sum(round, sum)
-            } else {
+            return if journal.has_sum(round)? {
                 Ok(())
+            } else {
+                journal.commit_row_sum(round, sum)
             };
         }
         state.expect_open(round)?;
@@ -153,8 +156,9 @@ impl Guarded<'_> {
         if round::history(&state.head.current.history, round, &decision.included) != history {
             return Err(other_history());
         }
-        journal.write_sum(round, sum)?;
-        self.model.advance(&mut state, sum, decision, dropped_count)?;
+        self.model.forget_previous();
+        journal.write_row_sum(round, sum)?;
+        self.model.advance(&mut state, Added::Rows(sum), decision, dropped_count)?;
         drop(state);
         self.end_mix(round);
         Ok(())

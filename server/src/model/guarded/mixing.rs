@@ -7,14 +7,15 @@ use pruw_core::{
         attempt::Participant,
         messages::{MixCall, Proposal, Reply},
         mix::{Mixer, Progress, Relayed},
+        paged::{Source, append_symbols},
     },
     ids::Digest,
     round::Ballot,
-    wire,
 };
+use pruw_spool::Content;
 
-use super::Guarded;
-use crate::store::Batch;
+use super::{Guarded, problem_of, rows::StoredRows};
+use crate::store::io_problem;
 
 /// The attempt that a node is mixing. It is in memory only.
 pub(super) struct Session {
@@ -25,11 +26,11 @@ pub(super) struct Session {
     /// `None` after the last call, and after any that has failed.
     mixer: Option<Mixer>,
     /// The last call's number and answer. A repeat gets the same answer, whatever it brings.
-    answered: Option<(u32, Reply, Vec<u8>)>,
+    answered: Option<(u32, Reply, Content)>,
 }
 
 impl Session {
-    fn repeat(&self, attempt: &Digest, number: u32) -> Option<(Reply, Vec<u8>)> {
+    fn repeat(&self, attempt: &Digest, number: u32) -> Option<(Reply, Content)> {
         let (answered, reply, terms) = self.answered.as_ref()?;
         (self.attempt == *attempt && *answered == number).then(|| (reply.clone(), terms.clone()))
     }
@@ -46,7 +47,7 @@ impl Guarded<'_> {
         proposal: &Proposal,
         id: Digest,
         participants: &[Participant],
-    ) -> Result<(Reply, Vec<u8>), Problem> {
+    ) -> Result<(Reply, Content), Problem> {
         let Proposal { ballot, attempt, .. } = proposal;
         let mut current = self.guard.session.lock();
         if let Some(answer) = current.as_ref().and_then(|session| session.repeat(&id, 0)) {
@@ -68,9 +69,9 @@ impl Guarded<'_> {
         let nodes = Vec::from_iter(participants.iter().map(|participant| participant.node));
         self.model.phase.enter_among(round, Phase::Mixing, &nodes);
 
-        let mut rows = Vec::with_capacity(keys.len() * self.dimensions().rows_len());
+        let mut rows = Box::new(self.model.spool());
         for (id, key) in attempt.included().iter().zip(keys) {
-            rows.extend(self.rows_of(id, key)?);
+            append_symbols(&mut *rows, &self.rows_of(id, key)?).map_err(io_problem)?;
         }
         let session = current.insert(Session {
             epoch: self.member.setup.epoch,
@@ -80,15 +81,15 @@ impl Guarded<'_> {
             mixer: Some(Mixer::new(self.dimensions(), id, &nodes, rows)),
             answered: None,
         });
-        self.answer(session, 0, &Relayed::default(), &[])
+        self.answer(session, 0, &Relayed::default(), &Content::default())
     }
 
     pub fn mix(
         &self,
         round: u64,
         call: &MixCall,
-        body: &[u8],
-    ) -> Result<(Reply, Vec<u8>), Problem> {
+        body: &Content,
+    ) -> Result<(Reply, Content), Problem> {
         let mut current = self.guard.session.lock();
         let session = current.as_mut().ok_or_else(ended)?;
         if let Some(answer) = session.repeat(&call.attempt, call.number) {
@@ -110,31 +111,33 @@ impl Guarded<'_> {
         session: &mut Session,
         number: u32,
         relayed: &Relayed,
-        body: &[u8],
-    ) -> Result<(Reply, Vec<u8>), Problem> {
+        body: &Content,
+    ) -> Result<(Reply, Content), Problem> {
         // Both stay empty if anything below fails, and the attempt is then over for good.
         session.answered = None;
         let mixer = session.mixer.take().ok_or_else(ended)?;
-        let (progress, output) = mixer.call(&self.member, relayed, body)?;
-        let reply = match progress {
-            Progress::Mixing(mixer) => {
+        let mut terms = self.model.spool();
+        let reply = match mixer.call(&self.member, relayed, body, &mut terms).map_err(problem_of)? {
+            Progress::Mixing(mixer, checks) => {
                 session.mixer = Some(mixer);
-                Reply { checks: output.checks, ..Reply::default() }
+                Reply { checks, ..Reply::default() }
             }
-            Progress::Done(rows) => self.keep_rows(session, &rows)?,
+            Progress::Done(rows) => self.keep_rows(session, &*rows)?,
         };
-        session.answered = Some((number, reply.clone(), output.terms.clone()));
-        Ok((reply, output.terms))
+        let terms = terms.finish();
+        session.answered = Some((number, reply.clone(), terms.clone()));
+        Ok((reply, terms))
     }
 
     /// Stores the mixed rows, which stay until the round after this one is applied, and endorses.
-    fn keep_rows(&self, session: &Session, rows: &[u32]) -> Result<Reply, Problem> {
+    fn keep_rows(&self, session: &Session, rows: &dyn Source) -> Result<Reply, Problem> {
+        // Only a session adds to the list, so this place stays free while the round is unlocked.
+        let place = self.lock_unpaused(session.round)?.open.signatures.mixes.len();
+        StoredRows::new(self.store(), session.round, place, rows.size()).write(rows)?;
         let mut locked = self.lock_unpaused(session.round)?;
         let mut signatures = locked.open.signatures.clone();
         signatures.mixes.push(session.attempt);
-        let key = signatures.rows_key(session.round, &session.attempt).expect("it was just added");
-        let batch = Batch::default().put_bytes(key, &wire::symbol_bytes(rows));
-        self.endorse(&mut locked, session.ballot, session.attempt, signatures, batch)
+        self.endorse(&mut locked, session.ballot, session.attempt, signatures)
     }
 
     /// Frees the memory of a mix whose round is closed.

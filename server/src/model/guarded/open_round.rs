@@ -41,12 +41,6 @@ impl Signatures {
     pub fn load(store: &Store, round: u64) -> Result<Self, Problem> {
         Ok(load_json(store, Self::key(round))?.unwrap_or_default())
     }
-
-    /// Where the rows of the mix `attempt` are, if the node has endorsed it.
-    pub fn rows_key(&self, round: u64, attempt: &Digest) -> Option<Key> {
-        let place = self.mixes.iter().position(|mix| mix == attempt)?;
-        Some(versioned(Table::Rows, round, place as u32))
-    }
 }
 
 /// Where a round's decision is kept, so that a conductor can bring it to the nodes that missed it.

@@ -14,11 +14,12 @@ use pruw_core::{
     },
     ids::Digest,
     sum::take_set_bits,
-    wire::{self, PermutedIndex, indices},
+    wire::{PermutedIndex, indices},
 };
+use pruw_spool::Content;
 
-use super::Guarded;
-use crate::{model::snapshot::Snapshot, records::Point};
+use super::{Guarded, problem_of};
+use crate::{model::snapshot::Snapshot, records::Point, store::io_problem};
 
 /// The rounds after `since` that are always listed. They are the ones that its reader wrote to.
 const ROUNDS_AFTER_SINCE: u64 = 2;
@@ -30,7 +31,7 @@ const ROUNDS_WITH_REASONS: u64 = 200;
 /// An outline, with this node's padded shares for it.
 struct Padded {
     outline: Vec<u8>,
-    shares: Vec<u32>,
+    shares: Content,
 }
 
 /// Names a [`Padded`].
@@ -50,16 +51,14 @@ fn pruned() -> Problem {
 
 impl Guarded<'_> {
     /// The outline, and then the padded shares.
-    pub fn read_shares(&self, request: ReadRequest) -> Result<Vec<u8>, Problem> {
+    pub fn read_shares(&self, request: ReadRequest) -> Result<Content, Problem> {
         let padded = self.padded(request)?;
-        let mut answer = padded.outline.clone();
-        wire::put_symbols(&padded.shares, &mut answer);
-        Ok(answer)
+        Ok(Content::joined([padded.outline.clone().into(), padded.shares.clone()]))
     }
 
     pub fn check_read(&self, request: ReadRequest, body: &Digest) -> Result<Check, Problem> {
         let padded = self.padded(request)?;
-        Ok(read::check(&self.member, &padded.outline, &padded.shares, body))
+        read::check(&self.member, &padded.outline, &padded.shares, body).map_err(problem_of)
     }
 
     fn padded(&self, request: ReadRequest) -> Result<Arc<Padded>, Problem> {
@@ -80,16 +79,15 @@ impl Guarded<'_> {
     fn pad(&self, snapshot: &Snapshot, request: ReadRequest) -> Result<Padded, Problem> {
         let outline = self.outline(snapshot, request)?;
         let rows = snapshot.shares.as_chunks::<ROW>().0;
-        let mut shares = match outline.extent {
-            Extent::Outcomes => Vec::new(),
-            Extent::Changes => {
-                outline.changed.iter().flat_map(|row| rows[row.0 as usize]).collect()
-            }
-            Extent::Whole => snapshot.shares.to_vec(),
+        let wanted: &mut dyn Iterator<Item = _> = match outline.extent {
+            Extent::Outcomes => &mut std::iter::empty(),
+            Extent::Changes => &mut outline.changed.iter().map(|row| &rows[row.0 as usize]),
+            Extent::Whole => &mut rows.iter(),
         };
-        let outline = outline.to_bytes(self.dimensions());
-        read::pad(&self.member, &outline, &mut shares);
-        Ok(Padded { outline, shares })
+        let outline_bytes = outline.to_bytes(self.dimensions());
+        let mut padded = self.model.spool();
+        read::pad(&self.member, &outline_bytes, wanted, &mut padded).map_err(io_problem)?;
+        Ok(Padded { outline: outline_bytes, shares: padded.finish() })
     }
 
     fn outline(&self, snapshot: &Snapshot, request: ReadRequest) -> Result<Outline, Problem> {
@@ -121,8 +119,8 @@ impl Guarded<'_> {
         let mut written = vec![0u64; (rows as usize).div_ceil(64)];
         for before in since..version {
             for page in 0..self.model.spec.params.pages() {
-                let values = self.model.written_after(before, page)?.ok_or_else(pruned)?;
-                for row in values.iter().step_by(ROW).map(|value| value.0 as usize / ROW) {
+                let listed = self.model.written_after(before, page)?.ok_or_else(pruned)?;
+                for row in listed.iter().map(|row| row.0 as usize) {
                     written[row / 64] |= 1 << (row % 64);
                 }
             }

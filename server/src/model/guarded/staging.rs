@@ -6,18 +6,20 @@ use pruw_core::{
     guarded::{
         Lie,
         messages::{Held, Inventory, Listing},
+        paged::Tape,
         update::{SealedUpdate, sealed_len},
     },
     ids::{Name, Salt, UpdateId},
     round::Refusal,
 };
+use pruw_spool::Content;
 use rand::RngExt;
 
 use super::{
     Guarded, Locked,
     open_round::{OpenRound, admit},
 };
-use crate::store::Key;
+use crate::store::{Key, io_problem};
 
 /// The most updates of one trainer in a round. It can have one for each set of terms.
 const MOST_OF_ONE_TRAINER: usize = 8;
@@ -56,9 +58,9 @@ impl Guarded<'_> {
     }
 
     /// Takes those of the `files`, which are end to end, that this node can use.
-    pub fn copy(&self, round: u64, files: &[u8]) -> Result<Inventory, Problem> {
+    pub fn copy(&self, round: u64, files: &Content) -> Result<Inventory, Problem> {
         for file in files.chunks(sealed_len(self.dimensions())) {
-            match self.write(file, Source::Copy) {
+            match self.write(&file.load().map_err(io_problem)?, Source::Copy) {
                 Err(problem) if problem.status >= 500 => return Err(problem),
                 // The inventory shows what is missing, and the round goes on without that.
                 _ => {}
@@ -143,8 +145,12 @@ impl Guarded<'_> {
     pub fn listing(&self, wanted: Option<UpdateId>) -> Listing {
         let mut listing = Listing { round: self.model.status().version + 1, ..Listing::default() };
         let open = self.guard.open.lock();
-        let labels = open.iter().filter(|_| open.round == listing.round).map(|held| &held.label);
-        let labels = labels.filter(|label| wanted.is_none_or(|wanted| wanted == label.id));
+        let held = match wanted {
+            _ if open.round != listing.round => Vec::new(),
+            Some(id) => Vec::from_iter(open.held(&id)),
+            None => Vec::from_iter(open.iter()),
+        };
+        let labels = held.into_iter().map(|held| &held.label);
         let labels = Vec::from_iter(labels.filter(|label| self.is_enrolled(&label.trainer)));
         listing.ids = labels.iter().map(|label| label.id).collect();
         if self.caller.role != Role::Trainer {
@@ -161,26 +167,30 @@ impl Guarded<'_> {
     }
 
     /// The sealed updates `ids`, end to end. They say nothing to whoever carries them.
-    pub fn fetch(&self, round: u64, ids: &[UpdateId]) -> Result<Vec<u8>, Problem> {
+    pub fn fetch(&self, round: u64, ids: &[UpdateId]) -> Result<Content, Problem> {
+        let mut files = self.model.spool();
+        for key in self.recent_keys(round, ids)? {
+            files.append(&self.stored_update(key)?).map_err(io_problem)?;
+        }
+        Ok(files.finish())
+    }
+
+    /// Where the updates `ids` of the open round, or of the one before, are stored.
+    pub(super) fn recent_keys(&self, round: u64, ids: &[UpdateId]) -> Result<Vec<Key>, Problem> {
         if !ids.is_sorted_by(|a, b| a < b) {
             return Err(ErrorCode::BadRequest.because("the ids must be in increasing order"));
         }
-        let keys = match self.lock_round(round) {
+        match self.lock_round(round) {
             // The last round's updates are still here, and a node that missed them may need them.
             Err(problem) if problem.code == ErrorCode::RoundClosed => {
-                Self::keys_of(&OpenRound::load(self.store(), &self.member, round)?, ids)?
+                Self::keys_of(&OpenRound::load(self.store(), &self.member, round)?, ids)
             }
-            locked => Self::keys_of(&locked?.open, ids)?,
-        };
-        let mut files = Vec::with_capacity(ids.len() * sealed_len(self.dimensions()));
-        for key in keys {
-            files.extend(self.stored_update(key)?);
+            locked => Self::keys_of(&locked?.open, ids),
         }
-        Ok(files)
     }
 
     /// Another conductor may have closed the round since its key was looked up.
-    fn stored_update(&self, key: Key) -> Result<Vec<u8>, Problem> {
+    pub(super) fn stored_update(&self, key: Key) -> Result<Vec<u8>, Problem> {
         let closed = || ErrorCode::RoundClosed.because("the round has just been closed");
         self.store().get_appended(key)?.ok_or_else(closed)
     }

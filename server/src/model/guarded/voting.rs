@@ -12,6 +12,7 @@ use pruw_core::{
     ids::Digest,
     round::{Ballot, Refusal, Round},
 };
+use pruw_spool::Content;
 
 use super::{
     Guarded, Locked, now_ms,
@@ -43,15 +44,15 @@ impl Locked<'_> {
 }
 
 impl Guarded<'_> {
-    /// Stores a promise and what the node is about to sign, in one durable step with `batch`.
+    /// Stores a promise and what the node is about to sign, in one durable step.
     fn remember(
         &self,
         locked: &mut Locked<'_>,
         round: Round,
         signatures: Signatures,
-        batch: Batch,
     ) -> Result<(), Problem> {
-        let batch = batch.put_bytes(Signatures::key(locked.open.round), &to_json(&signatures));
+        let batch =
+            Batch::default().put_bytes(Signatures::key(locked.open.round), &to_json(&signatures));
         self.store().commit(batch.put(ROUND, &round))?;
         locked.state.round = round;
         locked.open.signatures = signatures;
@@ -68,7 +69,7 @@ impl Guarded<'_> {
         let promised = locked.lock_under(ballot)?.promised;
         let signatures = locked.open.signatures.clone();
         let round = Round { promised, sealed, accepted: None };
-        self.remember(locked, round, signatures, Batch::default())
+        self.remember(locked, round, signatures)
     }
 
     pub fn seal(&self, round: u64, ballot: Ballot) -> Result<Inventory, Problem> {
@@ -89,7 +90,7 @@ impl Guarded<'_> {
     }
 
     /// Checks an attempt. The answer is the first of its mix, or without one its endorsement.
-    pub fn propose(&self, round: u64, proposal: &Proposal) -> Result<(Reply, Vec<u8>), Problem> {
+    pub fn propose(&self, round: u64, proposal: &Proposal) -> Result<(Reply, Content), Problem> {
         let Proposal { ballot, attempt, evidence } = proposal;
         attempt.validate(&self.member.committee)?;
         attempt::check_lengths(&self.member.committee, attempt.included(), evidence)?;
@@ -100,8 +101,8 @@ impl Guarded<'_> {
         let mut locked = self.lock_unpaused(round)?;
         self.check_attempt(&locked, *ballot, attempt)?;
         let signatures = locked.open.signatures.clone();
-        let reply = self.endorse(&mut locked, *ballot, id, signatures, Batch::default())?;
-        Ok((reply, Vec::new()))
+        let reply = self.endorse(&mut locked, *ballot, id, signatures)?;
+        Ok((reply, Content::default()))
     }
 
     /// Checks an attempt against all that this node knows for itself.
@@ -148,7 +149,7 @@ impl Guarded<'_> {
         Ok(())
     }
 
-    /// Signs the attempt `id`, once `signatures` and `batch` are on disk. A vote goes with it if the
+    /// Signs the attempt `id`, once `signatures` are on disk. A vote goes with it if the
     /// lock allows one, which saves a round trip.
     pub(super) fn endorse(
         &self,
@@ -156,13 +157,12 @@ impl Guarded<'_> {
         ballot: Ballot,
         id: Digest,
         mut signatures: Signatures,
-        batch: Batch,
     ) -> Result<Reply, Problem> {
         let choice = Choice { ballot, attempt: id };
         let mut lock = locked.lock_under(ballot)?;
         let has_voted = lock.vote(choice, None).is_ok();
         signatures.voted = lock.voted;
-        self.remember(locked, sealed_under(&lock), signatures, batch)?;
+        self.remember(locked, sealed_under(&lock), signatures)?;
         self.model.phase.enter(locked.open.round, Phase::Deciding);
         Ok(Reply {
             checks: Vec::new(),
@@ -207,7 +207,7 @@ impl Guarded<'_> {
         let mut lock = locked.lock_under(ballot)?;
         let mut signatures = locked.open.signatures.clone();
         step(&mut lock, &mut signatures)?;
-        self.remember(&mut locked, sealed_under(&lock), signatures, Batch::default())?;
+        self.remember(&mut locked, sealed_under(&lock), signatures)?;
         self.model.phase.enter(round, Phase::Deciding);
         Ok(())
     }

@@ -167,7 +167,7 @@ async fn a_wait_sees_through_equal_counts_and_sends_only_what_is_missing() {
     let (looks, mut looked) = tokio::sync::watch::channel(HashMap::<String, usize>::new());
     lose(&lab, move |request| {
         counter.fetch_add(is_upload(request).into(), Relaxed);
-        if request.node == 1 && request.path.ends_with("?holding=true") {
+        if request.node == 1 && request.path.ends_with("holding=true") {
             looks.send_modify(|counts| *counts.entry(request.path.clone()).or_default() += 1);
         }
         false

@@ -117,7 +117,7 @@ impl Run {
         let sent = workload.train(&lab, scheme).await;
         lab.nodes().for_each(|node| lab.kill(node));
         let files = bytes_under(&lab.node_dir(1));
-        let pages = sled::open(&folders(&lab, 1)[0]).unwrap();
+        let pages = sled::open(folders(&lab, 1)[0].join("sled")).unwrap();
         let tokens = |role| lab.nodes().map(|n| token(&lab, &format!("m/{role}.key"), n)).collect();
         Self {
             params: *Key::load(lab.path("m/owner.key")).unwrap().params(),

@@ -6,14 +6,14 @@ use pruw_core::{
     field::Gf,
     guarded::{
         decision::Decided,
-        handover::{Handover, Subject, add_term},
+        handover::{Handover, Subject, add_terms},
         messages::{Delivery, HandoverStep, RoundStep},
         sharing::subsets,
         update::sealed_len,
     },
     handover,
     ids::Salt,
-    wire::{self, PermutedIndex, indices},
+    wire::{PermutedIndex, indices},
 };
 
 use super::{
@@ -239,12 +239,15 @@ async fn a_handover_without_a_mix_gives_a_colluding_node_only_its_own_shares() {
     let mut learned = Vec::new();
     for givers in subsets(&[2, 3, 4], 2) {
         let handover = Handover { subject, givers, target: LIAR };
-        let mut body = Vec::new();
+        let mut terms = Vec::new();
         for &giver in &handover.givers {
             let given = scene.ask(giver, HandoverStep::Give, Frame::of(&handover)).await.unwrap();
-            add_term(&mut body, &given.content[given.head::<usize>()..]).unwrap();
+            terms.push(given.content[given.head::<usize>()..].to_vec());
         }
-        learned.push(handover.take(&scene.liar, &[], &wire::symbol_bytes(&body)).unwrap().0);
+        let (mut body, mut shares) = (Vec::<u8>::new(), Vec::<u8>::new());
+        add_terms(&[&terms[0], &terms[1]], terms[0].len(), &mut body).unwrap();
+        let _ = handover.take(&scene.liar, &[], &body, &mut shares).unwrap();
+        learned.push(shares);
     }
     assert!(learned.iter().all(|shares| *shares == learned[0]));
 

@@ -190,7 +190,7 @@ async fn a_dense_round_closes_with_a_spare_whatever_the_liar_says() {
 
 fn sign_other_shares(liar: &Member, call: &Call, answer: &mut Frame) {
     let CheckRequest { handover, body } = call.request.head();
-    *answer = Frame::of(&handover.check(liar, &body, &[], &[1]).unwrap());
+    *answer = Frame::of(&handover.check(liar, &body, &[], &vec![1u32]).unwrap());
 }
 
 fn change_notes(_: &Member, _: &Call, answer: &mut Frame) {

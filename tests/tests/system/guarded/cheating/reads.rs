@@ -101,7 +101,7 @@ async fn read_signed_by(scene: &Scene, signers: [u32; 3], offset: u32) -> Vec<u8
         // Honest nodes cannot tell a wrong body by its hash, and sign their own shares for it.
         let request = Frame::of(&(whole(0), unsigned.body_hash));
         checks.push(match node {
-            LIAR => read::check(&scene.liar, outline, &padded, &unsigned.body_hash),
+            LIAR => read::check(&scene.liar, outline, &padded, &unsigned.body_hash).unwrap(),
             _ => scene.ask(node, ReadStep::Check, request).await.unwrap().head(),
         });
     }

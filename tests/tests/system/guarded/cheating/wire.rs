@@ -25,8 +25,8 @@ use serde_json::Value;
 
 use super::keys::Holder;
 
-/// The bytes of an opening before its shares: the node and its signature.
-const OPENING_START: usize = 4 + 64;
+/// The bytes of an opening after its shares: the node and its signature.
+const OPENING_END: usize = 4 + 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Route {
@@ -190,10 +190,12 @@ pub fn envelopes<'a>(dimensions: &Dimensions, file: &'a mut [u8]) -> &'a mut [u8
 
 /// An `opening` of the node `liar` for `attempt`, signed anew with `offset` added to each share.
 pub fn shifted_opening(liar: &Member, attempt: &Digest, opening: &[u8], offset: u32) -> Vec<u8> {
-    let shares = &opening[OPENING_START..];
+    let shares = &opening[..opening.len() - OPENING_END];
     let shares = wire::symbols(shares, shares.len() / 4).unwrap();
     let rows = shares.iter().flat_map(|&share| [Gf::add(share, offset); ROW + 1]);
-    opening::open(liar, attempt, &Vec::from_iter(rows))
+    let mut shifted = Vec::<u8>::new();
+    opening::open(liar, attempt, &Vec::from_iter(rows), &mut shifted).unwrap();
+    shifted
 }
 
 /// Sends a request that no honest party has made. Only a round's steps use `round`.

@@ -1,0 +1,97 @@
+//! What a round of a guarded model adds to a node's shares.
+
+use std::ops::Range;
+
+use super::ROW;
+use crate::{
+    field::Gf,
+    wire::{self, PermutedIndex, WireError, indices},
+};
+
+/// A node's shares of the sum of a round's updates.
+#[derive(Debug, PartialEq, Eq)]
+pub struct RowSum {
+    /// The rows of the model that the round writes, in increasing order.
+    pub rows: Vec<PermutedIndex>,
+    /// [`ROW`] for each of them.
+    pub symbols: Vec<u32>,
+}
+
+impl RowSum {
+    /// Adds it to a node's `shares` of the whole model.
+    pub fn add_to(&self, shares: &mut [u32]) {
+        self.apply(shares, Gf::add);
+    }
+
+    /// Takes it out of them again.
+    pub fn subtract_from(&self, shares: &mut [u32]) {
+        self.apply(shares, Gf::sub);
+    }
+
+    fn apply(&self, shares: &mut [u32], operation: impl Fn(u32, u32) -> u32) {
+        let shares = shares.as_chunks_mut::<ROW>().0;
+        for (row, symbols) in self.rows.iter().zip(self.symbols.as_chunks::<ROW>().0) {
+            for (share, &symbol) in shares[row.0 as usize].iter_mut().zip(symbols) {
+                *share = operation(*share, symbol);
+            }
+        }
+    }
+
+    /// The index of each of its values in `range`, which is of whole rows, and their symbols.
+    pub fn values_in(&self, range: Range<u32>) -> (Vec<PermutedIndex>, Vec<u32>) {
+        let width = ROW as u32;
+        let below = |end| self.rows.partition_point(|row| row.0 * width < end);
+        let (start, end) = (below(range.start), below(range.end));
+        let values =
+            self.rows[start..end].iter().flat_map(|row| row.0 * width..(row.0 + 1) * width);
+        (values.map(PermutedIndex).collect(), self.symbols[ROW * start..ROW * end].to_vec())
+    }
+
+    /// What takes all of `sums` out of a model of so many `rows` again.
+    pub fn undoing<E>(
+        sums: impl IntoIterator<Item = Result<Self, E>>,
+        rows: u32,
+    ) -> Result<Self, E> {
+        let mut totals = vec![0; ROW * rows as usize];
+        let mut is_written = vec![false; rows as usize];
+        for sum in sums {
+            let sum = sum?;
+            sum.subtract_from(&mut totals);
+            sum.rows.iter().for_each(|row| is_written[row.0 as usize] = true);
+        }
+        let mut undoing = Self { rows: Vec::new(), symbols: Vec::new() };
+        for (row, total) in (0..).zip(totals.as_chunks::<ROW>().0) {
+            if is_written[row as usize] {
+                undoing.rows.push(PermutedIndex(row));
+                undoing.symbols.extend(total);
+            }
+        }
+        Ok(undoing)
+    }
+
+    /// The stored form, in a model of so many `rows`: how many it writes (4 bytes), the symbols, and
+    /// the packed rows.
+    pub fn to_bytes(&self, rows: u32) -> Vec<u8> {
+        let packed = indices::pack(&self.rows, 0..rows);
+        let mut bytes = Vec::with_capacity(4 + 4 * self.symbols.len() + packed.len());
+        bytes.extend((self.rows.len() as u32).to_le_bytes());
+        wire::put_symbols(&self.symbols, &mut bytes);
+        bytes.extend(packed);
+        bytes
+    }
+
+    /// Reads what [`RowSum::to_bytes`] wrote.
+    pub fn from_bytes(bytes: &[u8], rows: u32) -> Result<Self, WireError> {
+        let (count, rest) = bytes.split_first_chunk().ok_or(WireError::BadHeader)?;
+        let count = u32::from_le_bytes(*count) as usize;
+        let (symbols, packed) =
+            rest.split_at_checked(4 * ROW * count).ok_or(WireError::BadHeader)?;
+        let symbols = wire::symbols(symbols, ROW * count)?;
+        Ok(Self { rows: indices::unpack(packed, count, 0..rows)?, symbols })
+    }
+}
+
+/// The rows that hold the values at these `indices`, which come in whole rows.
+pub fn rows_of(indices: &[PermutedIndex]) -> Vec<PermutedIndex> {
+    indices.iter().step_by(ROW).map(|first| PermutedIndex(first.0 / ROW as u32)).collect()
+}

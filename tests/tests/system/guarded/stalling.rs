@@ -1,0 +1,106 @@
+//! One node that tries to keep an honest conductor from ever closing a round.
+
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use axum::http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
+use pruw_core::{api::ErrorCode, guarded::messages::Inventory, wire};
+use pruw_tests::{Lab, Model, Reply, random_weights};
+use serde_json::{Value, json};
+
+use super::{LEN, small};
+
+/// The header, four seeds' hashes and the hash of the rows come before the envelopes.
+const ENVELOPES: usize = 174 + 5 * 32;
+const ENVELOPE: usize = 3 * 32 + 16;
+
+/// Gives every node three trainers' updates, each after a `change` to its file.
+async fn stage_three(model: &mut Model, change: fn(&mut [u8])) {
+    let conductor = model.conductor();
+    let published = conductor.publish(None).await.unwrap();
+    for number in 0..3 {
+        let mut trainer = model.writer(number);
+        trainer.receive(&published).unwrap();
+        let sealed = trainer.seal(&random_weights(LEN, number), 0.25).unwrap();
+        let mut file = sealed.bytes.to_vec();
+        change(&mut file);
+        conductor.stage(&file).await.unwrap();
+        model.add(&trainer.sent(&sealed.submitted.receipt).unwrap());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dense_round_outlives_a_spoiled_envelope_and_an_endorser_who_then_refuses() {
+    let lab = Lab::proxied(4).await;
+    let mut model = small(&lab, "m", 1.0, 1, 1).await;
+    stage_three(&mut model, |file| file[ENVELOPES + 3 * ENVELOPE] ^= 1).await;
+    // Only nodes 1 to 3 can endorse the round. Node 1 does, and then neither applies it nor helps.
+    lab.intercept(|exchange| async move {
+        let steps = ["/apply", "/relay", "/fetch", "/give", "/check", "/shares"];
+        let refuses = exchange.node == 1 && steps.iter().any(|step| exchange.path.ends_with(step));
+        if refuses { Reply::bad_gateway() } else { exchange.forward().await }
+    });
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 3);
+    assert_eq!(model.check().await, 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_always_claims_the_latest_ballot_is_left_out() {
+    let lab = Lab::proxied(5).await;
+    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+    stage_three(&mut model, |_| {}).await;
+    lab.intercept(|exchange| async move {
+        if exchange.node != 1 {
+            return exchange.forward().await;
+        }
+        if exchange.path.ends_with("/propose") {
+            let problem = serde_json::to_vec(&ErrorCode::Outbid.because("a rival")).unwrap();
+            return Reply::Answer(StatusCode::CONFLICT, HeaderMap::new(), problem.into());
+        }
+        match exchange.forward().await {
+            Reply::Answer(status, headers, body)
+                if exchange.method == Method::GET && exchange.path.ends_with("/m") =>
+            {
+                let mut report: Value = serde_json::from_slice(&body).unwrap();
+                let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+                report["promised"] = json!({"number": now, "proposer": 1});
+                Reply::Answer(status, headers, report.to_string().into())
+            }
+            reply => reply,
+        }
+    });
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 3);
+    lab.stop_intercepting();
+    model.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_lists_its_updates_many_times_is_left_out() {
+    let lab = Lab::proxied(5).await;
+    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+    stage_three(&mut model, |_| {}).await;
+    let mixers = Arc::new(Mutex::new(BTreeSet::new()));
+    let asked = mixers.clone();
+    lab.intercept(move |exchange| {
+        asked.lock().extend(exchange.path.ends_with("/propose").then_some(exchange.node));
+        let lists = ["/seal", "/copy"].iter().any(|step| exchange.path.ends_with(step));
+        async move {
+            match exchange.forward().await {
+                Reply::Answer(status, headers, body) if exchange.node == 2 && lists => {
+                    let (mut inventory, _): (Inventory, _) = wire::unframe(&body).unwrap();
+                    inventory.updates = [&inventory.updates[..]; 50].concat();
+                    Reply::Answer(status, headers, wire::frame(&inventory, &[]).into())
+                }
+                reply => reply,
+            }
+        }
+    });
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 3);
+    assert_eq!(*mixers.lock(), [1, 3, 4, 5].into());
+    lab.stop_intercepting();
+    model.check().await;
+}
