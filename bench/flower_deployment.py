@@ -2,9 +2,13 @@
 
 import argparse
 import json
+import re
+import socket
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +21,43 @@ sys.path += [str(APP), str(Path(__file__).parents[1] / "examples/flower")]
 
 import engine  # noqa: E402
 
+NODES = 4
 TRAINERS = 2
 ROUNDS = 3
+
+
+@contextmanager
+def dead_ends(count: int) -> Iterator[list[str]]:
+    """Addresses of this process's own that refuse every connection."""
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for own in sockets:
+            own.bind(("127.0.0.1", 0))
+        yield [f"http://127.0.0.1:{own.getsockname()[1]}" for own in sockets]
+
+
+def cut_off(key: Path, nodes: list[str], elsewhere: list[str]) -> None:
+    """Leave a key no way to the nodes."""
+    text = key.read_text()
+    for node, dead_end in zip(nodes, elsewhere, strict=True):
+        text = re.sub(rf"{re.escape(node)}\b", dead_end, text)
+    key.write_text(text)
+    try:
+        pruw.Trainer(key, timeout=1).status()
+    except pruw.UnavailableError:
+        return
+    raise RuntimeError(f"{key.name} still reaches the nodes")
 
 
 def train(home: Path, keys: Path, kill: bool) -> dict[str, Any]:
     journals = [home / f"journal-{number}" for number in range(TRAINERS)]
     supernodes: list[engine.Config] = [
         {
-            "pruw-key": str(keys / "trainer.key"),
+            "pruw-key": str(keys / f"site-{number}.key"),
             "journal": str(journal),
-            "killed-after-submit": 2 if kill and journal is journals[0] else 0,
+            "killed-after-submit": 2 if kill and number == 0 else 0,
         }
-        for journal in journals
+        for number, journal in enumerate(journals)
     ]
     key = str(keys / "conductor.key")
     config: engine.Config = {"rounds": ROUNDS, "trainers": TRAINERS, "conductor-key": key}
@@ -68,23 +96,34 @@ def main() -> None:
     parser.add_argument("--parameters", type=int, default=25_000_000)
     parser.add_argument("--write-rate", type=float, default=0.01)
     parser.add_argument("--kill", action="store_true", help="kill a ClientApp after its 2nd submit")
+    parser.add_argument("--mix", action="store_true", help="mix without guarding the model")
     args = parser.parse_args()
 
-    with tempfile.TemporaryDirectory() as folder, pruw.LocalCluster(4) as cluster:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        pruw.LocalCluster(NODES) as cluster,
+        dead_ends(NODES) as elsewhere,
+    ):
         home = Path(folder)
         keys = home / "keys"
         weights = {"w": np.zeros(args.parameters, np.float32)}
-        pruw.Owner.create(
+        owner = pruw.Owner.create(
             cluster,
             "ramp",
             weights,
             keys,
+            guarded=not args.mix,
             scheme="direct",
             mix=True,
             write_rate=args.write_rate,
             min_updates=TRAINERS,
             timeout=300,
         )
+        for number in range(TRAINERS):
+            path = keys / f"site-{number}.key"
+            owner.enroll(path.stem).save(path)
+            if not args.mix:
+                cut_off(path, cluster.urls, elsewhere)
         print(json.dumps({**train(home, keys, args.kill), **check(keys)}))
 
 

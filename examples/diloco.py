@@ -1,4 +1,4 @@
-"""DiLoCo through real pruw nodes, on a model that no server sees.
+"""DiLoCo through real pruw nodes, on a guarded model that no server sees.
 
 DiLoCo takes many local steps, and gives their mean to an outer optimiser with Nesterov momentum.
 That optimiser is linear, so each trainer can run it on its own change, with a momentum of its own:
@@ -63,16 +63,18 @@ def draw_shards() -> list[Shard]:
 
 def train(cluster: pruw.LocalCluster, shards: list[Shard], keys: str) -> Vector:
     start = {"w": np.zeros(FEATURES)}
-    owner = pruw.Owner.create(cluster, "diloco", start, keys, scheme="direct", write_rate=1)
+    owner = pruw.Owner.create(cluster, "diloco", start, keys, guarded=True, write_rate=1)
     conductor = pruw.Conductor(owner.conductor_key)
-    sites = [(shard, pruw.Trainer(owner.trainer_key), Nesterov()) for shard in shards]
+    trainers = [pruw.Trainer(owner.enroll(f"site-{number}")) for number in range(len(shards))]
+    sites = [(shard, trainer, Nesterov()) for shard, trainer in zip(shards, trainers, strict=True)]
     for _ in range(ROUNDS):
+        published = conductor.publish()
         for shard, trainer, outer in sites:
-            trainer.sync()
+            trainer.receive(published)
             step = outer.step(shard.change(trainer.weights()["w"]))
-            trainer.submit({"w": step}, weight=shard.share)
+            conductor.stage(trainer.seal({"w": step}, weight=shard.share))
         conductor.commit()
-    trainer.sync()
+    trainer.receive(conductor.publish())
     return np.asarray(trainer.weights()["w"])
 
 

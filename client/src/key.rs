@@ -271,6 +271,13 @@ impl Key {
         named.contains(&false).then(|| Digest::of("pruw/3/tensors", parts))
     }
 
+    /// What a server shows trainers to prove that it was given a key that reads the model. A
+    /// conductor's key has none.
+    #[doc(hidden)]
+    pub fn reader_tag(&self) -> Option<Digest> {
+        Some(Digest::of("pruw/3/reader", [&self.file().seed.as_ref()?.expose()[..]]))
+    }
+
     /// The model's dimensions.
     pub fn params(&self) -> &Params {
         &self.file().params

@@ -14,7 +14,7 @@ from mnist_app import task
 import pruw
 
 TRAINERS = 10
-NODES = 7
+NODES = 4
 
 
 @dataclass
@@ -40,10 +40,13 @@ def private(home: Path, rounds: int, rate: float | Literal["auto"] = "auto") -> 
     keys = home / f"keys-{rate}"
     weights = task.initial_weights()
     with pruw.LocalCluster(NODES) as cluster:
-        pruw.Owner.create(
-            cluster, "mnist", weights, keys, scheme="direct", mix=True, write_rate=rate
-        )
-        paths = {"conductor-key": f"{keys}/conductor.key", "pruw-key": f"{keys}/trainer.key"}
+        owner = pruw.Owner.create(cluster, "mnist", weights, keys, guarded=True, write_rate=rate)
+        for key in owner.enroll_all(f"site-{number}" for number in range(TRAINERS)):
+            key.save(keys / f"{key.holder}.key")
+        paths = {
+            "conductor-key": str(keys / "conductor.key"),
+            "pruw-key": str(keys / "site-{partition-id}.key"),
+        }
         config: engine.Config = {"rounds": rounds, "trainers": TRAINERS, **paths}
         history = engine.run(home, config, simulated=TRAINERS)
         if [metrics["pruw-included"] for metrics in history] != [TRAINERS] * rounds:

@@ -37,10 +37,8 @@ def train(shard: torch.Tensor) -> None:
 
 
 with pruw.LocalCluster(4) as cluster, tempfile.TemporaryDirectory() as keys:
-    owner = pruw.Owner.create(
-        cluster, "cnn", model.state_dict(), keys, scheme="direct", mix=True, write_rate="auto"
-    )
-    trainers = [pruw.Trainer(owner.trainer_key) for _ in shards]
+    owner = pruw.Owner.create(cluster, "cnn", model.state_dict(), keys, guarded=True)
+    trainers = [pruw.Trainer(owner.enroll(f"site-{number}")) for number in range(len(shards))]
     conductor = pruw.Conductor(owner.conductor_key)
     for _ in range(ROUNDS):
         for trainer, shard in zip(trainers, shards, strict=True):

@@ -67,7 +67,7 @@ def main() -> None:
 
     with pruw.LocalCluster(4) as cluster, tempfile.TemporaryDirectory() as keys:
         owner = pruw.Owner.create(
-            cluster, "digits", model.state_dict(), keys, scheme="direct", mix=True, write_rate=0.1
+            cluster, "digits", model.state_dict(), keys, guarded=True, write_rate=0.1
         )
         sites = [
             Site(owner.enroll(f"site-{number}"), TensorDataset(images[shard], labels[shard]))

@@ -45,6 +45,10 @@ impl Key {
         self.0.tag_if_partial(&names).map(|tag| tag.to_string())
     }
 
+    fn reader_tag(&self) -> Option<String> {
+        self.0.reader_tag().map(|tag| tag.to_string())
+    }
+
     fn guarded(&self) -> bool {
         self.0.is_guarded()
     }

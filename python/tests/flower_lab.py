@@ -21,9 +21,9 @@ def client_app(mods, change, examples):
     def train(message, context):
         step = change(context.node_id, message.content["config"]["server-round"])
         given = message.content["arrays"]
-        arrays = ArrayRecord({name: Array(array.numpy() + step) for name, array in given.items()})
+        trained = arrays(**{name: array.numpy() + step for name, array in given.items()})
         metrics = MetricRecord({"num-examples": examples, "loss": 1.0 if examples else np.nan})
-        return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
+        return Message(RecordDict({"arrays": trained, "metrics": metrics}), reply_to=message)
 
     @app.evaluate()
     def evaluate(message, context):
@@ -98,6 +98,41 @@ class Grid:
         return [message.error.reason for message in self.seen if message.has_error()]
 
 
+def equal(*nodes):
+    return dict.fromkeys(nodes, 10)
+
+
+def enrolled(model, nodes, **cohort):
+    """The node setting that gives each node a key of its own."""
+    keys = model.owner.enroll_all([f"site-{node}" for node in nodes], **cohort)
+    for key in keys:
+        key.save(model.keys / f"{key.holder}.key")
+    return {"pruw-key": str(model.keys / "site-{partition-id}.key")}
+
+
+def flush(model, grid, rounds=4):
+    """Rounds without faults or changes, which empty the residuals."""
+    grid.lost = grid.dies = lambda message: False
+    grid.change = lambda *_: 0
+    start(model, grid, rounds, fraction_evaluate=0)
+
+
+def arrays(**values):
+    return ArrayRecord({name: Array(np.asarray(value)) for name, value in values.items()})
+
+
+def altering(change):
+    """A mod that lets `change(node, content)` alter each reply to `train`."""
+
+    def mod(message, context, call_next):
+        reply = call_next(message, context)
+        if "arrays" in reply.content:
+            change(context.node_id, reply.content)
+        return reply
+
+    return mod
+
+
 def start(model, grid, rounds=1, **options):
     return PruwFedAvg(model.keys / "conductor.key", **options).start(grid, num_rounds=rounds)
 
@@ -105,4 +140,4 @@ def start(model, grid, rounds=1, **options):
 def is_submit(message, *nodes):
     """Whether this is a round's second message, to one of these nodes if any are given."""
     chosen = not nodes or message.metadata.dst_node_id in nodes
-    return chosen and "config" not in message.content
+    return chosen and "total-examples" in message.content.get("pruw", ())

@@ -62,12 +62,14 @@ def test_flower_cannot_install_another_pruw_for_our_apps(app, guarded, tmp_path,
 
 
 def test_a_killed_clientapp_counts_once_on_flowers_deployment_engine(deployment):
+    """The model is guarded, and the SuperNodes' keys do not lead to the nodes."""
     process, log = deployment
     output, _ = process.communicate()
     assert process.returncode == 0, log.read_text()
     assert "could not submit: ClientApp stopped responding" in log.read_text()
     result = json.loads(output)
-    assert [metrics["pruw-included"] for metrics in result["rounds"]] == [2, 2, 2]
+    # The killed app had sealed its update, and hands the same file over in the next attempt.
+    assert [metrics["pruw-included"] for metrics in result["rounds"]] == [2, 0, 2]
     assert result["most_steps"] == pytest.approx(1, abs=1e-4)
-    assert result["mean_steps"] == pytest.approx(0.75, abs=1e-4)
+    assert result["mean_steps"] == pytest.approx(0.5, abs=1e-4)
     assert result["rounds"][-1]["sum"] == pytest.approx(result["sum"])

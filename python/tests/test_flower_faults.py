@@ -7,30 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from flower_lab import Grid, is_submit, start
+from flower_lab import Grid, enrolled, equal, flush, is_submit, start
 
 import pruw
 from pruw.flower import PruwFedAvg, PruwMod
 
 STEP = np.arange(1.0, 13)
-
-
-def equal(*nodes):
-    return dict.fromkeys(nodes, 10)
-
-
-def enrolled(model, nodes):
-    """The node setting that gives each node a key of its own."""
-    for node in nodes:
-        model.owner.enroll(f"site-{node}").save(model.keys / f"site-{node}.key")
-    return {"pruw-key": str(model.keys / "site-{partition-id}.key")}
-
-
-def flush(model, grid, rounds=4):
-    """Rounds without faults or changes, which empty the residuals."""
-    grid.lost = grid.dies = lambda message: False
-    grid.change = lambda *_: 0
-    start(model, grid, rounds)
 
 
 def test_an_app_that_dies_after_submitting_counts_once(create):

@@ -72,7 +72,8 @@ def test_the_docs_list_all_that_flower_has(module):
     # The legacy module of mods also hands out two of the current ones.
     shared = {name for name in mods.__all__ if getattr(legacy_mods, name) is getattr(mods, name)}
     exported = set(module.__all__) - NOT_PARTS - (shared if module is legacy_mods else set())
-    assert sorted(listed(module, "Works") + listed(module, "Refused")) == sorted(exported)
+    verdicts = ("Works", "Needs", "Refused")
+    assert sorted(name for own in verdicts for name in listed(module, own)) == sorted(exported)
 
 
 @pytest.mark.parametrize("name", listed(strategies, "Works"))
@@ -97,8 +98,8 @@ def test_a_working_strategy_gives_flowers_own_result(create, name):
     np.testing.assert_allclose(model.pull()["w"], dense, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", listed(strategies, "Refused"))
-def test_a_refused_strategy_commits_nothing_and_names_what_to_use(model, name):
+@pytest.mark.parametrize("name", listed(strategies, "Needs") + listed(strategies, "Refused"))
+def test_any_other_strategy_commits_nothing_alone_and_names_what_to_use(model, name):
     cls = getattr(strategies, name)
     grid = Grid(model, lambda *_: 1)
     if wraps(cls):
@@ -115,6 +116,15 @@ def test_a_refused_strategy_commits_nothing_and_names_what_to_use(model, name):
         assert not build(cls).start(grid, ArrayRecord([np.zeros(4)]), 1).arrays
         assert grid.errors() and all("PruwFedAvg" in error for error in grid.errors())
     assert_untouched(model)
+
+
+@pytest.mark.parametrize("name", listed(strategies, "Refused"))
+def test_a_refused_strategy_cannot_be_wrapped(name):
+    cls = getattr(strategies, name)
+    strategy = build(cls, strategy=strategies.FedAvg()) if wraps(cls) else build(cls)
+    for wrapped in (strategy, Wrapper(Wrapper(strategy))):
+        with pytest.raises(pruw.InputError, match=f"{name} (works on single|would protect nobody)"):
+            pruw.flower.PruwAggregation(wrapped, "conductor.key", "trainer.key")
 
 
 class Wrapper(strategies.Strategy):

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flower_lab import Grid, start
-from flwr.app import Array, ArrayRecord, MetricRecord
+from flower_lab import Grid, altering, arrays, start
+from flwr.app import MetricRecord
 from flwr.serverapp.strategy import FedAvg
 
 import pruw
@@ -16,28 +16,12 @@ from pruw.flower._fit import TESTED_FLOWER, check_version
 EQUAL = {10: 1, 11: 1, 12: 1}
 
 
-def arrays(**values):
-    return ArrayRecord({name: Array(np.asarray(value)) for name, value in values.items()})
-
-
 def total(_, model):
     return MetricRecord({"sum": float(model["w"].numpy().sum())})
 
 
 def reading(model, cls=PruwFedAvg):
     return cls(model.keys / "conductor.key", reader_key=model.keys / "trainer.key")
-
-
-def altering(change):
-    """A mod that lets `change(node, content)` alter each reply to `train`."""
-
-    def mod(message, context, call_next):
-        reply = call_next(message, context)
-        if "arrays" in reply.content:
-            change(context.node_id, reply.content)
-        return reply
-
-    return mod
 
 
 def test_a_server_with_a_readers_key_evaluates_saves_and_resumes(create):

@@ -15,6 +15,7 @@ from flwr.app import ArrayRecord, Message
 from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 from flwr.common import log
 from flwr.serverapp import strategy as flower
+from flwr.serverapp.strategy.fedopt import FedOpt
 
 from .._errors import InputError, warn
 
@@ -23,6 +24,8 @@ USE_STRATEGY = "use PruwFedAvg or PruwFedProx alone"
 _USE_LOCAL_DP = "for differential privacy, list flwr.clientapp.mod.LocalDpMod after PruwMod"
 
 _FITTING = (flower.Strategy, flower.FedAvg, flower.FedProx)
+# These need the model and each round's mean, and no single update.
+_SERVER_OPTIMISERS = (flower.FedAdagrad, flower.FedAdam, flower.FedAvgM, flower.FedYogi, FedOpt)
 
 # What Flower's mods say when they cannot work, with what the user should do then.
 _MOD_FAILURES = {
@@ -32,6 +35,7 @@ _MOD_FAILURES = {
     r"^(fixedclipping_mod|adaptiveclipping_mod) requires": (
         f"its wrapper cannot add noise to a model that it never sees, so {_USE_LOCAL_DP}"
     ),
+    r"Unsupported serialization type.*pruw\.file": "list PruwMod before any mod that needs arrays",
     r"secaggplus_configs": (
         "remove secagg_mod and secaggplus_mod, since PruwMod already keeps updates from the server"
     ),
@@ -62,10 +66,46 @@ def check_class(cls: type) -> None:
                 f"{base.__name__} would add no noise, since the server sees neither updates nor "
                 f"model: {USE_STRATEGY}, and {_USE_LOCAL_DP}"
             )
+        other_way = ", or wrap it in PruwAggregation" if base in _SERVER_OPTIMISERS else ""
         raise InputError(
             f"{base.__name__} works on updates or a model, and the server sees neither: "
-            f"{USE_STRATEGY}"
+            f"{USE_STRATEGY}{other_way}"
         )
+
+
+def check_wrapped(strategy: object) -> None:
+    """Refuse to give a strategy the mean in place of each update, if it needs single ones."""
+    if not isinstance(strategy, flower.Strategy):
+        raise InputError("give PruwAggregation an instance of a class of flwr.serverapp.strategy")
+    for base in (base for own in _with_inner(strategy) for base in type(own).__mro__):
+        if base.__module__.startswith("pruw."):
+            raise InputError(f"{base.__name__} needs no PruwAggregation around it")
+        if not base.__module__.startswith("flwr.") or base in _FITTING + _SERVER_OPTIMISERS:
+            continue
+        if base.__name__.startswith("DifferentialPrivacy"):
+            raise InputError(
+                f"{base.__name__} would protect nobody from the server, which reads the mean "
+                f"before its noise: create the model with dp_epsilon, or {_USE_LOCAL_DP}"
+            )
+        raise InputError(
+            f"{base.__name__} works on single updates, and the server sees only their mean: wrap "
+            "FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad or FedProx"
+        )
+
+
+def setting(strategy: flower.Strategy, name: str, default: str) -> str:
+    """A setting of a strategy, or of the first one inside it that has it."""
+    found = (getattr(own, name) for own in _with_inner(strategy) if hasattr(own, name))
+    return str(next(found, default))
+
+
+def _with_inner(strategy: flower.Strategy) -> list[flower.Strategy]:
+    """A strategy, and those that it holds at any depth."""
+    found = [strategy]
+    for outer in found:
+        held = (own for own in vars(outer).values() if isinstance(own, flower.Strategy))
+        found += [own for own in held if own not in found]
+    return found
 
 
 def check_wrappers(strategy: flower.Strategy, arrays: ArrayRecord | None = None) -> None:

@@ -1,5 +1,6 @@
 """The trainer's half: it puts the model into a message, and takes the update out of the reply."""
 
+import hmac
 import os
 from logging import ERROR
 from pathlib import Path
@@ -21,17 +22,21 @@ from flwr.common.constant import ErrorCode, MessageTypeLegacy
 from .._errors import ConflictError, InputError, PruwError, TensorError
 from .._key import Key, StrPath
 from . import _protocol as protocol
+from ._carried import CarriedSite
 from ._fit import warn_of_outer_mods
-from ._records import to_record, trained_arrays
-from ._site import Site, Training
+from ._records import trained_arrays
+from ._site import Site, Training, moved_on
+from ._supply import FromNodes, FromPublished, FromServer, Supply
 
 _HANDLED = (MessageType.TRAIN, MessageType.EVALUATE, MessageTypeLegacy.GET_PARAMETERS)
+_OWN_RECORDS = {protocol.RECORD, protocol.FILE, protocol.SERVER_MODEL}
 
 
 class PruwMod:
-    """Gives `train` and `evaluate` the model from the pruw nodes, and submits what `train` returns.
+    """Gives `train` and `evaluate` the model, and submits what `train` returns.
 
     List it before other mods, so that they see the arrays. No array of a reply goes to the server.
+    With a guarded model's key it contacts nobody, and its sealed updates go into its replies.
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class PruwMod:
         min_share: float = 1e-6,
         same_config: bool = False,
         damp: bool | None = None,
+        server_model: bool = True,
     ) -> None:
         """Set the mod up. In both paths, `{partition-id}` stands for that node setting.
 
@@ -53,13 +59,15 @@ class PruwMod:
             state: The file for the trainer's state, found like the key as `pruw-state`. By
                 default it is under `pruw` in Flower's home folder.
             read: Whether `train` gets the exact model, or a copy that follows it by reading its
-                `read_rate` in a round. `evaluate` always gets the exact model.
+                `read_rate` in a round. `evaluate` and guarded models always get the exact one.
             node_timeout: The seconds that a pruw node may be silent.
             min_share: The smallest share of a round's examples at which this node takes part.
             same_config: Whether an update may be added only to those that were trained with the
                 same config. All nodes must agree on it.
             damp: Whether to scale this node's changes down once they prove to lead to the same
                 target in every round, as a solver's do. By default only for a guarded model.
+            server_model: Whether to train from arrays that `PruwAggregation` sends. Even then the
+                server must prove that it has a reader's key.
         """
         if read not in ("top", "exact"):
             raise InputError(f"read must be 'top' or 'exact', not {read!r}")
@@ -71,6 +79,7 @@ class PruwMod:
         self._min_share = min_share
         self._same_config = same_config
         self._damp = damp
+        self._server_model = server_model
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         category = message.metadata.message_type.partition(".")[0]
@@ -92,32 +101,51 @@ class PruwMod:
         order = message.content.config_records.get(protocol.RECORD)
         if order is None:
             raise InputError(
-                "this node works only through pruw, whose server sees no arrays: use PruwFedAvg "
-                "or PruwFedProx in the ServerApp"
+                "this node works only through pruw, whose server sees no arrays: use PruwFedAvg, "
+                "PruwFedProx or PruwAggregation in the ServerApp"
             )
         site = self._site(str(order[protocol.MODEL]), context)
-        message.content = _without(message.content, {protocol.RECORD})
+        supply = self._supply(site, order, message.content)
+        message.content = protocol.without(message.content, _OWN_RECORDS)
+        sealed = None
         with site.locked(patience=message.metadata.ttl):
             _leave_context(site, context)
-            if protocol.TOTAL in order:
-                self._submit(site, order, context)
+            if protocol.INTRODUCE in order:
+                reply = Message(RecordDict(), reply_to=message)
+            elif protocol.TOTAL in order:
+                sealed = self._submit(site, order, context)
                 reply = Message(RecordDict(), reply_to=message)
             elif trains:
-                reply = self._train(site, order, message, context, call_next)
+                reply = self._train(site, supply, order, message, context, call_next)
             else:
-                reply = _evaluate(site, order, message, context, call_next)
+                message.content[str(order[protocol.ARRAYS_KEY])] = supply.to_evaluate()
+                reply = call_next(message, context)
         if reply.has_content():
-            reply.content = _without(reply.content, set(reply.content.array_records))
-            traffic = {protocol.SENT: site.sent_bytes, protocol.RECEIVED: site.received_bytes}
-            record = ConfigRecord({**traffic})
-            if site.tensors_tag is not None:
-                record[protocol.TENSORS] = site.tensors_tag
-            reply.content[protocol.RECORD] = record
+            reply.content = protocol.without(reply.content, set(reply.content.array_records))
+            reply.content[protocol.RECORD] = ConfigRecord({**site.report()})
+            if sealed is not None:
+                reply.content[protocol.FILE] = protocol.enclose(sealed)
         return reply
+
+    def _supply(self, site: Site, order: ConfigRecord, content: RecordDict) -> Supply:
+        """Where this message's model comes from."""
+        version = cast(int, order[protocol.VERSION])
+        if protocol.SERVER_MODEL not in content:
+            if isinstance(site, CarriedSite):
+                return FromPublished(site, version, content)
+            return FromNodes(site, version, top=self._top)
+        if not (self._server_model and isinstance(site, CarriedSite)):
+            raise InputError("this node takes only the nodes' model: use PruwFedAvg")
+        # A mere conductor could otherwise have honest sites add what it likes to a hidden model.
+        shown = str(order.get(protocol.READER, "")).encode()
+        if not hmac.compare_digest(shown, str(site.key._native.reader_tag()).encode()):
+            raise InputError("only a server with a reader's key may send a model of its own")
+        return FromServer(site, version, content)
 
     def _train(
         self,
         site: Site,
+        supply: Supply,
         order: ConfigRecord,
         message: Message,
         context: Context,
@@ -127,23 +155,15 @@ class PruwMod:
         attempt = _attempt(order)
         if (held := site.training()) is not None:
             _check_may_replace(held, attempt, context)
-            # Attempts of two runs cannot be compared, but versions can.
-            if order[protocol.VERSION] != site.version():
-                raise _moved_on()
         arrays_key = str(order[protocol.ARRAYS_KEY])
         weight_key = str(order[protocol.WEIGHT_KEY])
         # Naming another metric as the count would change a weight as much as another total does.
-        conditions = [weight_key]
+        conditions = [weight_key, *supply.conditions()]
         if self._same_config:
             conditions += [message.metadata.message_type, message.content.object_id]
 
-        site.forget_training()
-        version, weights = site.read(top=self._top)
-        if version != order[protocol.VERSION]:
-            raise _moved_on()
-        tensors = set(weights)
-        message.content[arrays_key] = to_record(weights)
-        del weights
+        message.content[arrays_key] = supply.to_train()
+        tensors = set(message.content[arrays_key])
         reply = call_next(message, context)
         if reply.has_error():
             return reply
@@ -151,13 +171,15 @@ class PruwMod:
         # An update of nothing would count towards `min_updates`, and hide nobody's.
         if examples > 0:
             records: dict[str, ArrayRecord] = dict(reply.content.array_records)
+            version = cast(int, order[protocol.VERSION])
             training = Training(
                 context.run_id, context.node_id, attempt, version, examples, conditions
             )
             site.keep(training, trained_arrays(records, arrays_key, tensors))
         return reply
 
-    def _submit(self, site: Site, order: ConfigRecord, context: Context) -> None:
+    def _submit(self, site: Site, order: ConfigRecord, context: Context) -> bytes | None:
+        """Send the kept training to the nodes, or return it sealed if the model is guarded."""
         held = site.training()
         wanted = (context.run_id, _attempt(order), order[protocol.VERSION])
         if held is None or (held.run, held.attempt, held.version) != wanted:
@@ -173,12 +195,17 @@ class PruwMod:
             raise InputError(
                 f"this node's share of the round's total is below min_share, {self._min_share:g}"
             )
-        if site.version() != held.version:
-            raise _moved_on()
-        cohort = str(order.get(protocol.COHORT, ""))
-        terms = protocol.digest("terms", held.run, held.version, total, cohort, held.conditions)
-        site.submit(weight, terms, damp=self._damp)
+        group = str(order.get(protocol.GROUP, ""))
+        terms = protocol.digest("terms", held.run, held.version, total, group, held.conditions)
+        sealed = None
+        if isinstance(site, CarriedSite):
+            sealed = site.seal(held, weight, terms, damp=self._damp)
+        elif site.version() == held.version:
+            site.submit(weight, terms, damp=self._damp)
+        else:
+            raise moved_on()
         site.forget_training()
+        return sealed
 
     def _site(self, model: str, context: Context) -> Site:
         path = self._path("pruw-key", context)
@@ -188,7 +215,7 @@ class PruwMod:
         if key.model != model:
             raise InputError(f"this node's key is not for the model {model}")
         state = self._path("pruw-state", context) or _default_state(key, context)
-        return Site(key, state, self._timeout)
+        return (CarriedSite if key.guarded else Site)(key, state, self._timeout)
 
     def _path(self, setting: str, context: Context) -> Path | None:
         found = (
@@ -201,20 +228,6 @@ class PruwMod:
         text = os.fspath(found) if isinstance(found, os.PathLike) else str(found)
         partition = context.node_config.get("partition-id", context.node_id)
         return Path(text.replace("{partition-id}", str(partition))).expanduser()
-
-
-def _evaluate(
-    site: Site,
-    order: ConfigRecord,
-    message: Message,
-    context: Context,
-    call_next: ClientAppCallable,
-) -> Message:
-    # Trained arrays that still wait are compared with the copy that they were trained from.
-    _, weights = site.read(top=False, keep=site.training() is None)
-    message.content[str(order[protocol.ARRAYS_KEY])] = to_record(weights)
-    del weights
-    return call_next(message, context)
 
 
 def _check_may_replace(held: Training, attempt: int, context: Context) -> None:
@@ -232,14 +245,6 @@ def _check_may_replace(held: Training, attempt: int, context: Context) -> None:
 def _attempt(order: ConfigRecord) -> int:
     # A server with the first release of pruw names none.
     return cast(int, order.get(protocol.ATTEMPT, 0))
-
-
-def _moved_on() -> ConflictError:
-    return ConflictError("this message is late: the model has another version by now")
-
-
-def _without(content: RecordDict, names: set[str]) -> RecordDict:
-    return RecordDict({name: record for name, record in content.items() if name not in names})
 
 
 def _default_state(key: Key, context: Context) -> Path:

@@ -9,14 +9,18 @@ from .._trainer import Trainer
 from ._records import to_record
 
 
+def check_reader(key: Key, conductor_key: Key) -> None:
+    if key.role != "trainer":
+        raise AccessError(f"reader_key must be a trainer's key, not the {key.role} key")
+    if key._native.origin() != conductor_key._native.origin():
+        raise InputError(f"reader_key is not for the model {conductor_key.model}")
+
+
 class Reader:
     """Reads the model from the nodes, and tells whether some arrays are that model."""
 
     def __init__(self, key: Key, conductor_key: Key, timeout: float) -> None:
-        if key.role != "trainer":
-            raise AccessError(f"reader_key must be a trainer's key, not the {key.role} key")
-        if key._native.origin() != conductor_key._native.origin():
-            raise InputError(f"reader_key is not for the model {conductor_key.model}")
+        check_reader(key, conductor_key)
         self._trainer = Trainer(key, timeout=timeout)
         self._steps = {tensor.name: tensor.step for tensor in key.tensors}
         self._steps |= {

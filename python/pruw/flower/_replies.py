@@ -60,14 +60,17 @@ class Progress:
     def note_asked(self, sites: int) -> None:
         self._asked += sites
 
+    def note_failure(self, node: int, what: str) -> None:
+        log(WARNING, "node %d %s", node, what)
+        self._reasons[what] += 1
+
     def answered(self, replies: Iterable[Message], step: str) -> list[Message]:
         """The replies that are no errors. The others are logged and remembered."""
         answered = []
         for reply in replies:
             if reply.has_error():
                 node = reply.metadata.src_node_id
-                log(WARNING, "node %d could not %s: %s", node, step, reply.error.reason)
-                self._reasons[f"could not {step}: {reply.error.reason}"] += 1
+                self.note_failure(node, f"could not {step}: {reply.error.reason}")
                 self._is_tensor_refused |= reply.error.code == protocol.TENSOR_REFUSED
             else:
                 answered.append(reply)

@@ -17,8 +17,10 @@ from flwr.app import Array
 from .._errors import ConflictError, FileError
 from .._key import Key
 from .._native import FileLock
+from .._results import Receipt
 from .._tensors import Weights, save
 from .._trainer import Trainer
+from . import _protocol as protocol
 
 _LOCK_POLL_SECONDS = 0.1
 
@@ -58,7 +60,7 @@ class Site:
         A SuperNode starts a ClientApp for each message as it arrives, so a late message and the
         next round's can run at once.
         """
-        with _file_errors():
+        with file_errors():
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         deadline = time.monotonic() + patience
         while (lock := self._try_lock()) is None:
@@ -69,6 +71,16 @@ class Site:
             yield
         finally:
             lock.release()
+
+    def report(self) -> dict[str, int | str]:
+        """What the server is told with a reply."""
+        report: dict[str, int | str] = {
+            protocol.SENT: self.sent_bytes,
+            protocol.RECEIVED: self.received_bytes,
+        }
+        if self.tensors_tag is not None:
+            report[protocol.TENSORS] = self.tensors_tag
+        return report
 
     def adopt(self, state: bytes) -> None:
         """Start from an exported state, unless there is a file already."""
@@ -95,14 +107,14 @@ class Site:
 
     def keep(self, training: Training, arrays: dict[str, Array]) -> None:
         self.tensors_tag = self.key._native.tag_if_partial(list(arrays))
-        with _file_errors():
+        with file_errors():
             # In a folder of their own, which takes along the temporary file that a kill may leave.
-            self._arrays.parent.mkdir()
+            self._arrays.parent.mkdir(exist_ok=True)
             save(arrays, self._arrays)
             self._training.write_text(json.dumps(asdict(training)))
 
     def forget_training(self) -> None:
-        with _file_errors():
+        with file_errors():
             self._training.unlink(missing_ok=True)
             if self._arrays.parent.exists():
                 shutil.rmtree(self._arrays.parent)
@@ -115,11 +127,7 @@ class Site:
     def submit(self, weight: float, terms: bytes, *, damp: bool | None) -> None:
         """Send the change that the kept arrays make, in place of any earlier one in this round."""
         with self._trainer(self._state) as trainer:
-            flights = {receipt: trainer.terms(receipt) for receipt in trainer.in_flight}
-            for receipt, earlier in flights.items():
-                if earlier not in (None, terms):
-                    trainer.give_up(receipt)
-            if terms in flights.values():
+            if self._give_up_others(trainer, terms):
                 # The round would add up both, so this node's step from that version stands.
                 trainer.resume()
             else:
@@ -128,8 +136,20 @@ class Site:
                     self._arrays, weight, terms=terms, linger=self._timeout, damp=damp
                 )
 
+    def _give_up_others(self, trainer: Trainer, terms: bytes | None) -> Receipt | None:
+        """Give up the updates in flight under other terms, and return the one under these."""
+        own = None
+        for receipt in trainer.in_flight:
+            if (earlier := trainer.terms(receipt)) is None:
+                continue
+            if earlier == terms:
+                own = receipt
+            else:
+                trainer.give_up(receipt)
+        return own
+
     def _try_lock(self) -> FileLock | None:
-        with _file_errors():
+        with file_errors():
             return FileLock.try_acquire(self._folder / "site.lock")
 
     def _give_up_dropped(self, trainer: Trainer) -> None:
@@ -161,13 +181,17 @@ class Site:
     def _unsaved(self) -> Iterator[Trainer]:
         """A trainer that goes on from the state and does not write to it."""
         with self._trainer(None) as trainer:
-            with _file_errors():
+            with file_errors():
                 trainer.restore_state(self._state.read_bytes())
             yield trainer
 
 
+def moved_on() -> ConflictError:
+    return ConflictError("this message is late: the model has another version by now")
+
+
 @contextmanager
-def _file_errors() -> Iterator[None]:
+def file_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
