@@ -108,8 +108,8 @@ pub(crate) async fn push(args: PushArgs) -> anyhow::Result<()> {
     // With a state the values are still on their way, so a repeat would count them twice.
     if outcome != Outcome::Included {
         anyhow::ensure!(outcome != Outcome::LOST, "{settled}; {}", fate(&trainer, outcome));
-        let is_private = trainer.key().rules().privacy.is_some();
-        anyhow::ensure!(!is_private, "{settled}; {}: push them again", fate(&trainer, outcome));
+        let is_forgotten = trainer.key().rules().privacy.is_some() || trainer.key().is_in_cohort();
+        anyhow::ensure!(!is_forgotten, "{settled}; {}: push them again", fate(&trainer, outcome));
         anyhow::ensure!(
             args.state.is_some(),
             "{settled}. Without --state its values are not kept: push them again"

@@ -60,6 +60,7 @@ impl std::fmt::Display for Settled {
 pub(crate) fn fate(trainer: &Trainer, outcome: Outcome) -> &'static str {
     match trainer.key().rules().privacy {
         _ if outcome == Outcome::LOST => "its values are never sent again: train anew",
+        _ if trainer.key().is_in_cohort() => "in a cohort, its values are not kept",
         None => "its values are sent again with the next push",
         Some(_) => "with differential privacy, its values are not kept",
     }

@@ -52,6 +52,7 @@ use crate::{
 ///
 /// What an update leaves out stays in the trainer's residual and is added to the next one, and so
 /// is an update that its round drops. Every call may be cancelled or fail without losing any of it.
+/// Only a [cohort's member](Key::is_in_cohort) forgets the whole of a submit that is dropped.
 pub struct Trainer {
     nodes: Nodes,
     state: State,

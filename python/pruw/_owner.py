@@ -106,7 +106,8 @@ class Owner:
         """A trainer's own key, good for one update a round. The same name gives the same key.
 
         In a guarded model it can join a `cohort`, which takes part once it has `cohort_size`
-        members. A round then includes an update of each of them, or of none.
+        members. A round then includes an update of each of them, or of none, and a member keeps
+        nothing of a submit that is dropped.
         """
         return self.enroll_all([name], cohort=cohort, cohort_size=cohort_size)[0]
 

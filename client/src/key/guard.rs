@@ -28,6 +28,9 @@ pub(crate) struct GuardKey {
     /// One for each node. Only an enrolled trainer has them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub envelope_keys: Vec<Secret>,
+    /// Whether its holder is enrolled in a cohort. It must not take anybody else's word for that.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_cohort: bool,
     /// What all trainers show to `pruw conduct`. It is good at no node.
     pub via_token: Token,
 }
@@ -58,6 +61,17 @@ impl Key {
     #[doc(hidden)]
     pub fn via_token(&self) -> Option<&Token> {
         self.is_guarded().then(|| &self.guard().via_token)
+    }
+
+    /// Whether it is the key of a cohort's member, who keeps nothing of a submit that is dropped.
+    pub fn is_in_cohort(&self) -> bool {
+        self.file().guard.as_ref().is_some_and(|guard| guard.in_cohort)
+    }
+
+    /// This enrolled key, for a member of a cohort.
+    pub(crate) fn in_cohort(&self) -> Self {
+        let guard = Some(GuardKey { in_cohort: true, ..self.guard().clone() });
+        Self::new(KeyFile { guard, ..self.file().clone() })
     }
 
     /// Refuses to do `action` to a model that is not guarded.
@@ -95,6 +109,7 @@ impl Key {
             public_keys: self.dealer().public_keys(),
             read_secrets: self.dealer().read_secrets(),
             envelope_keys: Vec::new(),
+            in_cohort: false,
             via_token: self.token(&shared_name(Role::Trainer), 0),
         };
         self.file().guard.as_ref().unwrap_or_else(|| self.0.owners_guard.get_or_init(derive))

@@ -1,6 +1,9 @@
 //! Giving trainers keys of their own, writing keys again, and ending keys.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{
+    collections::{BTreeMap, HashSet},
+    path::Path,
+};
 
 use pruw_core::{
     api::{ErrorCode, Grants, Role},
@@ -13,6 +16,7 @@ use super::{
 };
 use crate::{
     Cluster, Error, Key, Result,
+    guarded::membership,
     key::shared_name,
     net::{Answers, Request},
 };
@@ -32,13 +36,17 @@ pub(super) type Roster = BTreeMap<Name, bool>;
 pub struct EnrolledKeys {
     owner_key: Key,
     names: std::vec::IntoIter<Name>,
+    /// All the members of the model's cohorts.
+    members: HashSet<Name>,
 }
 
 impl Iterator for EnrolledKeys {
     type Item = Key;
 
     fn next(&mut self) -> Option<Key> {
-        self.names.next().map(|name| self.owner_key.derive(&name))
+        let name = self.names.next()?;
+        let key = self.owner_key.derive(&name);
+        Some(if self.members.contains(&name) { key.in_cohort() } else { key })
     }
 }
 
@@ -135,14 +143,20 @@ impl Owner {
         let added: Roster = names.iter().map(|name| (name.clone(), false)).collect();
         self.send_grants(&all, &added).await.require(ENROLL, all.len())?;
         record::note(self.key(), added.into_keys().map(Entry::Enrolled));
-        Ok(EnrolledKeys { owner_key: self.key().clone(), names: names.into_iter() })
+        self.keys_of(names).await
+    }
+
+    async fn keys_of(&self, names: Vec<Name>) -> Result<EnrolledKeys> {
+        let cohorts = membership(&self.nodes).await?.cohorts;
+        let members = cohorts.into_iter().flat_map(|cohort| cohort.members).collect();
+        Ok(EnrolledKeys { owner_key: self.key().clone(), names: names.into_iter(), members })
     }
 
     /// Writes the key of each enrolled trainer as `enrolled/NAME.key` in the folder `out`.
     pub(super) async fn write_enrolled_keys(&self, out: &Path) -> Result<()> {
         let folder = out.join("enrolled");
         let valid = self.keys().await?.into_iter().filter(|&(_, is_revoked)| !is_revoked);
-        for key in valid.map(|(name, _)| self.key().derive(&name)) {
+        for key in self.keys_of(valid.map(|(name, _)| name).collect()).await? {
             if let Some(name) = key.holder() {
                 crate::files::create_private_folder(&folder).map_err(Error::io(&folder))?;
                 key.save(folder.join(format!("{name}.key")))?;

@@ -64,6 +64,8 @@ pub(super) fn replay(cohorts: &mut Vec<Cohort>, entries: &[Entry]) {
 impl Owner {
     /// [Enrolls](Owner::enroll_all) trainers of a guarded model in `cohort`, which can take part
     /// once it has `size` members. A round then includes an update of each of them, or of none.
+    ///
+    /// The keys say that they are members', so they must take the place of any earlier ones.
     pub async fn enroll_in_cohort(
         &self,
         names: &[&str],

@@ -250,7 +250,7 @@ impl Trainer {
         let delta = if is_kept { &nothing } else { delta };
         errand.took_owed |= with_delta && !self.state.owed.is_empty();
         let address = Address { round, terms: errand.terms };
-        let launched = if errand.is_revocable {
+        let launched = if errand.is_revocable || self.key().is_in_cohort() {
             self.state.launch_revocable(delta, &errand.noise, address, with_delta)?
         } else {
             self.state.launch(delta, &errand.noise, address)?

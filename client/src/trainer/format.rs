@@ -72,12 +72,22 @@ struct Extras {
     latest: Option<Latest>,
 }
 
-/// An update with terms also has a vector of what it left over.
+/// An update with terms also has a vector of what it left over, and so has a cohort's member's.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct FlightExtras {
     terms: Option<Digest>,
     given_up: bool,
+    /// Whether it has that vector although it has no terms.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    of_member: bool,
+}
+
+impl FlightExtras {
+    fn of(flight: &Flight<Update>) -> Self {
+        let of_member = flight.terms.is_none() && flight.update.left_over.is_some();
+        Self { terms: flight.terms, given_up: flight.given_up, of_member }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -164,9 +174,7 @@ impl State {
         let flights = || self.ledger.flights.iter();
         let extras = serde_json::to_vec(&Extras {
             seen: self.copy.as_ref().and_then(|copy| copy.seen),
-            flights: flights()
-                .map(|flight| FlightExtras { terms: flight.terms, given_up: flight.given_up })
-                .collect(),
+            flights: flights().map(FlightExtras::of).collect(),
             owed: self.owed.clone(),
             has_left_over: self.left_over.is_some(),
             watch: self.watch.clone(),
@@ -265,9 +273,10 @@ impl State {
         let mut flights = Vec::new();
         for (at, stored) in header.flights.into_iter().enumerate() {
             let StoredFlight { ticket, instance, values, messages } = stored;
-            let FlightExtras { terms, given_up } =
+            let FlightExtras { terms, given_up, of_member } =
                 extras.flights.get(at).copied().unwrap_or_default();
-            let update = Update { values, messages, left_over: vectors.floats(terms.is_some())? };
+            let left_over = vectors.floats(terms.is_some() || of_member)?;
+            let update = Update { values, messages, left_over };
             flights.push(Flight { ticket, instance, terms, given_up, update });
         }
         let left_over = vectors.floats(extras.has_left_over)?;

@@ -32,7 +32,8 @@ pub(super) struct Update {
     /// Places in the flat list with what the update adds there. Neither changes at a rotation.
     pub values: Vec<(u64, f64)>,
     pub messages: Messages,
-    /// What its submit added to the residual, kept under terms so that the submit can be undone.
+    /// What its submit added to the residual. It is kept under terms and in a cohort, so that the
+    /// submit can be undone.
     pub left_over: Option<Stamped<f32>>,
 }
 
@@ -202,6 +203,12 @@ impl State {
             // The submit has counted after all, so the rest of its delta must too.
             (true, true) => {
                 add_scaled(&mut self.residual, 1.0, &update.left_over.unwrap_or_default());
+            }
+            // Members who kept what was dropped would weigh more in their cohort's next sum than
+            // one who had sent nothing. Over many rounds, that tells the members apart.
+            (false, false) if self.key.is_in_cohort() => {
+                add_scaled(&mut self.residual, -1.0, &update.left_over.unwrap_or_default());
+                self.ledger.unfinished.take_if(|_| unfinished);
             }
             (false, false) => {
                 update.add_to(&mut self.residual);

@@ -61,9 +61,9 @@ impl Trainer {
     /// Before the first damped delta: makes the residual what it would be had all been damped.
     pub(super) fn damp_residual(&mut self, delta: &Delta<'_>) {
         let state = &mut self.state;
-        // Giving up an update takes out of the residual what it left there, undamped.
-        let can_be_given_up = state.ledger.flights.iter().any(|flight| flight.terms.is_some());
-        let Some(damping) = delta.damping.filter(|_| !state.watch.is_damped && !can_be_given_up)
+        // Undoing a submit takes out of the residual what it left there, undamped.
+        let can_be_undone = state.ledger.flights.iter().any(|own| own.update.left_over.is_some());
+        let Some(damping) = delta.damping.filter(|_| !state.watch.is_damped && !can_be_undone)
         else {
             return;
         };

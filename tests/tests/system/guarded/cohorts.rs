@@ -94,3 +94,42 @@ async fn trainers_that_keep_changing_without_cohorts_get_one_warning() {
     }
     assert_eq!(warned, [9]);
 }
+
+/// Otherwise the members who came would weigh more in the next sum than one who stayed away.
+#[tokio::test]
+async fn a_member_keeps_nothing_of_a_dropped_submit() {
+    let lab = Lab::new(4);
+    let mut model = small(&lab, "m", 0.25, 1, 0).await;
+    model.owner.enroll_in_cohort(&["came", "away"], "pair", 2).await.unwrap();
+    // Keys that are written later say so too.
+    model.owner = model.owner.rotate(lab.path("m"), Default::default()).await.unwrap().owner;
+    model.enroll().await;
+    assert!(!model.enrolled[0].is_in_cohort());
+    let rewritten = Key::load(lab.path("m/enrolled/came.key")).unwrap();
+    let keys = [rewritten, model.owner.enroll("away").await.unwrap()];
+    let start = |number: usize| {
+        let mut member = Trainer::with_options(&keys[number], quick()).unwrap();
+        member.keep_state(lab.path(&format!("{number}.state"))).unwrap();
+        member
+    };
+    let push = async |number: usize, seed: u64| {
+        let mut member = start(number);
+        let submitted = member.submit(&random_weights(model.clear.len(), seed), 0.5).await;
+        member.sent(&submitted.unwrap().receipt).unwrap()
+    };
+    assert!(keys.iter().all(Key::is_in_cohort));
+    assert_eq!(push(0, 1).await, push(1, 1).await);
+    model.conductor().commit().await.unwrap();
+    for seed in 2..4 {
+        push(0, seed).await;
+        model.push(0).await;
+        model.push(1).await;
+        assert_eq!(model.conductor().commit().await.unwrap().dropped.len(), 1);
+    }
+
+    let (came, away) = (push(0, 4).await, push(1, 4).await);
+    assert_eq!(came.len(), away.len());
+    for (came, away) in came.into_iter().zip(away) {
+        assert!(came.0 == away.0 && came.1.abs_diff(away.1) <= 1, "{came:?} {away:?}");
+    }
+}
