@@ -14,7 +14,7 @@ GROUPS = 5
 WRITE_RATE = 0.01
 SUBPACKET_SIZE = 2
 """That of `direct` with mixing on 4 nodes."""
-SHAPES = [array.shape for array in task.initial_weights()]
+DIGITS = 10
 PARAMETERS = sum(array.size for array in task.initial_weights())
 
 
@@ -22,10 +22,12 @@ def flatten(arrays: task.Arrays) -> Array:
     return np.concatenate([array.ravel() for array in arrays])
 
 
-def unflatten(values: Array) -> task.Arrays:
-    ends = np.cumsum([np.prod(shape) for shape in SHAPES])
-    parts = np.split(values, ends)[:-1]
-    return [part.reshape(shape) for part, shape in zip(parts, SHAPES, strict=True)]
+def unflatten(values: Array, pixels: int = 784) -> task.Arrays:
+    """The arrays of a network with one hidden layer, for images of so many pixels."""
+    hidden = (len(values) - DIGITS) // (pixels + 1 + DIGITS)
+    shapes = [(pixels, hidden), (hidden,), (hidden, DIGITS), (DIGITS,)]
+    parts = np.split(values, np.cumsum([np.prod(shape) for shape in shapes]))[:-1]
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def of_digits(examples: task.Examples, digits: Array) -> task.Examples:
@@ -36,7 +38,8 @@ def of_digits(examples: task.Examples, digits: Array) -> task.Examples:
 
 def delta(model: Array, examples: task.Examples, rng: np.random.Generator) -> Array:
     """What one epoch on `examples` changes."""
-    change: Array = flatten(task.train(unflatten(model), examples, [int(rng.integers(2**32))]))
+    arrays = unflatten(model, examples[0].shape[1])
+    change: Array = flatten(task.train(arrays, examples, [int(rng.integers(2**32))]))
     change -= model
     return change
 
@@ -80,10 +83,15 @@ def largest(subpackets: Array, count: int, segments: int = 1) -> Array:
 class ClearTrainers:
     """What pruw's trainers send, without the rounding to fixed point."""
 
-    def __init__(self, trainers: int) -> None:
-        subpackets = PARAMETERS // SUBPACKET_SIZE
-        self.residuals = np.zeros((trainers, subpackets, SUBPACKET_SIZE), np.float32)
-        self.written = round(WRITE_RATE * subpackets)
+    def __init__(
+        self,
+        trainers: int,
+        shape: tuple[int, int] = (PARAMETERS // SUBPACKET_SIZE, SUBPACKET_SIZE),
+        write_rate: float = WRITE_RATE,
+    ) -> None:
+        """`shape` is the number of the model's subpackets, and their size."""
+        self.residuals = np.zeros((trainers, *shape), np.float32)
+        self.written = round(write_rate * shape[0])
 
     def round(self, deltas: Iterable[tuple[int, Array]], weight: float) -> tuple[Array, Array]:
         """For each subpacket, how many of these trainers write it, and the sum of their values."""

@@ -49,6 +49,20 @@ def pattern(model: Array, public: task.Examples, images: int, rng: np.random.Gen
     return change
 
 
+def judge(patterns: Array, counts: Array, sums: Array) -> tuple[Array, Array]:
+    """The weight of each pattern in a round: from its counts, and from its counts and sums."""
+    patterns = patterns.reshape(GROUPS, *sums.shape)
+    lengths = np.sqrt(np.einsum("gij,gij->gi", patterns, patterns))
+    by_counts = weights_of(lengths / np.linalg.norm(lengths, axis=1, keepdims=True), counts)
+    # The size of a sum depends on residuals that the node cannot follow. Its direction,
+    # counted once for each writer, tells more.
+    at = np.flatnonzero(sums.any(axis=1))
+    votes = sums[at] * (counts[at] / np.linalg.norm(sums[at], axis=1))[:, None]
+    written = patterns[:, at]
+    by_sums = weights_of(written / np.linalg.norm(written, axis=(1, 2), keepdims=True), votes)
+    return by_counts, by_sums
+
+
 def watch(
     federation: Federation, taking_part: int, cohort: int, rounds: int, rng: np.random.Generator
 ) -> Seen:
@@ -64,15 +78,7 @@ def watch(
         deltas = ((trainer, delta(model, shards[trainer], rng)) for trainer in chosen)
         counts, sums = trainers.round(deltas, 1 / taking_part)
         patterns = np.stack([pattern(model, own, len(shards[0][1]), rng) for own in public])
-        patterns = patterns.reshape(GROUPS, *sums.shape)
-        lengths = np.sqrt(np.einsum("gij,gij->gi", patterns, patterns))
-        by_counts = weights_of(lengths / np.linalg.norm(lengths, axis=1, keepdims=True), counts)
-        # The size of a sum depends on residuals that the node cannot follow. Its direction,
-        # counted once for each writer, tells more.
-        at = np.flatnonzero(sums.any(axis=1))
-        votes = sums[at] * (counts[at] / np.linalg.norm(sums[at], axis=1))[:, None]
-        written = patterns[:, at]
-        by_sums = weights_of(written / np.linalg.norm(written, axis=(1, 2), keepdims=True), votes)
+        by_counts, by_sums = judge(patterns, counts, sums)
         notes.append((np.isin(np.arange(len(shards)), chosen), counts, by_counts, by_sums))
         model += sums.ravel()
     return Seen(*map(np.stack, zip(*notes, strict=True)))

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from federation import Array
 
 KeyFile = dict[str, Any]
+MODULUS = 2**31 - 1
 
 
 class Exchange(NamedTuple):
@@ -121,3 +122,16 @@ class View:
         rows = [places.get(share, at) for at, share in enumerate(self.mixed_shares.tolist())]
         senders = np.array(rows) // (len(before) // len(ids))
         return {update: self.opened[senders == sender] for sender, update in enumerate(ids)}
+
+
+def opened_rows(traffic: list[Exchange]) -> Array:
+    """The permuted index of each row of a guarded round, from the three openings that apply it."""
+    body = next(exchange.received for exchange in traffic if exchange.path.endswith("/apply"))
+    head = 4 + int.from_bytes(body[:4], "little")
+    # An opening is a node's number, its signature of 16 words, and its shares.
+    first, second, _ = np.frombuffer(body[head:], "<u4").astype(np.int64).reshape(3, -1)
+    a, b = int(first[0]), int(second[0])
+    # The share of node a is f(a) / a, and the index is f(0).
+    factor = a * b * pow(b - a, -1, MODULUS) % MODULUS
+    indices: Array = (first[17:] - second[17:]) % MODULUS * factor % MODULUS
+    return indices
