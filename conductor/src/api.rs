@@ -10,7 +10,7 @@ use std::sync::Arc;
 use axum::{Router, extract::FromRequestParts, http::request::Parts};
 use prometheus_client::registry::Registry;
 use pruw_core::api::{ErrorCode::*, Role};
-use pruw_http::{Api, Failure, bearer};
+use pruw_http::{Api, Failure, bearer, unmetered};
 use utoipa::OpenApi;
 use utoipa_axum::routes;
 
@@ -46,7 +46,11 @@ fn api() -> Api<Arc<Service>> {
         .route(routes!(model::get_status), PLATFORM, &[])
         .route(routes!(files::stage_update), CARRIED, &refusals)
         .route(routes!(files::get_newest), CARRIED, &[Conflict, NodesUnavailable])
-        .route(routes!(files::get_read), CARRIED, &[VersionUnavailable, Conflict, NodesUnavailable])
+        .route(
+            unmetered(routes!(files::get_read)),
+            CARRIED,
+            &[VersionUnavailable, Conflict, NodesUnavailable],
+        )
         .route(routes!(rounds::list_rounds), PLATFORM, &[NodesUnavailable])
         .route(routes!(rounds::get_round), PLATFORM, &[NodesUnavailable])
         .route(routes!(rounds::wait_for_round), PLATFORM, &[])

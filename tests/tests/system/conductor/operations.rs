@@ -219,6 +219,21 @@ async fn metrics_do_not_show_how_far_updates_overlap() {
     }
 }
 
+#[tokio::test]
+async fn nor_do_the_conductors_when_it_serves_a_read() {
+    let lab = Lab::new(4);
+    let options = pruw_tests::guarded_options(0.25, 1, 0);
+    let model = lab.create("m", &pruw_tests::vector(&[0.0; 40_000]), options).await;
+    let service = Service::conductor(&lab, "");
+    let mut options = pruw_tests::quick();
+    options.via = Some(service.url.clone());
+    let mut reader = pruw_client::Trainer::with_options(&model.enrolled[0], options).unwrap();
+    let (before, own_length) = sent_bytes(&service).await;
+    reader.sync().await.unwrap();
+    let counted = sent_bytes(&service).await.0 - before - own_length;
+    assert!(reader.usage().received_bytes > 160_000 && counted < 1_000, "{counted}");
+}
+
 /// What a node's byte counters have gained when it has given or taken the sum of a round in which
 /// two updates overlap by half or not at all.
 async fn counted_for_a_sum(
