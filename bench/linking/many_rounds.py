@@ -10,8 +10,8 @@ import numpy as np
 from federation import GROUPS, Array, ClearTrainers, Federation, delta, flatten, of_digits
 from mnist_app import task
 
-# The number of trainers, how many take part in a round, and how many always do so together.
-SETTINGS = [(20, 2, 1), (20, 10, 1), (20, 18, 1), (200, 20, 1), (200, 100, 1), (200, 20, 20)]
+# The number of trainers, and how many take part in a round. cohorts.py has them in cohorts.
+SETTINGS = [(20, 2), (20, 10), (20, 18), (200, 20), (200, 100)]
 REPORTED_ROUNDS = [10, 30, 100, 200]
 # The node trains on about this many public images for each pair of digits and round.
 PATTERN_IMAGES = 80
@@ -63,18 +63,15 @@ def judge(patterns: Array, counts: Array, sums: Array) -> tuple[Array, Array]:
     return by_counts, by_sums
 
 
-def watch(
-    federation: Federation, taking_part: int, cohort: int, rounds: int, rng: np.random.Generator
-) -> Seen:
+def watch(federation: Federation, taking_part: int, rounds: int, rng: np.random.Generator) -> Seen:
     """Trains the model, and notes what a node with a trainer's key makes of each round."""
     shards = federation.shards
     trainers = ClearTrainers(len(shards))
-    cohorts = np.arange(len(shards)).reshape(-1, cohort)
     public = [of_digits(task.test_data(), pair) for pair in federation.pairs]
     model = flatten(task.initial_weights())
     notes = []
     for _ in range(rounds):
-        chosen = rng.choice(cohorts, taking_part // cohort, replace=False).ravel()
+        chosen = rng.choice(len(shards), taking_part, replace=False)
         deltas = ((trainer, delta(model, shards[trainer], rng)) for trainer in chosen)
         counts, sums = trainers.round(deltas, 1 / taking_part)
         patterns = np.stack([pattern(model, own, len(shards[0][1]), rng) for own in public])
@@ -144,16 +141,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3, help="runs to take the mean of")
     parser.add_argument("--rounds", type=int, nargs="+", default=REPORTED_ROUNDS)
     args = parser.parse_args()
-    print("trainers  in a round  in cohorts of  rounds  paired  named by counts  and sums")
-    for trainers, taking_part, cohort in SETTINGS:
+    print("trainers  in a round  rounds  paired  named by counts  and sums")
+    for trainers, taking_part in SETTINGS:
         runs = []
         for seed in range(args.seeds):
             rng = np.random.default_rng(seed)
             federation = Federation.draw(trainers, rng)
-            seen = watch(federation, taking_part, cohort, max(args.rounds), rng)
+            seen = watch(federation, taking_part, max(args.rounds), rng)
             runs.append([scores(federation, seen, rounds) for rounds in args.rounds])
         for rounds, (paired, counted, summed) in zip(args.rounds, np.mean(runs, 0), strict=True):
-            setting = f"{trainers:8}{taking_part:12}{cohort:15}{rounds:8}"
+            setting = f"{trainers:8}{taking_part:12}{rounds:8}"
             print(f"{setting}{paired:8.0%}{counted:17.0%}{summed:10.0%}", flush=True)
 
 
