@@ -190,6 +190,20 @@ def test_a_site_takes_a_model_only_from_a_reader_and_may_refuse_that_too(federat
         wrap(model).start(grid, ZEROS, 2)
 
 
+@pytest.mark.parametrize("has_the_model", [True, False])
+def test_a_server_cannot_slip_its_own_arrays_in_under_the_usual_name(federate, has_the_model):
+    def swap(message):
+        if "arrays-key" in message.content["pruw"]:
+            message.content["pruw"]["arrays-key"] = "elsewhere"
+            message.content["arrays"] = ZEROS
+
+    model, grid = federate()
+    grid.alter = swap
+    strategy = wrap(model) if has_the_model else PruwFedAvg(model.keys / "conductor.key")
+    with pytest.raises(pruw.TooFewUpdatesError, match="beside the model"):
+        strategy.start(grid, ZEROS if has_the_model else None, 2)
+
+
 def test_wrong_set_ups_are_explained(federate, model):
     with pytest.raises(pruw.InputError, match="rotate --guarded"):
         wrap(model)

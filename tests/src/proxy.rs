@@ -34,6 +34,8 @@ pub enum Reply {
     Answer(StatusCode, HeaderMap, Bytes),
     /// The connection breaks.
     Lost,
+    /// A success whose body comes a byte at a time, and never ends.
+    Dripping,
 }
 
 impl Reply {
@@ -82,6 +84,13 @@ pub(crate) async fn start(node: u32, target: &str, hook: Arc<RwLock<Option<Hook>
         };
         match reply {
             Reply::Answer(status, headers, body) => (status, headers, body).into_response(),
+            Reply::Dripping => {
+                let bytes = stream::unfold((), async |()| {
+                    tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+                    Some((Ok::<_, std::io::Error>(Bytes::from_static(b"0")), ()))
+                });
+                Body::from_stream(bytes).into_response()
+            }
             Reply::Lost => {
                 Body::from_stream(stream::iter([Err::<Bytes, _>(std::io::Error::other("lost"))]))
                     .into_response()

@@ -151,9 +151,11 @@ impl Closer<'_> {
         if round != open {
             return Err(Error::RoundNotOpen { round, open });
         }
-        // After a failed proof a spare is needed, to do without whichever node has lied.
-        let needs_more =
-            survey.current(self.nodes).ok.len() < to_prove || self.last_failure.is_some();
+        // After a failed try a spare is needed, to do without whichever node has lied. A round that
+        // is sealed already shows a failed try of an earlier call.
+        let ready = survey.current(self.nodes).ok;
+        let has_failed = self.last_failure.is_some() || ready.iter().any(|(_, own)| own.sealed);
+        let needs_more = ready.len() < to_prove || has_failed;
         if needs_more && !survey.behind().is_empty() {
             heal(self.nodes).await?;
             survey = Survey::of(self.nodes, to_prove).await?;
@@ -196,6 +198,14 @@ impl Closer<'_> {
             .await;
         sealed.failed.extend(current.failed.iter().cloned());
         let result = self.close_sealed(&survey, round, ballot, sealed).await;
+        // A liar can withhold its vote, and the spare that would make up for it may be behind.
+        if let Err(Error::Nodes(error)) = &result
+            && self.last_failure.is_none()
+            && !survey.behind().is_empty()
+        {
+            self.last_failure = Some(error.clone());
+            self.has_other_choices = true;
+        }
         if !matches!(result, Ok(Closing::Closed(..))) && !self.has_other_choices {
             // Nodes that are locked stay sealed, and the others take updates again.
             let request = Ask::round(round, RoundStep::Reopen, &ballot);

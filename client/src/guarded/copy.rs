@@ -10,6 +10,7 @@ use pruw_core::{
         update::{SealedUpdate, relay_len, sealed_len},
     },
     ids::UpdateId,
+    round::capacity,
 };
 use pruw_spool::Content;
 
@@ -75,13 +76,14 @@ pub(super) async fn supply(nodes: &Nodes, decided: &Decided, sources: &[u32], ta
 /// fails over it leaves `inventories.ok`.
 pub(super) async fn spread(nodes: &Nodes, round: u64, inventories: &mut Answers<Inventory>) {
     let mut holders: BTreeMap<UpdateId, Vec<u32>> = BTreeMap::new();
+    let most = most_held(nodes, inventories);
     for (node, inventory) in &inventories.ok {
-        for held in &inventory.updates {
+        for held in inventory.updates.iter().take(most) {
             holders.entry(held.label.id).or_default().push(*node);
         }
     }
-    // Up to T holders may withhold a file or spoil its envelopes, so each pass asks another.
-    for pass in 0..nodes.key.dimensions().givers() {
+    // A holder may withhold a file, or have one with spoiled envelopes, so each pass asks another.
+    for pass in 0..inventories.ok.len() {
         let mut wanted: BTreeMap<u32, Vec<UpdateId>> = BTreeMap::new();
         for (id, holders) in &holders {
             let is_lacked = inventories.ok.iter().any(|(_, own)| own.label(id).is_none());
@@ -92,15 +94,26 @@ pub(super) async fn spread(nodes: &Nodes, round: u64, inventories: &mut Answers<
         if wanted.is_empty() {
             return;
         }
-        let files = fetch(nodes, round, &wanted).await;
-        deliver(nodes, round, &files, inventories).await;
+        let files = Vec::from_iter(fetch(nodes, round, &wanted).await);
+        // There is a second batch only if a liar has made files up, which must not crowd out others.
+        for batch in files.chunks(most) {
+            deliver(nodes, round, batch, inventories).await;
+        }
     }
+}
+
+/// The most updates that are fetched from one node. It holds up to two rounds' worth, and a liar
+/// could list any number.
+fn most_held(nodes: &Nodes, inventories: &Answers<Inventory>) -> usize {
+    let capacities = inventories.ok.iter().map(|(_, inventory)| inventory.capacity);
+    let believed = capacity::of_quorum(capacities, nodes.key.dimensions().givers());
+    2 * believed.unwrap_or(0).max(1) as usize
 }
 
 async fn deliver(
     nodes: &Nodes,
     round: u64,
-    files: &BTreeMap<UpdateId, Content>,
+    files: &[(UpdateId, Content)],
     inventories: &mut Answers<Inventory>,
 ) {
     let mut requests = BTreeMap::new();

@@ -7,13 +7,13 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use pruw_core::{
-    api::{ErrorCode, INSTANCE_HEADER, MAX_VERSION, ModelStatus, Problem, Report, Spec},
+    api::{ErrorCode, INSTANCE_HEADER, MAX_VERSION, ModelStatus, Problem, Report, Role, Spec},
     guarded::paged::{Source, Tape},
     text::redact,
 };
@@ -47,6 +47,8 @@ use crate::{
 const IDLE: Duration = Duration::from_secs(20);
 /// The longest that a node which is alive may take over a step that reads or copies a whole model.
 const SLOW: Duration = Duration::from_secs(900);
+/// After one timeout, an answer from a node that may stall must have come at this average rate.
+const LEAST_BYTES_PER_SECOND: f64 = 100_000.0;
 /// The most requests left hanging at a suspect node.
 const HANGING: usize = 16;
 const MAX_ERROR_BYTES: usize = 64 << 10;
@@ -68,6 +70,8 @@ pub(crate) struct Link {
     timeout: Duration,
     /// Whether it must send nothing, since its trainer goes through the conductor.
     is_barred: bool,
+    /// Whether the node may hold a round up on purpose. A trainer's own line may be of any speed.
+    may_stall: bool,
     /// Why the node is not waited for, until it answers again.
     suspect: Mutex<Option<Cause>>,
     /// Whether it has begun an answer, however slow, since it was last found silent.
@@ -136,6 +140,7 @@ impl Link {
             instance: header(key.instance.to_string()),
             timeout,
             is_barred: false,
+            may_stall: key.rules.guarded && key.role == Role::Conductor,
             suspect: Mutex::new(None),
             heard: AtomicBool::new(false),
             hanging: Semaphore::new(HANGING),
@@ -366,11 +371,16 @@ impl Link {
         limit: usize,
         body: &mut dyn Tape,
     ) -> Result<(), Cause> {
+        let began = Instant::now();
         while let Some(chunk) = timeout(self.timeout, response.chunk())
             .await
             .or(Err(Cause::TimedOut))?
             .map_err(unreachable)?
         {
+            let earned = Duration::from_secs_f64(body.size() as f64 / LEAST_BYTES_PER_SECOND);
+            if self.may_stall && began.elapsed() > self.timeout.saturating_add(earned) {
+                return Err(Cause::TimedOut);
+            }
             if body.size() + chunk.len() > limit {
                 return Err(Cause::BadAnswer("it is longer than any good one".into()));
             }

@@ -266,8 +266,8 @@ impl Owner {
         let mut carried = Carried::of(self.key(), reports);
         // From here on, nothing that the lost rounds' updates or votes say is good any more.
         carried.membership = renewed_membership(&self.nodes, reports).await?;
-        // Nodes of release 2 cannot note it.
-        if reports.iter().all(|(_, report)| report.recovery.is_some()) {
+        // Nodes of release 2 cannot note it. They hold no guarded model, whatever a liar leaves out.
+        if self.key().is_guarded() || reports.iter().all(|(_, report)| report.recovery.is_some()) {
             carried.lost_until = carried.lost_until.max(lost.skipped_until());
         }
         if carried.spent_rounds == 0 && carried.lost_until == 0 {

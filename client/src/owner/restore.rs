@@ -93,11 +93,19 @@ impl Owner {
         let voided = at_stage(&reports, RestoreStage::Voided).next();
         let end = match voided {
             // Some nodes have moved already, so there is only one place for the others to go.
-            Some((_, Report { status, .. })) => Voiding {
-                version: status.version,
-                history: status.history,
-                decided_at_ms: now_ms(),
-            },
+            Some((_, Report { status, .. })) => {
+                // A liar can move by itself, to have the rest of an interrupted run skipped.
+                let sound = reports.iter().filter(|(_, report)| !report.damaged);
+                let sound = Vec::from_iter(sound.map(|&(node, _)| node));
+                self.replay_roster(&sound, &record::read(self.key())?).await?;
+                let until = Carried::of(self.key(), &reports).lost_until;
+                record::note(self.key(), [Entry::VoidUntil(until)]);
+                Voiding {
+                    version: status.version,
+                    history: status.history,
+                    decided_at_ms: now_ms(),
+                }
+            }
             None => self.prepare_voiding(&reports, reached).await?,
         };
         self.void(end).await?;
@@ -166,7 +174,11 @@ impl Owner {
 
     fn carried_after(&self, reports: &[(u32, Report)], reached: u64) -> Carried {
         let known = Carried::of(self.key(), reports);
-        let spent = reports.iter().filter_map(|(_, report)| spent_after(report, reached)).max();
+        let told = reports.iter().filter_map(|(_, report)| spent_after(report, reached));
+        let mut told = Vec::from_iter(told);
+        told.sort_unstable_by(|a, b| b.cmp(a));
+        // In a guarded model, one node's word must not spend the budget.
+        let spent = told.get(self.key().agreeing_nodes() - 1).or(told.last()).copied();
         // Nodes closed no round beyond the budget.
         let budget = self.key().rules().privacy.map_or(0, |privacy| privacy.budget.rounds);
         let spent = spent.unwrap_or(0).min(budget.into()) as u32;

@@ -195,6 +195,11 @@ impl State {
         }
         // Its round's sum may have been read. Another sum with these values would show the rest.
         if outcome == Outcome::LOST {
+            // Giving it up has put back what it took from the residual.
+            let is_put_back = flight.given_up && self.key.is_guarded();
+            if let Some(left_over) = flight.update.left_over.filter(|_| is_put_back) {
+                add_scaled(&mut self.residual, 1.0, &left_over);
+            }
             return;
         }
         let mut update = flight.update;

@@ -20,6 +20,9 @@ use crate::{
     round::Ballot,
 };
 
+/// The most bytes of the records that go with a whole model in a handover.
+pub const MAX_NOTES_BYTES: usize = 256 << 20;
+
 /// A request about a round, by the last part of its path. Each has its head, and that of its answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]

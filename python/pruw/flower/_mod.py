@@ -107,6 +107,8 @@ class PruwMod:
         site = self._site(str(order[protocol.MODEL]), context)
         supply = self._supply(site, order, message.content)
         message.content = protocol.without(message.content, _OWN_RECORDS)
+        if isinstance(site, CarriedSite):
+            _refuse_other_arrays(message.content, order)
         sealed = None
         with site.locked(patience=message.metadata.ttl):
             _leave_context(site, context)
@@ -159,6 +161,8 @@ class PruwMod:
         weight_key = str(order[protocol.WEIGHT_KEY])
         # Naming another metric as the count would change a weight as much as another total does.
         conditions = [weight_key, *supply.conditions()]
+        if isinstance(site, CarriedSite):
+            conditions.append(arrays_key)
         if self._same_config:
             conditions += [message.metadata.message_type, message.content.object_id]
 
@@ -228,6 +232,15 @@ class PruwMod:
         text = os.fspath(found) if isinstance(found, os.PathLike) else str(found)
         partition = context.node_config.get("partition-id", context.node_id)
         return Path(text.replace("{partition-id}", str(partition))).expanduser()
+
+
+def _refuse_other_arrays(content: RecordDict, order: ConfigRecord) -> None:
+    """The server names the model's record, so the app might take any other for the model."""
+    if others := set(content.array_records) - {order.get(protocol.ARRAYS_KEY)}:
+        raise InputError(
+            f"the server sent the arrays {sorted(others)} beside the model. A guarded model's site "
+            "takes none, since they could replace the model that it has checked"
+        )
 
 
 def _check_may_replace(held: Training, attempt: int, context: Context) -> None:

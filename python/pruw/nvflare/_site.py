@@ -48,10 +48,12 @@ def send(
 def _take_in(trainer: Trainer, published: bytes) -> int | None:
     """The version that was read, or None if this trainer cannot go on from the file."""
     try:
-        return trainer.receive(published).version
+        synced = trainer.receive(published)
     except ConflictError as error:
         warn([f"the site has no model for this task, and asks for another read: {error}"])
         return None
+    # After a read without values, a site would train from an old version round after round.
+    return synced.version if synced.exact else None
 
 
 def _answer(

@@ -6,7 +6,7 @@ use pruw_core::{
     api::{ErrorCode, MAX_JSON_BYTES, Problem, Staged},
     guarded::{
         Dimensions,
-        messages::{HandoverStep, ReadStep, RoundStep},
+        messages::{HandoverStep, MAX_NOTES_BYTES, ReadStep, RoundStep},
         paged::Fault,
         update::sealed_len,
     },
@@ -31,8 +31,6 @@ use crate::{
 
 /// The most JSON that a message has for one update: the evidence of 2T + 1 nodes, for any T.
 const EVIDENCE_BYTES_PER_UPDATE: usize = 48 << 10;
-/// The most bytes of the records that go with a whole model.
-const MAX_NOTES_BYTES: usize = 256 << 20;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -149,7 +147,8 @@ pub(super) async fn guarded_round_step(
     let most_head_bytes = most_head_bytes(&access.model);
     // A round's copies, its rows and its openings are each smaller than this.
     let most_content = access.model.capacity() * 4 * sealed_len(&dimensions(&access.model)?);
-    let mut incoming = Incoming::new(request, most_head_bytes + most_content, 2 * MEMORY_BYTES)?;
+    let held = most_head_bytes + 2 * MEMORY_BYTES;
+    let mut incoming = Incoming::new(request, most_head_bytes + most_content, held)?;
     let body = receive(&mut incoming, access.model.spool()).await?;
     let request = Frame { body, most_head_bytes };
     let work = move |model: &Model, caller: &Caller| {
@@ -213,7 +212,7 @@ pub(super) async fn guarded_handover_step(
     let model_bytes = dimensions(&access.model)?.params.node_bytes() as usize;
     let limit =
         if step == HandoverStep::Take { model_bytes + MAX_NOTES_BYTES } else { MAX_JSON_BYTES };
-    let mut incoming = Incoming::new(request, limit, 2 * MEMORY_BYTES)?;
+    let mut incoming = Incoming::new(request, limit, MAX_NOTES_BYTES)?;
     let body = receive(&mut incoming, access.model.spool()).await?;
     let request = Frame { body, most_head_bytes: MAX_JSON_BYTES };
     let work = move |model: &Model, caller: &Caller| {

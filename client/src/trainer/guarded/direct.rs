@@ -27,7 +27,7 @@ use crate::{
 
 /// Refusals that a commit or a pause causes, after which the update may still be taken.
 const CLOSING: [ErrorCode; 3] = [ErrorCode::RoundSealed, ErrorCode::RoundClosed, ErrorCode::Paused];
-/// A node could take an update and hide it. After this long, a waiting trainer gives it to T + 1.
+/// A node could take an update and hide or spoil it. After this long, a waiting trainer gives it to all.
 const SUSPICIOUS_WAIT: Duration = Duration::from_secs(600);
 
 impl Trainer {
@@ -304,9 +304,10 @@ impl Trainer {
         Ok(pending)
     }
 
-    /// [`Trainer::put_back`] for a guarded model. It reaches an honest node, whichever lie.
+    /// [`Trainer::put_back`] for a guarded model. Every node that lacks an update is sent it, since
+    /// those that list it may have only a liar's spoiled copy to pass on.
     pub(in crate::trainer) async fn put_back_guarded(&mut self) -> Result<PutBack> {
-        let pending = self.keep_all_held(self.key().dimensions().givers()).await?;
+        let pending = self.keep_all_held(self.nodes.all().len()).await?;
         Ok(PutBack { pending, settled: std::mem::take(&mut self.settled) })
     }
 
@@ -345,7 +346,7 @@ impl Trainer {
             let interval = if is_via && is_held { SUSPICIOUS_WAIT } else { interval };
             if self.looked.is_none_or(|last| last.elapsed() >= interval) {
                 let is_suspicious = start.elapsed() >= SUSPICIOUS_WAIT;
-                let wanted = if is_suspicious { self.key().dimensions().givers() } else { 1 };
+                let wanted = if is_suspicious { self.nodes.all().len() } else { 1 };
                 let pending = self.keep_all_held(wanted).await?;
                 is_held = pending.iter().all(|update| !update.holders.is_empty());
                 self.looked = Some(Instant::now());

@@ -8,7 +8,7 @@ use pruw_core::{
         Lie, ROW,
         check::Check,
         handover::{Handover, Subject},
-        messages::{CheckRequest, Delivery},
+        messages::{CheckRequest, Delivery, MAX_NOTES_BYTES},
         paged,
         sum::RowSum,
     },
@@ -112,6 +112,9 @@ impl Guarded<'_> {
     /// Makes what was handed over this node's own, if it passes. Repeating it changes nothing.
     pub fn take(&self, delivery: &Delivery, content: &Content) -> Result<(), Problem> {
         let Delivery { handover, notes_len, checks } = delivery;
+        if *notes_len > MAX_NOTES_BYTES {
+            return Err(Lie::Malformed("the notes are longer than any good ones").into());
+        }
         let notes = &content.slice(0..*notes_len).load().map_err(io_problem)?;
         let mut taken = self.model.spool();
         let unverified = handover.take(&self.member, notes, &content.after(*notes_len), &mut taken);

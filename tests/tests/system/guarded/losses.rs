@@ -87,7 +87,17 @@ async fn with_too_few_nodes_left_only_the_explicit_flag_goes_on_and_in_a_new_epo
         false => exchange.forward().await,
     });
     model.conductor().commit().await.unwrap_err();
-    lab.stop_intercepting();
+    // Node 1 then passes for one of release 2, which could not be told of a new epoch.
+    lab.intercept(async |exchange| match exchange.forward().await {
+        Reply::Answer(status, headers, body)
+            if exchange.node == 1 && exchange.path.ends_with("/m") =>
+        {
+            let mut report: serde_json::Value = serde_json::from_slice(&body).unwrap();
+            report.as_object_mut().unwrap().remove("recovery");
+            Reply::Answer(status, headers, report.to_string().into())
+        }
+        reply => reply,
+    });
     wipe(&mut lab, 3);
     wipe(&mut lab, 4);
     model.owner.repair().await.unwrap_err();

@@ -3,13 +3,14 @@
 use std::{
     collections::BTreeSet,
     sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use axum::http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
+use pruw_client::Conductor;
 use pruw_core::{api::ErrorCode, guarded::messages::Inventory, wire};
-use pruw_tests::{Lab, Model, Reply, random_weights};
+use pruw_tests::{Lab, Model, Reply, quick, random_weights};
 use serde_json::{Value, json};
 
 use super::{LEN, small};
@@ -103,4 +104,36 @@ async fn a_node_that_lists_its_updates_many_times_is_left_out() {
     assert_eq!(*mixers.lock(), [1, 3, 4, 5].into());
     lab.stop_intercepting();
     model.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_whose_answer_never_ends_is_left_out() {
+    let lab = Lab::proxied(5).await;
+    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+    stage_three(&mut model, |_| {}).await;
+    lab.intercept(|exchange| async move {
+        let drips = exchange.node == 1 && exchange.path.ends_with("/propose");
+        if drips { Reply::Dripping } else { exchange.forward().await }
+    });
+    let mut options = quick();
+    options.timeout = Duration::from_secs(5);
+    let conductor = Conductor::with_options(&model.owner.conductor_key(), options).unwrap();
+    assert_eq!(conductor.commit().await.unwrap().included.len(), 3);
+    model.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_spare_that_is_behind_is_healed_to_make_up_for_a_withheld_vote() {
+    let mut lab = Lab::proxied(5).await;
+    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+    lab.kill(5);
+    model.round(1).await;
+    stage_three(&mut model, |_| {}).await;
+    lab.restart(5).unwrap();
+    lab.intercept(|exchange| async move {
+        let withholds = exchange.node == 1 && exchange.path.ends_with("/accept");
+        if withholds { Reply::bad_gateway() } else { exchange.forward().await }
+    });
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 3);
+    assert_eq!(model.check().await, 2);
 }

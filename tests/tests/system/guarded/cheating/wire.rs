@@ -248,7 +248,7 @@ impl Call {
                 Ok(self.route.read_answer(&body))
             }
             Reply::Answer(_, _, body) => Err(serde_json::from_slice(&body).unwrap()),
-            Reply::Lost => withheld(),
+            Reply::Lost | Reply::Dripping => withheld(),
         };
         self.answered.lock().push((self.route, self.node, self.request.clone(), answer.clone()));
         answer
