@@ -182,6 +182,20 @@ def test_a_changed_read_or_update_stops_only_its_site(federate, caplog):
     np.testing.assert_allclose(model.pull()["w"], 1, atol=1e-5)
 
 
+def test_a_site_that_repeats_an_old_file_does_not_stop_the_others(federate):
+    first = {}
+
+    def repeat(message, context, call_next):
+        reply = call_next(message, context)
+        if context.node_id == 12 and "pruw.file" in reply.content:
+            reply.content["pruw.file"] = first.setdefault("file", reply.content["pruw.file"])
+        return reply
+
+    model, grid = federate(lambda *_: 3, mods=[repeat, PruwMod()], write_rate=1)
+    assert included(start(model, grid, rounds=2, fraction_evaluate=0)) == [3, 2]
+    np.testing.assert_allclose(model.pull()["w"], 3 + 2, atol=1e-5)
+
+
 def test_a_revoked_site_does_not_stop_the_others(federate, caplog):
     model, grid = federate(lambda *_: 1)
     model.owner.revoke("site-12")

@@ -52,8 +52,8 @@ class Courier:
     def _stage_one(self, reply: Message) -> Receipt | PruwError:
         try:
             return self._conductor.stage(protocol.enclosed(reply.content, "a sealed update"))
-        except UnavailableError:
-            raise
-        except PruwError as refusal:
-            # One site's bad file or revoked key must not end the others' round.
-            return refusal
+        except PruwError as error:
+            if isinstance(error, UnavailableError) and error.code is None:
+                raise
+            # One site's bad file, old file or revoked key must not end the others' round.
+            return error
