@@ -35,7 +35,7 @@ class Setup:
 
 GUARDED = {
     f"guarded-{percent}": Setup(4, {"guarded": True, "write_rate": percent / 100})
-    for percent in (1, 5, 15, 100)
+    for percent in (1, 5, 15)
 }
 """By their write rates in percent. The others write 1%."""
 SETUPS = {
