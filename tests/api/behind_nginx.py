@@ -1,5 +1,8 @@
 """deploy/nginx-conductor.conf, as it stands but for its ports and paths. It needs nginx."""
 
+import grp
+import os
+import pwd
 import re
 import socket
 import time
@@ -12,7 +15,7 @@ SIZE = 50_000
 READERS = 200
 DELTA = {"w": [0.5] * 8 + [0.0] * (SIZE - 8)}
 MAIN = """
-daemon off; master_process off; pid nginx.pid; error_log stderr;
+daemon off; master_process off; pid nginx.pid; error_log stderr; user {user};
 events {{ worker_connections 1024; }}
 http {{ access_log off; {temporary} {site} }}
 """
@@ -26,7 +29,9 @@ def start_nginx(lab, conductors):
         site = site.replace(shown, url.removeprefix("http://"))
     kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     temporary = " ".join(f"{kind}_temp_path {kind};" for kind in kinds)
-    (lab.folder / "nginx.conf").write_text(MAIN.format(temporary=temporary, site=site))
+    # As root, nginx would look for a group that not every system has.
+    user = f"{pwd.getpwuid(os.getuid()).pw_name} {grp.getgrgid(os.getgid()).gr_name}"
+    (lab.folder / "nginx.conf").write_text(MAIN.format(user=user, temporary=temporary, site=site))
     nginx = lab.spawn("nginx", ["nginx", "-e", "stderr", "-p", lab.folder, "-c", "nginx.conf"])
     while nginx.poll() is None:
         with socket.socket() as probe:
