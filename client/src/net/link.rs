@@ -357,7 +357,7 @@ impl Link {
             return body.err().unwrap_or(foreign).into();
         };
         let again = if code == ErrorCode::Busy { Again::Busy(pause) } else { Again::No };
-        Miss { cause: Cause::Refused(code.because(printable(&detail))), again }
+        Miss { cause: Cause::Refused(code.because(printable(&one_line(&detail)))), again }
     }
 
     async fn read(&self, response: Response, limit: usize) -> Result<Vec<u8>, Cause> {
@@ -389,6 +389,11 @@ impl Link {
         self.received.fetch_add(body.size() as u64, Relaxed);
         Ok(())
     }
+}
+
+/// The conductor lists the nodes' failures on lines of their own.
+fn one_line(text: &str) -> String {
+    Vec::from_iter(text.lines().map(str::trim)).join("; ")
 }
 
 /// A node's words, made safe for a terminal.

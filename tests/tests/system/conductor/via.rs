@@ -258,6 +258,7 @@ async fn the_commands_go_through_the_service_and_name_what_is_wrong() {
     pull("t0.key", &service.url.replace("127.0.0.1", "0.0.0.0")).fails(&["plain HTTP"]);
     pull("t0.key", lab.url(1)).fails(&["through the conductor", "no such route"]);
     let rotated = model.owner.rotate(lab.path("next"), Default::default()).await.unwrap();
+    pull("t0.key", &service.url).fails(&["was rotated", "; Restart `pruw conduct`"]);
     let mut trainer = via(&lab, &rotated.owner.enroll("t0").await.unwrap(), &service.url);
     assert_eq!(trainer.sync().await.unwrap_err().code(), Some(ErrorCode::Unauthorized));
 }
