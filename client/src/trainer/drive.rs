@@ -64,7 +64,7 @@ impl Early {
 
 /// What a call needs from its caller, and what it leaves for them.
 #[derive(Default)]
-pub(super) struct Errand<'a> {
+pub(super) struct CallContext<'a> {
     /// A submit's delta.
     pub delta: Option<&'a Delta<'a>>,
     /// What it was trained from.
@@ -85,7 +85,7 @@ pub(super) struct Errand<'a> {
     pub terms: Terms,
 }
 
-impl<'a> Errand<'a> {
+impl<'a> CallContext<'a> {
     pub fn for_submit(delta: &'a Delta<'a>, options: SubmitOptions) -> Self {
         let SubmitOptions { terms, linger, base, .. } = options;
         Self { delta: Some(delta), base, is_revocable: terms.is_some(), linger, ..Self::default() }
@@ -102,13 +102,17 @@ impl Trainer {
     }
 
     /// Takes a call to its end. It may be cancelled at any `await`.
-    pub(super) async fn drive(&mut self, call: &mut Call, errand: &mut Errand<'_>) -> Result<()> {
+    pub(super) async fn drive(
+        &mut self,
+        call: &mut Call,
+        context: &mut CallContext<'_>,
+    ) -> Result<()> {
         let mut backoff = Backoff::new(self.nodes.options.patience);
         let mut errors = Errors::new();
         loop {
             let event = match call.step(&self.state.ledger) {
                 Step::Survey => self.survey(&mut errors).await,
-                Step::Collect { ticket, nodes } => match errand.early.take(ticket) {
+                Step::Collect { ticket, nodes } => match context.early.take(ticket) {
                     // Only a node that holds the version just read can speak for it.
                     Some(answer) if nodes.contains(&answer.0) => Event::Outcomes(vec![answer]),
                     _ => self.collect(ticket, &nodes, &mut errors).await,
@@ -119,27 +123,27 @@ impl Trainer {
                     Event::Outcomes(answers.ok)
                 }
                 Step::Send { ticket, nodes, needed } => {
-                    let answers = self.send(ticket, &nodes, needed, errand.linger).await;
+                    let answers = self.send(ticket, &nodes, needed, context.linger).await;
                     errors.insert(Failure::NotStaged, answers.error(SUBMIT, needed).into());
                     let took = answers.nodes();
-                    errand.absent = answers.failed;
-                    let refusals = errand.absent.iter().filter_map(NodeFailure::code).collect();
+                    context.absent = answers.failed;
+                    let refusals = context.absent.iter().filter_map(NodeFailure::code).collect();
                     Event::Sent { took, refusals }
                 }
                 Step::Launch { round, .. } => {
-                    self.heed_rollbacks_before(round, errand.base).await?;
+                    self.heed_rollbacks_before(round, context.base).await?;
                     // A rollback may just have taken the submit's delta out of the residual.
                     let with_delta = !call.has_taken(&self.state.ledger);
                     if let Some(privacy) = self.key().rules().privacy {
                         self.expect_budget(privacy).await?;
                         self.expect_own_budget(privacy, round)?;
-                        if errand.noise.is_empty() {
-                            errand.noise = self.draw_noise(privacy).await;
+                        if context.noise.is_empty() {
+                            context.noise = self.draw_noise(privacy).await;
                             // That was no waiting for the nodes.
                             backoff = Backoff::new(self.nodes.options.patience);
                         }
                     }
-                    let (id, update) = self.launch(round, with_delta, errand)?;
+                    let (id, update) = self.launch(round, with_delta, context)?;
                     Event::Launched { id, update }
                 }
                 Step::Save => self.save_step(&mut errors),
@@ -155,7 +159,7 @@ impl Trainer {
             if let Some(landed) = call.advance(&mut self.state.ledger, event) {
                 self.settled.push((landed.flight.ticket.into(), landed.outcome));
                 self.state.land(landed);
-                errand.absent.clear();
+                context.absent.clear();
             }
         }
     }
@@ -236,27 +240,27 @@ impl Trainer {
         &mut self,
         round: u64,
         with_delta: bool,
-        errand: &mut Errand<'_>,
+        context: &mut CallContext<'_>,
     ) -> Result<(UpdateId, Update)> {
         if with_delta {
-            self.check_base(errand.base, round)?;
+            self.check_base(context.base, round)?;
         }
         let _working = self.work.start();
-        let delta = errand.delta.expect("only a submit launches");
+        let delta = context.delta.expect("only a submit launches");
         self.damp_residual(delta);
         let nothing = delta.without_changes();
         // With differential privacy, no residual has kept the delta of an update that was dropped.
         let is_kept = !with_delta && self.key().rules().privacy.is_none();
         let delta = if is_kept { &nothing } else { delta };
-        errand.took_owed |= with_delta && !self.state.owed.is_empty();
-        let address = Address { round, terms: errand.terms };
-        let launched = if errand.is_revocable || self.key().is_in_cohort() {
-            self.state.launch_revocable(delta, &errand.noise, address, with_delta)?
+        context.took_owed |= with_delta && !self.state.owed.is_empty();
+        let address = Address { round, terms: context.terms };
+        let launched = if context.is_revocable || self.key().is_in_cohort() {
+            self.state.launch_revocable(delta, &context.noise, address, with_delta)?
         } else {
-            self.state.launch(delta, &errand.noise, address)?
+            self.state.launch(delta, &context.noise, address)?
         };
         if with_delta {
-            self.note_habit(delta, errand.base);
+            self.note_habit(delta, context.base);
         }
         Ok(launched)
     }

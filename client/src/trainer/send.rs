@@ -11,7 +11,7 @@ use pruw_core::{
 use super::{
     Receipt, Submitted, Trainer,
     delta::Delta,
-    drive::{Early, Errand},
+    drive::{CallContext, Early},
     receipt::{PutBack, SubmitOptions, Whereabouts},
 };
 use crate::{Error, Key, Result, Warning, Weights, net::Backoff};
@@ -54,18 +54,18 @@ impl Trainer {
         key.expect(Role::Trainer, &[])?;
         self.expect_enrolled()?;
         let (delta, fingerprint) = self.checked_delta(&key, delta, weight, options)?;
-        let mut errand = Errand::for_submit(&delta, options);
+        let mut context = CallContext::for_submit(&delta, options);
         let sent = if key.is_guarded() {
-            self.submit_guarded(fingerprint, options, &mut errand).await
+            self.submit_guarded(fingerprint, options, &mut context).await
         } else {
-            self.submit_to_all(fingerprint, options, &mut errand).await
+            self.submit_to_all(fingerprint, options, &mut context).await
         };
         let has_taken =
             self.state.ledger.unfinished.is_some_and(|own| own.fingerprint == fingerprint);
         let ticket =
             sent.map_err(|error| if has_taken { Error::Unsent(error.into()) } else { error })?;
         self.looked = Some(Instant::now());
-        Ok(self.submitted(&delta, options, ticket, errand))
+        Ok(self.submitted(&delta, options, ticket, context))
     }
 
     /// A submit's delta as it will be taken, and what recognises that submit if it is repeated.
@@ -91,7 +91,7 @@ impl Trainer {
         &mut self,
         fingerprint: Digest,
         options: SubmitOptions,
-        errand: &mut Errand<'_>,
+        context: &mut CallContext<'_>,
     ) -> Result<Ticket> {
         let quorum = self.key().params().write_quorum() as usize;
         let open = self.open.take().filter(|(_, holders)| holders.len() >= quorum);
@@ -99,7 +99,7 @@ impl Trainer {
         let open = open.filter(|&round| !self.must_ask_for_round(options.base, round));
         let push = Push { fingerprint, terms: options.terms };
         let mut call = Call::submit(self.sender(), &mut self.state.ledger, push, open);
-        self.drive(&mut call, errand).await?;
+        self.drive(&mut call, context).await?;
         Ok(call.receipt().expect("the submit has succeeded"))
     }
 
@@ -109,9 +109,9 @@ impl Trainer {
         delta: &Delta<'_>,
         options: SubmitOptions,
         ticket: Ticket,
-        errand: Errand<'_>,
+        context: CallContext<'_>,
     ) -> Submitted {
-        let absent = errand.absent.into_iter().map(Warning::Absent);
+        let absent = context.absent.into_iter().map(Warning::Absent);
         let review = self.review(delta, options, ticket);
         let clipped = self.state.clipped.take();
         Submitted {
@@ -119,7 +119,7 @@ impl Trainer {
             settled: std::mem::take(&mut self.settled),
             warnings: absent.chain(delta.warning()).chain(clipped).chain(review).collect(),
             norm: self.norm_of(ticket),
-            repeats_positions: errand.took_owed,
+            repeats_positions: context.took_owed,
         }
     }
 
@@ -206,13 +206,13 @@ impl Trainer {
         early: Early,
     ) -> Result<()> {
         let mut call = Call::settle(self.sender(), &self.state.ledger, version, holders);
-        self.drive(&mut call, &mut Errand { early, ..Errand::default() }).await
+        self.drive(&mut call, &mut CallContext { early, ..CallContext::default() }).await
     }
 
     /// Runs a call that launches nothing, and saves the outcomes that it learned.
     async fn follow(&mut self, call: &mut Call, linger: Duration) -> Result<()> {
         let before = self.state.ledger.flights.len();
-        self.drive(call, &mut Errand { linger, ..Errand::default() }).await?;
+        self.drive(call, &mut CallContext { linger, ..CallContext::default() }).await?;
         if self.state.ledger.flights.len() < before { self.save() } else { Ok(()) }
     }
 

@@ -19,7 +19,7 @@ use crate::{
     guarded::{Publication, Survey, listings, publish, upload, via},
     net::{Answers, Backoff},
     trainer::{
-        drive::{Errand, SUBMIT},
+        drive::{CallContext, SUBMIT},
         send::LONGEST_LOOK,
         state::Latest,
     },
@@ -138,7 +138,7 @@ impl Trainer {
         &mut self,
         fingerprint: Digest,
         options: SubmitOptions,
-        errand: &mut Errand<'_>,
+        context: &mut CallContext<'_>,
     ) -> Result<Ticket> {
         let mut backoff = Backoff::new(self.nodes.options.patience);
         let mut known =
@@ -163,18 +163,19 @@ impl Trainer {
                         Some(ticket) => ticket,
                         None => {
                             let with_delta = own.is_none();
-                            self.prepare_launch(round, &ready, with_delta, options, errand).await?;
+                            self.prepare_launch(round, &ready, with_delta, options, context)
+                                .await?;
                             // That was no waiting for the nodes.
                             backoff = Backoff::new(self.nodes.options.patience);
-                            self.launch_sealed(round, fingerprint, with_delta, options, errand)?
+                            self.launch_sealed(round, fingerprint, with_delta, options, context)?
                         }
                     };
                     // Nothing leaves before the stored state knows of it.
                     self.save()?;
                     let sent = self.send_sealed(ticket, &ready, tries, 1, 1).await;
                     if !sent.ok.is_empty() {
-                        errand.absent = sent.failed;
-                        errand
+                        context.absent = sent.failed;
+                        context
                             .absent
                             .retain(|failure| failure.code() != Some(ErrorCode::RoundNotOpen));
                         return self.finish(ticket);
@@ -199,7 +200,7 @@ impl Trainer {
         ready: &[u32],
         with_delta: bool,
         options: SubmitOptions,
-        errand: &mut Errand<'_>,
+        context: &mut CallContext<'_>,
     ) -> Result<()> {
         // The trainer is evidently waiting for that update's round, which may lack it.
         if let Some(rival) = self.rival_flight(round, options) {
@@ -208,8 +209,8 @@ impl Trainer {
         self.check_launch(round, with_delta, options)?;
         if let Some(privacy) = self.key().rules().privacy {
             self.expect_budget(privacy).await?;
-            if errand.noise.is_empty() {
-                errand.noise = self.draw_noise(privacy).await;
+            if context.noise.is_empty() {
+                context.noise = self.draw_noise(privacy).await;
             }
         }
         Ok(())

@@ -9,7 +9,7 @@ use pruw_core::{
 
 use crate::{
     Base, Error, Result, SubmitOptions, Submitted, Trainer, Weights,
-    trainer::{Receipt, drive::Errand},
+    trainer::{Receipt, drive::CallContext},
 };
 
 /// An update of a guarded model, ready to be carried to its conductor.
@@ -84,16 +84,19 @@ impl Trainer {
         let ticket = match own {
             Some(ticket) => ticket,
             None => {
-                let mut errand = Errand::for_submit(&delta, options);
+                let mut context = CallContext::for_submit(&delta, options);
                 self.check_launch(round, true, options)?;
-                errand.noise = self.noise_now();
-                self.launch_sealed(round, fingerprint, true, options, &mut errand)?
+                context.noise = self.noise_now();
+                self.launch_sealed(round, fingerprint, true, options, &mut context)?
             }
         };
         // Nothing leaves before the stored state knows of it.
         self.save().map_err(|error| Error::Unsent(error.into()))?;
         let bytes = self.sealed(&ticket.into()).expect("it is in flight");
-        Ok(Sealed { bytes, submitted: self.submitted(&delta, options, ticket, Errand::default()) })
+        Ok(Sealed {
+            bytes,
+            submitted: self.submitted(&delta, options, ticket, CallContext::default()),
+        })
     }
 
     /// The file of a guarded model's update in flight, to hand it over again.
@@ -148,10 +151,10 @@ impl Trainer {
         fingerprint: Digest,
         with_delta: bool,
         options: SubmitOptions,
-        errand: &mut Errand<'_>,
+        context: &mut CallContext<'_>,
     ) -> Result<Ticket> {
-        errand.terms = self.terms_for(round, options);
-        let (id, update) = self.launch(round, with_delta, errand)?;
+        context.terms = self.terms_for(round, options);
+        let (id, update) = self.launch(round, with_delta, context)?;
         let ticket = Ticket { round, id };
         let instance = self.key().file().instance;
         let ledger = &mut self.state.ledger;
