@@ -128,10 +128,10 @@ def opened_rows(traffic: list[Exchange]) -> Array:
     """The permuted index of each row of a guarded round, from the three openings that apply it."""
     body = next(exchange.received for exchange in traffic if exchange.path.endswith("/apply"))
     head = 4 + int.from_bytes(body[:4], "little")
-    # An opening is a node's number, its signature of 16 words, and its shares.
+    # An opening is a node's shares, its number, and its signature of 16 words.
     first, second, _ = np.frombuffer(body[head:], "<u4").astype(np.int64).reshape(3, -1)
-    a, b = int(first[0]), int(second[0])
+    a, b = int(first[-17]), int(second[-17])
     # The share of node a is f(a) / a, and the index is f(0).
     factor = a * b * pow(b - a, -1, MODULUS) % MODULUS
-    indices: Array = (first[17:] - second[17:]) % MODULUS * factor % MODULUS
+    indices: Array = (first[:-17] - second[:-17]) % MODULUS * factor % MODULUS
     return indices

@@ -102,7 +102,7 @@ def test_wrong_files_are_refused(guarded, create):
         guarded.conductor.publish(-1)
 
 
-def test_an_incomplete_cohort_is_dropped_and_sends_its_step_later(guarded):
+def test_an_incomplete_cohort_is_dropped_and_keeps_nothing_of_its_step(guarded):
     keys = guarded.owner.enroll_all(["a", "b"], cohort="one", cohort_size=2)
     keys += guarded.owner.enroll_all(["c", "d"], cohort="two", cohort_size=2)
     trainers = [informed(guarded, key) for key in keys]
@@ -117,8 +117,8 @@ def test_an_incomplete_cohort_is_dropped_and_sends_its_step_later(guarded):
     assert settled == [{receipts[2]: Outcome("dropped", "incomplete_cohort")}, {}]
     for trainer in trainers[2:]:
         guarded.conductor.stage(trainer.seal(ZEROS))
-    guarded.conductor.commit()
-    assert guarded.pull()["w"].tolist() == [0.75] * 4
+    assert len(guarded.conductor.commit().included) == 2
+    assert guarded.pull()["w"].tolist() == [0.5] * 4
 
 
 def test_planning_and_a_rotation_take_the_option(model, tmp_path):

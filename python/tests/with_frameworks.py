@@ -62,7 +62,7 @@ def test_the_remedy_for_a_keras_file_works(create, tmp_path):
     code = re.search(r'python -c "(.*)"', str(caught.value))[1]
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     pulled = create(tmp_path / "model.npz").pull()
-    np.testing.assert_allclose(pulled[0], net.get_weights()[0], rtol=0, atol=2**-20)
+    np.testing.assert_allclose(pulled["arr_0"], net.get_weights()[0], rtol=0, atol=2**-20)
 
 
 class Net(nn.Module):

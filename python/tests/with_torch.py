@@ -117,6 +117,31 @@ def test_state_dicts_in_a_dict_come_back_as_state_dicts(create):
     torch.testing.assert_close(pull(create(states)), states, rtol=0, atol=2**-21)
 
 
+@pytest.mark.filterwarnings("ignore:.*gets noise like any other")
+@pytest.mark.parametrize("guarded", [False, True])
+@pytest.mark.parametrize("frozen", [[], ["*.num_batches_tracked"], ["*.running_*"]])
+def test_batchnorm_trains_unchanged_under_differential_privacy(create, frozen, guarded):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4))
+    budget = {"dp_epsilon": 500, "dp_delta": 1e-5, "dp_rounds": 2, "max_norm": 0.5}
+    model = create(net.state_dict(), guarded=guarded, min_updates=2, frozen=frozen, **budget)
+    first = pull(model)
+    trainers = [pruw.Trainer(key) for key in model.owner.enroll_all(["a", "b"])]
+    for _ in range(2):
+        for trainer in trainers:
+            trainer.sync()
+            net.load_state_dict(trainer.state_dict())
+            net.zero_grad()
+            (net(torch.randn(16, 3)) - 2).square().mean().backward()
+            torch.optim.SGD(net.parameters(), lr=0.2).step()
+            trainer.submit_trained(net.state_dict(), 0.5)
+        assert len(model.conductor.commit().included) == 2
+    last = pull(model)
+    # Training moves each bias by 0.38, and the noise by about 0.04.
+    assert (last["1.bias"] - first["1.bias"]).min() > 0.15
+    assert last["1.num_batches_tracked"] == 0
+
+
 def run_example(name):
     """What it printed, and its last accuracy in percent."""
     example = Path(__file__).parents[2] / "examples/pytorch" / name
