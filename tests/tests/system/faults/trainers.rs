@@ -210,8 +210,9 @@ async fn a_state_file_that_is_in_use_or_damaged_is_refused() {
     let mut first = restarted(&lab, &model);
     first.submit(&spike(LEN, 0, 1.0), 1.0).await.unwrap();
     assert!(refusal().contains("in use"));
+    // An export has no free room, in which damage would do no harm.
+    let whole = first.export_state();
     drop(first);
-    let whole = std::fs::read(lab.path("state")).unwrap();
     let mut flipped = whole.clone();
     flipped[whole.len() / 2] ^= 1;
     for bytes in [&flipped[..], &whole[..whole.len() - 1]] {
