@@ -45,7 +45,7 @@ class Service:
 @contextmanager
 def service(*command: str | Path) -> Iterator[Service]:
     with subprocess.Popen(
-        [*command, "--log-level", "error"], stdout=subprocess.PIPE, text=True
+        [*command, "--log-level", "off"], stdout=subprocess.PIPE, text=True
     ) as process:
         try:
             yield Service(process)
