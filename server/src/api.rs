@@ -34,7 +34,7 @@ use crate::node::Node;
     info(
         title = "pruw node",
         description = "One of the N nodes that hold a model. Every token is good at one node only. \
-            The algebra, the rounds and the byte layouts are in docs/develop/wire.md and docs/protocol.md. \
+            The algebra, the rounds and the byte layouts are in docs/protocol.md and docs/develop. \
             To close rounds from a platform, use the conductor's API instead."
     ),
     components(schemas(pruw_core::round::Sealed, Part, Pause, AnswerJson, reads::Binary)),

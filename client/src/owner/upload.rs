@@ -1,5 +1,7 @@
 //! Sending a model to nodes, one chunk at a time, so that no one ever holds all the matrices.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pruw_core::{
     Scheme,
@@ -13,10 +15,10 @@ use pruw_core::{
 
 use super::{Owner, access::Roster};
 use crate::{
-    Cause, Error, Key, Result,
+    Cause, Error, Key, NodeFailure, Result,
     guarded::Membership,
     history::History,
-    net::{Nodes, Request},
+    net::{Link, Nodes, Request},
     read::Point,
     status::spent_rounds,
 };
@@ -59,13 +61,8 @@ impl Carried {
     }
 }
 
-/// Whether this is how an earlier release refuses the setup of a guarded model. Release 1 lacks the
-/// route and release 2 the fields, and the two tell the same version number.
-fn knows_no_guard(failure: &crate::NodeFailure) -> bool {
-    let Cause::Refused(problem) = &failure.cause else { return false };
-    problem.code == ErrorCode::NotFound
-        || problem.code == ErrorCode::BadRequest && problem.detail.contains("unknown field `guard")
-}
+/// What releases 1 and 2 both call themselves.
+const BEFORE_GUARDS: &str = "0.1.0";
 
 impl Owner {
     /// Runs `step` for each chunk, a few at a time, and reports progress.
@@ -171,6 +168,22 @@ impl Owner {
         Ok(uploads)
     }
 
+    /// Names a node whose release is why it has `failed` to take a guarded model's setup.
+    async fn expect_guards(&self, failed: &[NodeFailure]) -> Result<()> {
+        let refusing = failed.iter().filter(|failure| failure.code().is_some());
+        let refusing = Vec::from_iter(refusing.map(|failure| failure.node));
+        let ask = |link: Arc<Link>| link.json::<NodeInfo>(Request::node_info());
+        let infos = self.nodes.each(&refusing, ask).await.ok;
+        let Some((node, _)) = infos.iter().find(|(_, info)| info.release == BEFORE_GUARDS) else {
+            return Ok(());
+        };
+        Err(Error::Input(format!(
+            "node {node} ({}) runs a release of pruw from before guarded models: its operator must \
+             upgrade it",
+            self.nodes.link(*node).url
+        )))
+    }
+
     /// Sends `nodes` the model's rules, their pair secrets and what is `carried` over.
     /// Returns those that took them.
     pub(super) async fn set_up(
@@ -191,16 +204,11 @@ impl Owner {
         };
         let mut answers =
             self.nodes.each(nodes, |link| link.clone().bytes(request(link.node()))).await;
-        let outdated = answers.failed.iter().find(|failure| knows_no_guard(failure));
-        if let Some(failure) = outdated.filter(|_| self.key().is_guarded()) {
-            return Err(Error::Input(format!(
-                "node {} ({}) runs a release of pruw from before guarded models: its operator must \
-                 upgrade it",
-                failure.node, failure.url
-            )));
+        if self.key().is_guarded() {
+            self.expect_guards(&answers.failed).await?;
         }
         // A node of release 1 has no such route, and can do without it unless an option is on.
-        let is_old = |failure: &mut crate::NodeFailure| failure.code() == Some(ErrorCode::NotFound);
+        let is_old = |failure: &mut NodeFailure| failure.code() == Some(ErrorCode::NotFound);
         let old: Vec<u32> =
             answers.failed.extract_if(.., is_old).map(|failure| failure.node).collect();
         if let Some(node) = old.first().filter(|_| !self.key().rules().is_plain()) {

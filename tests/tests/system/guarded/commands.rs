@@ -130,7 +130,19 @@ async fn a_cluster_that_is_too_small_or_too_old_is_refused_by_name() {
             let status = StatusCode::from_u16(refusal.status).unwrap();
             let old = Reply::Answer(status, HeaderMap::new(), json!(refusal).to_string().into());
             let is_old = exchange.node == 3 && exchange.path.ends_with("/setup");
-            async move { if is_old { old } else { exchange.forward().await } }
+            async move {
+                if is_old {
+                    return old;
+                }
+                match exchange.forward().await {
+                    Reply::Answer(status, headers, body) if exchange.path == "/v1/node" => {
+                        let mut info: serde_json::Value = serde_json::from_slice(&body).unwrap();
+                        info["release"] = json!("0.1.0");
+                        Reply::Answer(status, headers, info.to_string().into())
+                    }
+                    reply => reply,
+                }
+            }
         });
         create("").fails(&["node 3", "before guarded models", "upgrade"]);
     }
