@@ -82,12 +82,28 @@ impl RowSum {
 
     /// Reads what [`RowSum::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8], rows: u32) -> Result<Self, WireError> {
+        let StoredSum { count, symbols, packed_rows } = StoredSum::split(bytes)?;
+        let symbols = wire::symbols(symbols, ROW * count)?;
+        Ok(Self { rows: indices::unpack(packed_rows, count, 0..rows)?, symbols })
+    }
+}
+
+/// The parts of a [`RowSum`] in its stored form.
+#[allow(missing_docs)]
+pub struct StoredSum<'a> {
+    pub count: usize,
+    pub symbols: &'a [u8],
+    pub packed_rows: &'a [u8],
+}
+
+impl<'a> StoredSum<'a> {
+    /// Finds them in what [`RowSum::to_bytes`] wrote.
+    pub fn split(bytes: &'a [u8]) -> Result<Self, WireError> {
         let (count, rest) = bytes.split_first_chunk().ok_or(WireError::BadHeader)?;
         let count = u32::from_le_bytes(*count) as usize;
-        let (symbols, packed) =
+        let (symbols, packed_rows) =
             rest.split_at_checked(4 * ROW * count).ok_or(WireError::BadHeader)?;
-        let symbols = wire::symbols(symbols, ROW * count)?;
-        Ok(Self { rows: indices::unpack(packed, count, 0..rows)?, symbols })
+        Ok(Self { count, symbols, packed_rows })
     }
 }
 

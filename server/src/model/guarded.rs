@@ -69,9 +69,11 @@ fn member_of(spec: &Spec, setup: &Setup) -> Option<Member> {
 
 /// What a node keeps in memory for a guarded model.
 ///
-/// Locks are taken in this order: `session`, the model's state, `open`.
+/// Locks are taken in this order: `handover`, `session`, the model's state, `open`.
 pub(super) struct Guard {
     member: RwLock<Arc<Member>>,
+    /// Held while a whole sum is in memory, since every conductor may be healing the same node.
+    handover: Mutex<()>,
     session: Mutex<Option<Session>>,
     open: Mutex<OpenRound>,
     /// The round that `open` is of and its number of updates, for those who must not wait for it.
@@ -95,6 +97,7 @@ impl Guard {
         let open = OpenRound::load(store, &member, round)?;
         Ok(Some(Self {
             member: RwLock::new(Arc::new(member)),
+            handover: Mutex::default(),
             session: Mutex::default(),
             staged: Mutex::new((round, open.len() as u32)),
             open: Mutex::new(open),

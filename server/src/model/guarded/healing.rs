@@ -9,8 +9,8 @@ use pruw_core::{
         check::Check,
         handover::{Handover, Subject},
         messages::{CheckRequest, Delivery, MAX_NOTES_BYTES},
-        paged,
-        sum::RowSum,
+        paged::{self, Source, Tape},
+        sum::{RowSum, StoredSum},
     },
     ids::Digest,
     popular::Counts,
@@ -23,8 +23,8 @@ use serde::{Deserialize, Serialize};
 use super::{Guarded, problem_of};
 use crate::{
     model::{history::DETAILED_ROUNDS, journal::Journal, snapshot::Added},
-    records::Point,
-    store::io_problem,
+    records::{Point, sum_key},
+    store::{damaged, io_problem},
 };
 
 /// The head of what goes with the shares in the clear. Its content is a sum's packed rows.
@@ -42,7 +42,7 @@ struct Notes {
 /// A holder's side of a subject.
 struct Holding {
     notes: Vec<u8>,
-    shares: Arc<Vec<u32>>,
+    shares: Arc<dyn Source>,
 }
 
 fn unavailable() -> Problem {
@@ -70,11 +70,13 @@ impl Guarded<'_> {
         let record = self.model.round(round)?.filter(|record| record.history == history);
         let records = vec![record.ok_or_else(unavailable)?];
         let pruned = || ErrorCode::HistoryPruned.because("this node does not keep that round");
-        let RowSum { rows, symbols } =
-            Journal::of(self.model).row_sum(round)?.ok_or_else(pruned)?;
-        let packed = indices::pack(&rows, 0..self.dimensions().rows());
-        let notes = wire::frame(&Notes { records, rows: rows.len() as u32 }, &packed);
-        Ok(Holding { notes, shares: Arc::new(symbols) })
+        let _turn = self.guard.handover.lock();
+        let stored = self.store().get_appended(sum_key(round))?.ok_or_else(pruned)?;
+        let sum = StoredSum::split(&stored).map_err(damaged)?;
+        let notes = wire::frame(&Notes { records, rows: sum.count as u32 }, sum.packed_rows);
+        let mut shares = self.model.spool();
+        shares.append(sum.symbols).map_err(io_problem)?;
+        Ok(Holding { notes, shares: Arc::new(shares) })
     }
 
     fn storage_holding(&self, since: u64, point: Point) -> Result<Holding, Problem> {
@@ -119,6 +121,7 @@ impl Guarded<'_> {
         let mut taken = self.model.spool();
         let unverified = handover.take(&self.member, notes, &content.after(*notes_len), &mut taken);
         unverified.map_err(problem_of)?.verify(&self.member, checks)?;
+        let _turn = self.guard.handover.lock();
         let shares = paged::symbols(&taken).map_err(problem_of)?;
 
         let (Notes { mut records, rows }, packed) = wire::unframe(notes)?;
