@@ -10,7 +10,7 @@ use std::{fmt, fs, time::Duration};
 use anyhow::Context;
 use pruw_client::{Conductor, CreateOptions, Key, Options, Scheme, WriteRate};
 use pruw_core::{
-    guarded::Dimensions,
+    guarded::{Dimensions, opening::SIGNED_LEN},
     permutation::Permutation,
     wire::{self, PermutedIndex},
 };
@@ -50,9 +50,9 @@ async fn open(key: &Key, relays: &Relays, rows: usize) -> anyhow::Result<Result<
     let error = error.context("the relays have let a round be applied")?;
     let mut shares = Vec::new();
     for (node, opening) in relays.take_openings() {
-        // The shares come last, after any signature.
-        shares
-            .push((node, wire::symbols(&opening[opening.len().saturating_sub(4 * rows)..], rows)?));
+        // The shares come last, before any signature.
+        let end = opening.len().saturating_sub(if key.is_guarded() { SIGNED_LEN } else { 0 });
+        shares.push((node, wire::symbols(&opening[end.saturating_sub(4 * rows)..end], rows)?));
     }
     if shares.is_empty() {
         let failure = error.nodes().and_then(|nodes| nodes.failures.first());

@@ -13,7 +13,7 @@ use super::{
 use crate::{field::Gf, ids::Digest, mix::Skipped, wire::PermutedIndex};
 
 /// An opening is the node's shares, and then its number and its signature.
-const SIGNED_LEN: usize = 4 + 64;
+pub const SIGNED_LEN: usize = 4 + 64;
 
 /// What a node signs for the shares in the first `len` bytes of its `opening`.
 fn statement(

@@ -25,9 +25,6 @@ use serde_json::Value;
 
 use super::keys::Holder;
 
-/// The bytes of an opening after its shares: the node and its signature.
-const OPENING_END: usize = 4 + 64;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Route {
     Report,
@@ -190,7 +187,7 @@ pub fn envelopes<'a>(dimensions: &Dimensions, file: &'a mut [u8]) -> &'a mut [u8
 
 /// An `opening` of the node `liar` for `attempt`, signed anew with `offset` added to each share.
 pub fn shifted_opening(liar: &Member, attempt: &Digest, opening: &[u8], offset: u32) -> Vec<u8> {
-    let shares = &opening[..opening.len() - OPENING_END];
+    let shares = &opening[..opening.len() - opening::SIGNED_LEN];
     let shares = wire::symbols(shares, shares.len() / 4).unwrap();
     let rows = shares.iter().flat_map(|&share| [Gf::add(share, offset); ROW + 1]);
     let mut shifted = Vec::<u8>::new();
