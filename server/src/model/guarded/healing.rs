@@ -122,6 +122,10 @@ impl Guarded<'_> {
         let unverified = handover.take(&self.member, notes, &content.after(*notes_len), &mut taken);
         unverified.map_err(problem_of)?.verify(&self.member, checks)?;
         let _turn = self.guard.handover.lock();
+        // Another conductor may have been quicker, and a second copy would not fit beside the first.
+        if self.has_adopted(handover.subject)? {
+            return Ok(());
+        }
         let shares = paged::symbols(&taken).map_err(problem_of)?;
 
         let (Notes { mut records, rows }, packed) = wire::unframe(notes)?;
@@ -139,6 +143,13 @@ impl Guarded<'_> {
                 self.model.leap(self.caller, Point { version, history }, Arc::new(shares), counts)
             }
         }
+    }
+
+    /// Whether `subject` is the sum of a round that this node has applied, and keeps.
+    fn has_adopted(&self, subject: Subject) -> Result<bool, Problem> {
+        let Subject::Sum { round, history } = subject else { return Ok(false) };
+        let is_applied = self.model.round(round)?.is_some_and(|own| own.history == history);
+        Ok(is_applied && self.store().get_appended(sum_key(round))?.is_some())
     }
 
     /// Applies a round from its sum, or only keeps the sum if the node is past that round.
