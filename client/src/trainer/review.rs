@@ -43,6 +43,10 @@ impl State {
     }
 
     fn sign_warnings(&mut self, delta: &Delta<'_>, ticket: Ticket) -> Vec<Warning> {
+        // Such a model has no residual, and its noise would be taken for one.
+        if self.key.rules().privacy.is_some() {
+            return Vec::new();
+        }
         let sent = self.ledger.get(ticket).map_or(&[][..], |flight| &flight.update.values);
         let watched = self.watch.positive.iter().flatten().copied();
         let turning: Vec<usize> =

@@ -94,6 +94,17 @@ async fn every_value_gets_independent_noise_of_the_planned_size_in_every_scheme(
 }
 
 #[tokio::test]
+async fn noise_that_turns_a_value_negative_is_not_blamed_on_a_residual() {
+    let lab = Lab::new(3);
+    let model = lab.create("m", &vector(&[0.01; 100]), options(Scheme::Direct, 0, 8.0, 1)).await;
+    let mut trainer = enrolled(&model, "ada").await;
+    trainer.sync().await.unwrap();
+    let submitted = trainer.submit(&vector(&[0.0; 100]), 1.0).await.unwrap();
+    assert!(trainer.sent(&submitted.receipt).unwrap().iter().any(|&(_, steps)| steps < -1000));
+    assert_eq!(submitted.warnings, []);
+}
+
+#[tokio::test]
 async fn only_enrolled_trainers_submit_and_only_while_the_budget_lasts() {
     let lab = Lab::new(3);
     let mut model =
