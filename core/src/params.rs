@@ -1,6 +1,9 @@
 //! The public dimensions of a model, and everything that follows from them.
 
+mod columns;
+mod error;
 mod guarded;
+mod settings;
 
 use std::{fmt, ops::Range, str::FromStr};
 
@@ -8,16 +11,14 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 pub(crate) use self::guarded::ROW_VALUES;
-use self::guarded::{MAX_GUARDED_NODES, guarded_nodes};
-use crate::{
-    budget::{Charge, PrivacyError},
-    code::Code,
-    cover,
-    field::Q,
-};
+pub use self::{columns::Columns, error::ParamsError, settings::Settings};
+use self::{error::within, guarded::guarded_nodes};
+use crate::{code::Code, cover, field::Q};
 
 /// The most nodes a model may have.
 pub const MAX_NODES: u32 = 128;
+/// The most nodes of a guarded model. Seeds and secrets grow as binomials of their number.
+const MAX_GUARDED_NODES: u32 = 10;
 /// The most subpackets a model may have, so that every index fits 32 bits.
 pub const MAX_SUBPACKETS: u64 = 1 << 31;
 /// The longest column of a matrix; a square of this side is already 64 GiB.
@@ -127,129 +128,6 @@ impl FromStr for Scheme {
     fn from_str(text: &str) -> Result<Self, ParamsError> {
         let found = Self::ALL.into_iter().find(|scheme| scheme.name() == text);
         found.ok_or_else(|| ParamsError::UnknownScheme(text.to_owned()))
-    }
-}
-
-/// Why a set of dimensions describes no usable model.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs)]
-pub enum ParamsError {
-    #[error("unknown scheme {0:?}: choose case1, case2 or direct")]
-    UnknownScheme(String),
-    #[error(
-        "too few nodes: {scheme} with collusion {collusion} and {spare} spare needs at least \
-         {needed} nodes, and there are {nodes}"
-    )]
-    TooFewNodes { scheme: Scheme, nodes: u32, needed: u64, collusion: u32, spare: u32 },
-    #[error(
-        "{spare} spare of {nodes} nodes is too many: a round is decided by a majority, so at \
-         most {most} may be down"
-    )]
-    TooManySpares { nodes: u32, spare: u32, most: u32 },
-    #[error("{what} must be between {least} and {most}, and is {value}")]
-    OutOfBounds { what: &'static str, value: u64, least: u64, most: u64 },
-    #[error("the {what} must be above 0 and at most 1, and is {value}")]
-    BadRate { what: &'static str, value: f64 },
-    #[error("the direct scheme has no segments: one permutation covers the whole model")]
-    DirectHasNoSegments,
-    #[error("balanced selection must write the same number of subpackets in every segment")]
-    Unbalanced,
-    #[error(
-        "too few nodes to mix: {scheme} with collusion {collusion} and {spare} spare needs at \
-         least {needed} nodes, and there are {nodes}"
-    )]
-    TooFewToMix { scheme: Scheme, nodes: u32, needed: u64, collusion: u32, spare: u32 },
-    #[error("--max-norm must be a finite number above 0, and is {0}")]
-    BadNorm(f64),
-    #[error(
-        "--max-norm {max_norm} is too few of the model's fixed-point steps: it must be at least \
-         {least:.1e}, or the tensors need a narrower --range"
-    )]
-    NormTooSmall { max_norm: f64, least: f64 },
-    #[error("--max-norm {0} is too large: at no scale can a proof cover so long an update")]
-    NormTooLarge(f64),
-    #[error("the norm bound's steps or scale are out of range")]
-    BadNormBound,
-    #[error(transparent)]
-    Privacy(#[from] PrivacyError),
-    #[error("a guarded model has the direct scheme, in whole rows: leave --scheme out")]
-    GuardedIsDirect,
-    #[error(
-        "too few nodes: a guarded model with collusion {collusion} and {spare} spare needs at least \
-         {needed} nodes, and there are {nodes}"
-    )]
-    TooFewToGuard { nodes: u32, needed: u64, collusion: u32, spare: u32 },
-    #[error(
-        "a guarded model has at most {MAX_GUARDED_NODES} nodes, and this one would have {0}: use \
-         fewer nodes, less --collusion or fewer spares"
-    )]
-    TooManyToGuard(u64),
-}
-
-fn within(what: &'static str, value: u64, least: u64, most: u64) -> Result<(), ParamsError> {
-    if (least..=most).contains(&value) {
-        Ok(())
-    } else {
-        Err(ParamsError::OutOfBounds { what, value, least, most })
-    }
-}
-
-/// What an owner chooses about a model, apart from its scheme and segments.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Settings {
-    /// The fraction of subpackets in every update.
-    pub write_rate: f64,
-    /// The fraction of subpackets in a `top` read.
-    pub read_rate: f64,
-    /// How many nodes may pool what they know and still learn nothing.
-    pub collusion: u32,
-    /// How many nodes may be down while work goes on.
-    pub spare: u32,
-    /// The fewest updates that a round may add up.
-    pub min_updates: u32,
-    /// Whether every update takes the same number of subpackets from every segment.
-    pub balanced: bool,
-    /// Whether a round's updates are mixed, so that no node can tell who wrote where.
-    pub mix: bool,
-    /// Whether nodes check all that they are handed, so that neither the conductor nor T nodes have
-    /// to be trusted. It implies the direct scheme and mixing.
-    pub guarded: bool,
-    /// The length that trainers clip an update to. Each then proves that it is not much longer.
-    pub max_norm: Option<f64>,
-    /// The finest scale that the tensors can share under `max_norm`. Creating or rotating a model
-    /// sets it from their ranges.
-    pub scale_bits: i32,
-    /// For differential privacy, the ε of the model's whole life. It goes with the next two, with
-    /// `max_norm`, and with a write rate of 1.
-    pub dp_epsilon: Option<f64>,
-    /// The δ of the model's whole life.
-    pub dp_delta: Option<f64>,
-    /// The rounds that this budget is spread over.
-    pub dp_rounds: Option<u32>,
-    /// What is spent of it already. Creating or rotating a model sets this.
-    pub dp_earlier: Charge,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            write_rate: 0.01,
-            read_rate: 0.03,
-            collusion: 1,
-            spare: 0,
-            min_updates: 2,
-            balanced: false,
-            mix: false,
-            guarded: false,
-            max_norm: None,
-            scale_bits: DEFAULT_SCALE_BITS,
-            dp_epsilon: None,
-            dp_delta: None,
-            dp_rounds: None,
-            dp_earlier: Charge::default(),
-        }
     }
 }
 
@@ -474,46 +352,5 @@ impl Params {
     pub fn page(&self, page: u32) -> Range<u32> {
         let start = page * PAGE_SUBPACKETS;
         start..self.subpackets().min(start + PAGE_SUBPACKETS)
-    }
-}
-
-/// How a matrix, stored by column, is cut into chunks of whole columns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Columns {
-    /// The number of columns.
-    pub count: usize,
-    /// The symbols in each.
-    pub height: usize,
-    first_chunk: u32,
-}
-
-impl Columns {
-    fn symbols(&self) -> u64 {
-        self.count as u64 * self.height as u64
-    }
-
-    fn per_chunk(&self) -> usize {
-        (CHUNK_SYMBOLS / self.height).max(1)
-    }
-
-    /// The numbers of this matrix's chunks.
-    pub fn chunks(&self) -> Range<u32> {
-        self.first_chunk..self.first_chunk + self.count.div_ceil(self.per_chunk()) as u32
-    }
-
-    /// The chunk that holds a column.
-    pub fn chunk_of(&self, column: usize) -> u32 {
-        self.first_chunk + (column / self.per_chunk()) as u32
-    }
-
-    /// The columns in a chunk.
-    pub fn columns(&self, chunk: u32) -> Range<usize> {
-        let start = (chunk - self.first_chunk) as usize * self.per_chunk();
-        start..self.count.min(start + self.per_chunk())
-    }
-
-    /// The symbols in a chunk.
-    pub fn chunk_len(&self, chunk: u32) -> usize {
-        self.columns(chunk).len() * self.height
     }
 }

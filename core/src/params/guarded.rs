@@ -1,11 +1,9 @@
 //! The dimensions that a guarded model can have.
 
-use super::{MAX_NODES, Params, ParamsError, Scheme, within};
+use super::{MAX_GUARDED_NODES, MAX_NODES, Params, ParamsError, Scheme, within};
 
 /// The values in a row of a guarded model.
 pub(crate) const ROW_VALUES: u32 = 4;
-/// The most nodes of a guarded model. Seeds and secrets grow as binomials of their number.
-pub(super) const MAX_GUARDED_NODES: u32 = 10;
 
 /// Checks take 2T + 1 holders, and each step of a mix leaves T more nodes out.
 fn participants(collusion: u32, is_mixed: bool) -> u32 {
