@@ -2,6 +2,7 @@
 
 use bytesize::ByteSize;
 use pruw_core::{
+    guarded::ROW,
     norm::{NormBound, norm_text},
     plan::{Plan, bits_text},
     privacy::Noise,
@@ -9,13 +10,24 @@ use pruw_core::{
 
 type Cell = fn(&Plan) -> String;
 
-const ROWS: [(&str, Cell); 25] = [
+/// The first rows, if all plans are guarded.
+const GUARDED_ROWS: [(&str, Cell); 3] = [
+    ("scheme", scheme_text),
+    ("rows of four values", |plan| (plan.params.subpackets() / ROW as u32).to_string()),
+    ("  in an update", |plan| (plan.params.written / ROW as u32).to_string()),
+];
+
+/// The first rows otherwise.
+const SUBPACKET_ROWS: [(&str, Cell); 6] = [
     ("scheme", scheme_text),
     ("with --mix", |plan| if plan.rules.mix { "yes" } else { "no" }.to_owned()),
     ("subpacket size", |plan| plan.subpacket_size.to_string()),
     ("subpackets", |plan| plan.params.subpackets().to_string()),
     ("  in an update", |plan| plan.params.written.to_string()),
     ("segments", |plan| plan.segments.to_string()),
+];
+
+const COST_ROWS: [(&str, Cell); 13] = [
     ("quorum", |plan| plan.quorum.to_string()),
     ("nodes that may be down", |plan| plan.spare.to_string()),
     ("lost nodes that can be rebuilt", |plan| plan.rebuildable.to_string()),
@@ -29,6 +41,10 @@ const ROWS: [(&str, Cell); 25] = [
     ("stored on each node", |plan| ByteSize(plan.node_bytes).to_string()),
     ("  its disk, with the smallest rounds", |plan| ByteSize(plan.disk_bytes).to_string()),
     ("  with up to 100 updates a round", |plan| ByteSize(plan.disk_bytes_with(100)).to_string()),
+];
+
+/// What nodes learn of positions. In a guarded model it is always the same.
+const LEAKAGE_ROWS: [(&str, Cell); 6] = [
     ("a node sees hidden positions of", positions_text),
     ("index leakage of an update, bits", |_| String::new()),
     ("  if chosen uniformly", Plan::leakage_text),
@@ -98,7 +114,11 @@ fn cost_text(cost: f64) -> String {
 }
 
 pub fn render(plans: &[Plan]) -> String {
-    let mut rows = ROWS.to_vec();
+    let mut rows = if plans.iter().all(|plan| plan.rules.guarded) {
+        [&GUARDED_ROWS[..], &COST_ROWS].concat()
+    } else {
+        [&SUBPACKET_ROWS[..], &COST_ROWS, &LEAKAGE_ROWS].concat()
+    };
     if plans.iter().any(|plan| plan.rules.norm.is_some()) {
         rows.extend(NORM_ROWS);
     }
