@@ -1,7 +1,7 @@
 //! One model at one node: its state in memory, in step with its store.
 //!
-//! [`Model`] keeps versions, updates and history. The protocol's steps are those of [`Acceptor`],
-//! [`Mixer`], [`Handover`] and [`Guarded`], each of which borrows it.
+//! [`Model`] keeps versions, updates and history. The protocol's steps are those of [`Stager`],
+//! [`Acceptor`], [`Mixer`], [`Handover`] and [`Guarded`], each of which borrows it.
 
 mod acceptor;
 mod access;
@@ -52,7 +52,7 @@ pub(crate) use self::{
     mixing::Mixer,
     page_cache::Page,
     reads::{ReadRequest, chunk_bytes},
-    staging::round_capacity,
+    staging::{Stager, round_capacity},
     succession::Legacy,
 };
 use self::{
@@ -271,6 +271,11 @@ impl Model {
     /// Fails while any of the node's stores is stuck. This never blocks.
     pub fn expect_progress(&self) -> Result<(), Problem> {
         self.shared.expect_progress()
+    }
+
+    /// The most updates that a round takes.
+    pub fn capacity(&self) -> usize {
+        round_capacity(&self.spec.params, &self.shared.limits())
     }
 
     /// How this model's updates say where they write.

@@ -20,7 +20,7 @@ use super::{
     auth::{Authorized, InstanceHeader, ModelPath},
     reads::Binary,
 };
-use crate::model::{Acceptor, Model};
+use crate::model::{Acceptor, Model, Stager};
 
 /// How much longer than its binary form an update's JSON may be, indentation included.
 const JSON_GROWTH: usize = 12;
@@ -74,10 +74,10 @@ pub(super) async fn stage_update(
         |turns| &turns.staging,
         move |model, caller| {
             if !json {
-                return model.stage(caller, round, terms, &body);
+                return Stager::of(model).stage(caller, round, terms, &body);
             }
             let update: UpdateJson = parse_json(&body).map_err(|failure| failure.0)?;
-            model.stage(
+            Stager::of(model).stage(
                 caller,
                 round,
                 terms,
@@ -88,8 +88,8 @@ pub(super) async fn stage_update(
     let (id, mark) = staged.await?;
     // One sync serves all the updates that were written while the one before it ran.
     let _turn = model.turns.syncing.turn().await;
-    if !model.is_durable(mark) {
-        super::blocking(move || model.watch(|model| model.sync())).await?;
+    if !Stager::of(&model).is_durable(mark) {
+        super::blocking(move || model.watch(|model| Stager::of(model).sync())).await?;
     }
     Ok(Json(Staged { id }))
 }
@@ -145,7 +145,7 @@ pub(super) async fn get_outcome(
     Query(query): Query<OutcomeQuery>,
 ) -> Result<Json<Followed>, Failure> {
     let follow = move |model: &Model, _: &_| {
-        let holding = query.holding.then(|| model.holding(round, &id));
+        let holding = query.holding.then(|| Stager::of(model).holding(round, &id));
         let outcome = match model.outcome(round, &id)? {
             Outcome::LOST if !query.lost => Outcome::Included,
             outcome => outcome,

@@ -7,6 +7,7 @@ use pruw_core::{
         Ballot, Bound, Decision, Evidence, Held, Inventory, Kind, Proposal, Refusal, Reopening,
         Round, Sealed,
     },
+    sum::Sum,
 };
 
 use super::{
@@ -38,6 +39,16 @@ impl<'m> Acceptor<'m> {
         let held = |id: &_| state.staging.get(id).map(|staged| staged.update.checks);
         decision.check(&self.model.spec.params, self.model.spec.node, held)?;
         state.staging.select(&decision.included, &self.model.spec.params)
+    }
+
+    /// What the open round adds if its `decision` is to go back to version `to`.
+    fn rollback_sum(&self, state: &State, decision: &Decision, to: u64) -> Result<Sum, Problem> {
+        let current = state.head.current;
+        decision
+            .check_rollback(&*self.model.pairs().or(Err(Refusal::MissingSum))?, &current.history)?;
+        let load = |round| Ok(Journal::of(self.model).sum(round)?.ok_or(Refusal::MissingSum)?);
+        let undone = to.saturating_add(1)..=current.version;
+        Sum::undoing(undone.map(load), self.model.spec.params.subpackets())
     }
 
     /// Takes a step of the state machine, and stores its result together with `batch`.
@@ -111,7 +122,7 @@ impl<'m> Acceptor<'m> {
         let decision = &proposal.decision;
         let vote = match decision.kind(self.model.form())? {
             Kind::Staged(_) => self.decided(&state, decision).map(|_| None)?,
-            Kind::Rollback { to } => self.model.rollback_sum(&state, decision, to).map(|_| None)?,
+            Kind::Rollback { to } => self.rollback_sum(&state, decision, to).map(|_| None)?,
             Kind::Mixed { attempt } => {
                 Mixer::of(self.model).decided_rows(round, decision)?;
                 Some(Mixer::of(self.model).vote(&attempt, Some(proposal.ballot))?)
@@ -140,7 +151,7 @@ impl<'m> Acceptor<'m> {
         let sum = match kind {
             Kind::Staged(_) => sum_of(&self.decided(&state, &decision)?),
             Kind::Mixed { .. } => Mixer::of(self.model).mixed_sum(round, &decision)?,
-            Kind::Rollback { to } => self.model.rollback_sum(&state, &decision, to)?,
+            Kind::Rollback { to } => self.rollback_sum(&state, &decision, to)?,
         };
         Journal::of(self.model).write_sum(round, &sum)?;
         self.model.advance(&mut state, Added::Subpackets(&sum), decision, dropped_count)

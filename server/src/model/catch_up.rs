@@ -4,18 +4,17 @@ use std::sync::Arc;
 
 use pruw_core::{
     api::{ErrorCode, Pause, Problem, Rewind, RoundRecord},
-    ids::Digest,
     popular::Counts,
     round::{self, Round},
     sum::Sum,
-    transform, wire,
+    transform,
 };
 
 use super::{
     Caller, Model, State,
-    buffers::{Buffers, Payload, forgotten},
+    buffers::{Buffers, forgotten},
     journal::Journal,
-    snapshot::{Added, Snapshot},
+    snapshot::Snapshot,
 };
 use crate::{
     audit::{self, Action},
@@ -50,7 +49,11 @@ impl Model {
 
     /// Checks that the noted records lead from `start` to `end`, and returns the last of them, with
     /// how many count against a privacy budget.
-    fn noted_between(&self, start: Point, end: Point) -> Result<(RoundRecord, u32), Problem> {
+    pub(super) fn noted_between(
+        &self,
+        start: Point,
+        end: Point,
+    ) -> Result<(RoundRecord, u32), Problem> {
         let mut history = start.history;
         let mut charged = 0;
         let mut last = None;
@@ -64,43 +67,6 @@ impl Model {
         }
         let detail = "this node's history does not lead to the others': run `pruw repair`";
         last.filter(|_| history == end.history).ok_or_else(|| ErrorCode::Conflict.because(detail))
-    }
-
-    /// Applies a closed round from its sum, in place of its updates.
-    pub(super) fn adopt_sum(
-        &self,
-        caller: &Caller,
-        round: u64,
-        history: Digest,
-        payload: Option<Arc<Payload>>,
-    ) -> Result<(), Problem> {
-        let mut state = self.lock_sound()?;
-        if round <= state.head.current.version {
-            return self.adopt_past_sum(round, history, payload);
-        }
-        state.expect_open(round)?;
-        self.expect_unpaused(caller)?;
-        let (record, _) =
-            self.noted_between(state.head.current, Point { version: round, history })?;
-        let sum = self.sum_in(payload)?;
-        Journal::of(self).write_sum(round, &sum)?;
-        self.advance(&mut state, Added::Subpackets(&sum), record.decision, record.dropped_count)
-    }
-
-    /// Leaps to a later version, from its whole shares and counts.
-    pub(super) fn adopt_storage(
-        &self,
-        caller: &Caller,
-        version: u64,
-        history: Digest,
-        payload: Option<Arc<Payload>>,
-    ) -> Result<(), Problem> {
-        if version <= self.status().version {
-            return Ok(());
-        }
-        let payload = payload.ok_or_else(|| forgotten("that whole handover"))?;
-        let counts = Counts(wire::counts(&payload.notes, payload.symbols.len())?);
-        self.leap(caller, Point { version, history }, payload.symbols.clone(), counts)
     }
 
     /// Makes these the shares and counts of a later `point`, whose rounds have been noted.

@@ -7,16 +7,24 @@ use pruw_core::{
     handover::{Audit, Delivery, Parity, Shape, Subject, Transfer},
     ids::Digest,
     pairs::Pairs,
+    popular::Counts,
+    sum::Sum,
     wire,
 };
 
 use super::{
     Caller, Model,
-    buffers::{Incoming, Payload},
+    buffers::{Incoming, Payload, forgotten},
     journal::Journal,
     mixing::Mixer,
+    snapshot::Added,
+    staging::Stager,
 };
-use crate::{records::SETUP, setup, store::Batch};
+use crate::{
+    records::{Point, SETUP},
+    setup,
+    store::Batch,
+};
 
 impl Model {
     pub(super) fn pairs(&self) -> Result<Arc<Pairs>, Problem> {
@@ -81,7 +89,7 @@ impl<'m> Handover<'m> {
         let payload = match (offered, subject) {
             (Some(payload), _) => payload,
             (None, Subject::Update { round, id }) => {
-                return self.model.update_payload(round, &id).map(Arc::new);
+                return Stager::of(self.model).update_payload(round, &id).map(Arc::new);
             }
             (None, Subject::Sum { round, .. }) => Arc::new(self.sum_payload(round, subject)?),
             (None, Subject::Storage { version, history }) => {
@@ -164,16 +172,84 @@ impl<'m> Handover<'m> {
         let payload = self.model.buffers.lock().delivered(delivery);
         let mut drift = Vec::new();
         match delivery.subject {
-            Subject::Update { round, id } => self.model.adopt_update(caller, round, id, payload)?,
+            Subject::Update { round, id } => {
+                Stager::of(self.model).adopt_update(caller, round, id, payload)?
+            }
             Subject::Sum { round, history, .. } => {
-                self.model.adopt_sum(caller, round, history, payload)?
+                self.adopt_sum(caller, round, history, payload)?
             }
             Subject::Storage { version, history } => {
-                self.model.adopt_storage(caller, version, history, payload)?
+                self.adopt_storage(caller, version, history, payload)?
             }
             subject => drift = Mixer::of(self.model).keep_rows(caller, subject, payload)?,
         }
         self.model.buffers.lock().discard(Incoming::Shares(delivery));
         Ok(Kept { drift })
+    }
+
+    /// Applies a closed round from its sum, in place of its updates.
+    fn adopt_sum(
+        &self,
+        caller: &Caller,
+        round: u64,
+        history: Digest,
+        payload: Option<Arc<Payload>>,
+    ) -> Result<(), Problem> {
+        let mut state = self.model.lock_sound()?;
+        if round <= state.head.current.version {
+            return self.adopt_past_sum(round, history, payload);
+        }
+        state.expect_open(round)?;
+        self.model.expect_unpaused(caller)?;
+        let (record, _) =
+            self.model.noted_between(state.head.current, Point { version: round, history })?;
+        let sum = self.sum_in(payload)?;
+        Journal::of(self.model).write_sum(round, &sum)?;
+        self.model.advance(
+            &mut state,
+            Added::Subpackets(&sum),
+            record.decision,
+            record.dropped_count,
+        )
+    }
+
+    /// Leaps to a later version, from its whole shares and counts.
+    fn adopt_storage(
+        &self,
+        caller: &Caller,
+        version: u64,
+        history: Digest,
+        payload: Option<Arc<Payload>>,
+    ) -> Result<(), Problem> {
+        if version <= self.model.status().version {
+            return Ok(());
+        }
+        let payload = payload.ok_or_else(|| forgotten("that whole handover"))?;
+        let counts = Counts(wire::counts(&payload.notes, payload.symbols.len())?);
+        self.model.leap(caller, Point { version, history }, payload.symbols.clone(), counts)
+    }
+
+    /// Stores the sum of a round that this node has passed without it.
+    fn adopt_past_sum(
+        &self,
+        round: u64,
+        history: Digest,
+        payload: Option<Arc<Payload>>,
+    ) -> Result<(), Problem> {
+        if self.model.round(round)?.is_none_or(|record| record.history != history) {
+            return Err(ErrorCode::Conflict.because("this node has another history"));
+        }
+        if Journal::of(self.model).sum(round)?.is_some() {
+            return Ok(());
+        }
+        // In one batch: a part of it would be listed as kept.
+        Journal::of(self.model).commit_sum(round, &self.sum_in(payload)?)
+    }
+
+    fn sum_in(&self, payload: Option<Arc<Payload>>) -> Result<Sum, Problem> {
+        let subpackets = self.model.spec.params.subpackets();
+        let sum = payload
+            .and_then(|payload| Sum::from_notes(&payload.symbols, &payload.notes, subpackets));
+        sum.ok_or_else(|| forgotten("that whole handover"))
     }
 }

@@ -1,20 +1,11 @@
 //! The sums of recent rounds, with which the owner reads an earlier version or goes back to it.
 
-use std::sync::Arc;
-
 use pruw_core::{
     api::{ErrorCode, KeptSums, Problem},
-    ids::Digest,
-    round::{Decision, Refusal},
-    sum::Sum,
     wire::{self, AnswerHead, Selection},
 };
 
-use super::{
-    Model, State,
-    buffers::{Payload, forgotten},
-    journal::Journal,
-};
+use super::{Model, journal::Journal};
 use crate::{
     config::mib,
     records::{items_of, version_of},
@@ -86,43 +77,5 @@ impl Model {
         let mut answer = selection.preamble(self.spec.node, &head, true);
         wire::put_symbols(&symbols, &mut answer);
         Ok(answer)
-    }
-
-    /// Stores the sum of a round that this node has passed without it.
-    pub(super) fn adopt_past_sum(
-        &self,
-        round: u64,
-        history: Digest,
-        payload: Option<Arc<Payload>>,
-    ) -> Result<(), Problem> {
-        if self.round(round)?.is_none_or(|record| record.history != history) {
-            return Err(ErrorCode::Conflict.because("this node has another history"));
-        }
-        if Journal::of(self).sum(round)?.is_some() {
-            return Ok(());
-        }
-        // In one batch: a part of it would be listed as kept.
-        Journal::of(self).commit_sum(round, &self.sum_in(payload)?)
-    }
-
-    pub(super) fn sum_in(&self, payload: Option<Arc<Payload>>) -> Result<Sum, Problem> {
-        let subpackets = self.spec.params.subpackets();
-        let sum = payload
-            .and_then(|payload| Sum::from_notes(&payload.symbols, &payload.notes, subpackets));
-        sum.ok_or_else(|| forgotten("that whole handover"))
-    }
-
-    /// What the open round adds if its `decision` is to go back to version `to`.
-    pub(super) fn rollback_sum(
-        &self,
-        state: &State,
-        decision: &Decision,
-        to: u64,
-    ) -> Result<Sum, Problem> {
-        let current = state.head.current;
-        decision.check_rollback(&*self.pairs().or(Err(Refusal::MissingSum))?, &current.history)?;
-        let load = |round| Ok(Journal::of(self).sum(round)?.ok_or(Refusal::MissingSum)?);
-        let undone = to.saturating_add(1)..=current.version;
-        Sum::undoing(undone.map(load), self.spec.params.subpackets())
     }
 }

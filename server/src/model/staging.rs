@@ -164,9 +164,14 @@ impl Staging {
     }
 }
 
-impl Model {
-    pub fn capacity(&self) -> usize {
-        round_capacity(&self.spec.params, &self.shared.limits())
+/// A node as one who takes the updates of a model that is not guarded.
+pub(crate) struct Stager<'m> {
+    model: &'m Model,
+}
+
+impl<'m> Stager<'m> {
+    pub fn of(model: &'m Model) -> Self {
+        Self { model }
     }
 
     /// Checks an update and writes it. The same bytes again change nothing. It may be acknowledged
@@ -178,28 +183,31 @@ impl Model {
         terms: Option<Digest>,
         message: &[u8],
     ) -> Result<(UpdateId, Mark), Problem> {
-        self.expect_enrolled(caller)?;
-        let Spec { instance, node, params } = &self.spec;
+        self.model.expect_enrolled(caller)?;
+        let Spec { instance, node, params } = &self.model.spec;
         let destination = Destination { params, instance: *instance, round };
-        let (update, evidence) = destination.open_under(self.rules, *node, message)?;
+        let (update, evidence) = destination.open_under(self.model.rules, *node, message)?;
         let id = update.id;
         // Keeping a proof would cost its size on disk, and its projection at every restart.
-        let digested =
-            self.rules.norm.map(|_| self.body(&codewords(&update, &evidence), &update.indices));
+        let digested = self
+            .model
+            .rules
+            .norm
+            .map(|_| self.body(&codewords(&update, &evidence), &update.indices));
         let handed = digested.as_ref().map(|_| id);
         let origin = Origin { submitter: caller.personal.clone(), terms, handed };
-        let mut state = self.lock_sound()?;
+        let mut state = self.model.lock_sound()?;
         if !self.wants(&state, caller, round, &id, &origin)? {
-            return Ok((id, self.store.mark()));
+            return Ok((id, self.model.store.mark()));
         }
         let key = self.next_key(&mut state)?;
         drop(state);
         // A node that has no room to close the round must not go on filling it.
-        self.store.check_room()?;
+        self.model.store.check_room()?;
         // Without the lock, so that the disk syncs several updates at once.
         let record = [&origin.prefix(), digested.as_deref().unwrap_or(message)].concat();
-        let prepared = self.store.prepare(key, &record)?;
-        let mut state = self.lock_sound()?;
+        let prepared = self.model.store.prepare(key, &record)?;
+        let mut state = self.model.lock_sound()?;
         if self.wants(&state, caller, round, &id, &origin)? {
             // The round has started again meanwhile if a repair took the node back.
             if !state.staging.set_aside.contains(&number_of(key.1)) {
@@ -207,7 +215,7 @@ impl Model {
             }
             self.append(&mut state, Staged { key, origin, update, evidence }, prepared)?;
         }
-        Ok((id, self.store.mark()))
+        Ok((id, self.model.store.mark()))
     }
 
     /// Whether the open round lacks an update. It fails if the round would not take it.
@@ -223,22 +231,22 @@ impl Model {
         if state.staging.get(id).is_some() {
             return Ok(false);
         }
-        self.expect_unpaused(caller)?;
-        self.expect_budget(state)?;
+        self.model.expect_unpaused(caller)?;
+        self.model.expect_budget(state)?;
         state.round.admit()?;
         if !state.staging.has_room_for(origin) {
             let detail =
                 format!("this key is good for one update a round, and has one in round {round}");
             return Err(ErrorCode::AlreadySubmitted.because(detail));
         }
-        if state.staging.len() >= self.capacity() {
+        if state.staging.len() >= self.model.capacity() {
             return Err(self.full(round));
         }
         Ok(true)
     }
 
     fn full(&self, round: u64) -> Problem {
-        let limit = self.capacity();
+        let limit = self.model.capacity();
         ErrorCode::RoundFull.because(format!(
             "round {round} holds this node's limit of {limit} updates (max_staged_mib): commit it"
         ))
@@ -246,7 +254,8 @@ impl Model {
 
     /// What follows the origin in a record that has no message.
     fn body(&self, codewords: &[u32], indices: &[PermutedIndex]) -> Vec<u8> {
-        [wire::symbol_bytes(codewords), self.form().pack(&self.spec.params, indices)].concat()
+        [wire::symbol_bytes(codewords), self.model.form().pack(&self.model.spec.params, indices)]
+            .concat()
     }
 
     /// Sets aside a key for an update of the open round.
@@ -262,22 +271,22 @@ impl Model {
     }
 
     fn append(&self, state: &mut State, staged: Staged, record: Prepared) -> Result<(), Problem> {
-        self.store.append_prepared(record)?;
+        self.model.store.append_prepared(record)?;
         state.staging.insert(staged);
-        self.publish(state, |_| {});
-        self.shared.metrics.staged.inc();
+        self.model.publish(state, |_| {});
+        self.model.shared.metrics.staged.inc();
         Ok(())
     }
 
     /// A staged update, as it is handed to a node that its trainer did not reach.
     pub(super) fn update_payload(&self, round: u64, id: &UpdateId) -> Result<Payload, Problem> {
-        let state = self.lock_sound()?;
+        let state = self.model.lock_sound()?;
         state.expect_open(round)?;
         let Staged { origin, update, evidence, .. } =
             state.staging.get(id).ok_or(Refusal::MissingUpdate)?;
         let symbols = codewords(update, evidence);
         let mut notes = Vec::new();
-        if self.form().listed(&self.spec.params) > 0 {
+        if self.model.form().listed(&self.model.spec.params) > 0 {
             notes.extend(update.indices.iter().flat_map(|index| index.0.to_le_bytes()));
             notes.resize(4 * symbols.len(), 0);
         }
@@ -294,8 +303,8 @@ impl Model {
         id: UpdateId,
         payload: Option<Arc<Payload>>,
     ) -> Result<(), Problem> {
-        let params = &self.spec.params;
-        let mut state = self.lock_sound()?;
+        let params = &self.model.spec.params;
+        let mut state = self.model.lock_sound()?;
         state.expect_open(round)?;
         if let Some(Staged { update, evidence, .. }) = state.staging.get(&id) {
             // Its trainer may have come in between, with shares that nobody has checked.
@@ -303,26 +312,26 @@ impl Model {
                 return Err(Refusal::WrongShares.into());
             }
         } else {
-            self.expect_unpaused(caller)?;
+            self.model.expect_unpaused(caller)?;
             let payload = payload.ok_or_else(|| forgotten("that whole handover"))?;
             let (origin, _) = Origin::split(&payload.label).ok_or(WireError::BadHeader)?;
             let listed = payload.notes.as_chunks().0.iter().take(params.written as usize);
             let indices: Vec<_> =
                 listed.map(|&index| PermutedIndex(u32::from_le_bytes(index))).collect();
             let body = self.body(&payload.symbols, &indices);
-            let (update, evidence) = open_handed(params, self.rules, id, &body)?;
+            let (update, evidence) = open_handed(params, self.model.rules, id, &body)?;
             let origin = Origin { handed: Some(id), ..origin };
             let key = self.next_key(&mut state)?;
-            let record = self.store.prepare(key, &[origin.prefix(), body].concat())?;
+            let record = self.model.store.prepare(key, &[origin.prefix(), body].concat())?;
             self.append(&mut state, Staged { key, origin, update, evidence }, record)?;
         }
         drop(state);
-        self.sync()
+        Ok(self.model.store.sync()?)
     }
 
     pub fn holding(&self, round: u64, id: &UpdateId) -> Holding {
-        let state = self.state.lock();
-        let status = self.status();
+        let state = self.model.state.lock();
+        let status = self.model.status();
         if state.expect_open(round).is_err() || status.damaged {
             Holding::Barred
         } else if state.staging.get(id).is_some() {
@@ -336,11 +345,11 @@ impl Model {
 
     /// This never blocks.
     pub fn is_durable(&self, mark: Mark) -> bool {
-        self.store.is_durable(mark)
+        self.model.store.is_durable(mark)
     }
 
     /// Makes every mark so far durable.
     pub fn sync(&self) -> Result<(), Problem> {
-        Ok(self.store.sync()?)
+        Ok(self.model.store.sync()?)
     }
 }

@@ -46,6 +46,12 @@ impl Store {
         self.read(key, Ok(()))
     }
 
+    /// Whether a whole record is there. One that is in a file is neither read nor checked.
+    pub fn has(&self, key: Key) -> Result<bool, StoreError> {
+        let found = self.reading(|db| pages::find(db, key.into()))?;
+        Ok(matches!(found, Found::Whole(_) | Found::InFile(_)))
+    }
+
     pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StoreError> {
         let decode = |bytes: Vec<u8>| {
             let limited = config::standard().with_limit::<RECORD_LIMIT>();

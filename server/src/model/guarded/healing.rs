@@ -149,7 +149,7 @@ impl Guarded<'_> {
     fn has_adopted(&self, subject: Subject) -> Result<bool, Problem> {
         let Subject::Sum { round, history } = subject else { return Ok(false) };
         let is_applied = self.model.round(round)?.is_some_and(|own| own.history == history);
-        Ok(is_applied && self.store().get_appended(sum_key(round))?.is_some())
+        Ok(is_applied && self.store().has(sum_key(round))?)
     }
 
     /// Applies a round from its sum, or only keeps the sum if the node is past that round.
@@ -162,11 +162,9 @@ impl Guarded<'_> {
             if own.history != history {
                 return Err(other_history());
             }
-            return if journal.has_sum(round)? {
-                Ok(())
-            } else {
-                journal.commit_row_sum(round, sum)
-            };
+            // It may have applied the round itself, just now.
+            let is_kept = self.store().has(sum_key(round))?;
+            return if is_kept { Ok(()) } else { journal.commit_row_sum(round, sum) };
         }
         state.expect_open(round)?;
         self.model.expect_unpaused(self.caller)?;
