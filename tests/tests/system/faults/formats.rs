@@ -1,5 +1,7 @@
 //! The stored fixtures of every format, and formats from the future.
 
+mod guarded;
+
 use std::{
     collections::BTreeMap,
     fs,
@@ -50,6 +52,11 @@ async fn write_fixture(out: &Path) {
     fs::write(out.join("trainer.state"), trainer.export_state()).unwrap();
     lose(&lab, |request| request.path.ends_with("/apply"));
     model.conductor().commit().await.unwrap_err();
+    pack(&mut lab, out);
+}
+
+/// Stops the nodes, and puts their data into the fixture `out`.
+fn pack(lab: &mut Lab, out: &Path) {
     lab.stop();
     let archive = out.join("nodes.tar.gz");
     let stores: Vec<_> = lab.nodes().map(|node| format!("node-{node}/data/store")).collect();
@@ -112,11 +119,15 @@ async fn read_whole(fixture: &Path) {
     assert_eq!(values(&reader), expected);
 }
 
+/// Where in `folder` the fixture of today's formats belongs.
+fn current_fixture(folder: &str) -> PathBuf {
+    let [data, key, state] = [NODE_DATA.current(), KEY.current(), TRAINER_STATE.current()];
+    Path::new(folder).join(format!("data{data}-key{key}-state{state}"))
+}
+
 #[tokio::test]
 async fn the_fixtures_of_every_format_are_read_whole() {
-    let versions = [NODE_DATA.current(), KEY.current(), TRAINER_STATE.current()];
-    let current = Path::new(FIXTURES)
-        .join(format!("data{}-key{}-state{}", versions[0], versions[1], versions[2]));
+    let current = current_fixture(FIXTURES);
     if !current.exists() {
         write_fixture(&current).await;
         panic!("{} was missing and is now written: commit it", current.display());
