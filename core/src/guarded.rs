@@ -34,6 +34,7 @@ pub mod read;
 mod reader;
 mod scope;
 pub mod sharing;
+mod stream;
 pub mod sum;
 pub mod update;
 

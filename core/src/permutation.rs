@@ -63,6 +63,10 @@ impl Permutation {
     /// Where a subpacket really is.
     #[inline]
     pub fn real(&self, index: PermutedIndex) -> RealIndex {
+        // With one segment there is nothing to divide.
+        if self.within.len() == self.segment_size as usize {
+            return RealIndex(self.within[index.0 as usize]);
+        }
         let segment = index.0 / self.segment_size;
         let offset = index.0 % self.segment_size;
         let start = self.across.get(segment as usize).unwrap_or(&segment) * self.segment_size;

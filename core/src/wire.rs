@@ -80,20 +80,28 @@ pub fn top_read_len(params: &Params) -> u64 {
 
 /// Appends symbols, four bytes each.
 pub fn put_symbols(symbols: &[u32], out: &mut Vec<u8>) {
-    out.extend(symbols.iter().flat_map(|symbol| symbol.to_le_bytes()));
+    if cfg!(target_endian = "little") {
+        out.extend_from_slice(bytemuck::cast_slice(symbols));
+    } else {
+        out.extend(symbols.iter().flat_map(|symbol| symbol.to_le_bytes()));
+    }
 }
 
 /// Symbols as bytes, four each.
 pub fn symbol_bytes(symbols: &[u32]) -> Vec<u8> {
-    symbols.iter().flat_map(|symbol| symbol.to_le_bytes()).collect()
+    let mut bytes = Vec::new();
+    put_symbols(symbols, &mut bytes);
+    bytes
 }
 
 /// Reads exactly `count` symbols.
 pub fn symbols(bytes: &[u8], count: usize) -> Result<Vec<u32>, WireError> {
     expect_len(bytes, 4 * count)?;
     let symbols: Vec<u32> = bytes.as_chunks().0.iter().map(|&b| u32::from_le_bytes(b)).collect();
-    let largest = symbols.iter().fold(0, |largest, &symbol| largest.max(symbol));
-    if largest < Q { Ok(symbols) } else { Err(WireError::BadSymbol) }
+    // A word that is Q or more has its top bit set, or its successor has. This needs no comparison,
+    // which not every vector unit has.
+    let bits = symbols.iter().fold(0, |bits, &symbol| bits | symbol | symbol.wrapping_add(1));
+    if bits <= Q { Ok(symbols) } else { Err(WireError::BadSymbol) }
 }
 
 /// Counts as bytes, two each.

@@ -22,6 +22,8 @@ pub use self::content::Content;
 
 /// The most bytes that a [`Spool`] keeps in memory.
 pub const MEMORY_BYTES: usize = 8 << 20;
+/// A spool that is longer holds a round's rows, and is likely to go on growing.
+const SMALL_BYTES: usize = 128 << 10;
 
 /// A file with no name, which is gone when it is dropped, and after a crash.
 struct Unnamed(Mutex<File>);
@@ -98,7 +100,13 @@ impl Tape for Spool {
             self.place = Place::File { file, size: held.len() };
         }
         match &mut self.place {
-            Place::Memory(held) => held.extend_from_slice(bytes),
+            Place::Memory(held) => {
+                // Growing by steps would copy it again and again. Room that is not used costs nothing.
+                if held.len() + bytes.len() > SMALL_BYTES {
+                    held.reserve_exact(MEMORY_BYTES - held.len());
+                }
+                held.extend_from_slice(bytes);
+            }
             Place::File { file, size } => {
                 file.append(bytes)?;
                 *size += bytes.len();

@@ -3,8 +3,6 @@
 //! If 2T + 1 of them lie on one polynomial of degree T, the honest T + 1 among them fix it. So they
 //! show the combinations of the true vector, and whoever holds another vector fails to match.
 
-use chacha20::ChaCha20Rng;
-use rand::SeedableRng;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -13,9 +11,10 @@ use super::{
     paged::{Fault, PAGE, Source, pages},
     reader::Reader,
     scope::Transcript,
+    stream::Stream,
 };
 use crate::{
-    field::{self, Q},
+    field::Q,
     ids::Digest,
     kernel::dot,
     wire::{self, WireError},
@@ -33,10 +32,10 @@ pub type Combinations = [u32; COMBINATIONS];
 
 /// The combinations of `symbols` under the coefficients that `challenge` draws.
 pub(super) fn combine(challenge: &Digest, symbols: &dyn Source) -> Result<Combinations, Fault> {
-    let mut stream = ChaCha20Rng::from_seed(challenge.0);
+    let mut stream = Stream::new(&challenge.0);
     let blocks = (symbols.size() / 4).div_ceil(BLOCK);
-    let within: [_; COMBINATIONS] = std::array::from_fn(|_| field::uniform(BLOCK, &mut stream));
-    let across: [_; COMBINATIONS] = std::array::from_fn(|_| field::uniform(blocks, &mut stream));
+    let within: [_; COMBINATIONS] = std::array::from_fn(|_| stream.symbols(BLOCK));
+    let across: [_; COMBINATIONS] = std::array::from_fn(|_| stream.symbols(blocks));
     let mut sums: [Vec<u32>; COMBINATIONS] = Default::default();
     for page in pages(symbols) {
         for block in page?.chunks(BLOCK) {

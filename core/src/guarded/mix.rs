@@ -16,6 +16,8 @@
 
 mod shuffle;
 
+use chacha20::ChaCha20Rng;
+use rand::SeedableRng;
 use serde::{Deserialize, Serialize};
 
 use self::shuffle::Buckets;
@@ -25,15 +27,16 @@ use super::{
     handover::{Handover, Subject, Unverified},
     keys::Member,
     paged::{Fault, Source, Tape, append_symbols, expect_size},
-    scope::{derive, stream},
+    scope::{Transcript, derive},
     sharing::subsets,
+    stream::Stream,
 };
-use crate::{field, ids::Digest};
+use crate::ids::Digest;
 
 /// A mixed row: its values and its index.
 const WIDTH: usize = ROW + 1;
 /// Symbols whose noise is drawn at a time.
-const BLOCK: usize = 1 << 13;
+const BLOCK: usize = 1 << 12;
 /// Rows that are shuffled at a time. The order depends on it, so all nodes must have the same.
 const BATCH: usize = 1 << 18;
 
@@ -162,18 +165,23 @@ impl Mixer {
     /// Reorders the rows, if the node is in the group of `step`.
     fn turn(&mut self, member: &Member, step: &Step) -> Result<(), Fault> {
         let Some(secret) = member.group_secret(&step.group) else { return Ok(()) };
-        let mut stream = stream(&derive(secret, &self.attempt));
+        let key_for =
+            |label| derive(secret, &Transcript::new(label).digest(&self.attempt).finish());
+        let mut order = ChaCha20Rng::from_seed(*key_for("mix-order").expose());
+        let mut stream = Stream::new(key_for("mix-noise").expose());
         let blank = self.rows.blank();
-        let buckets = Buckets::deal(std::mem::replace(&mut self.rows, blank), BATCH, &mut stream)?;
+        let buckets = Buckets::deal(std::mem::replace(&mut self.rows, blank), BATCH, &mut order)?;
         let code = member.dimensions().code();
+        let mut noise = vec![vec![0; BLOCK]; code.noise_terms()];
         for bucket in 0..buckets.count() {
-            let mut rows = buckets.shuffled(bucket, &mut stream)?;
-            // Without fresh noise, a node of the set would find its old shares among the new ones.
-            for block in rows.chunks_mut(BLOCK) {
-                let noise = field::noise(code.noise_terms(), block.len(), &mut stream);
-                code.renew(member.node(), block, &noise);
-            }
-            append_symbols(&mut *self.rows, &rows)?;
+            buckets.shuffled(bucket, &mut order, |rows| {
+                // Without fresh noise, a node of the set would find its old shares among the new.
+                for block in rows.chunks_mut(BLOCK) {
+                    noise.iter_mut().for_each(|noise| stream.fill(&mut noise[..block.len()]));
+                    code.renew(member.node(), block, &noise);
+                }
+                append_symbols(&mut *self.rows, rows)
+            })?;
         }
         Ok(())
     }

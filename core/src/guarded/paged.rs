@@ -8,8 +8,8 @@ use std::{borrow::Cow, io, ops::Range};
 use super::{Lie, ROW};
 use crate::wire::{self, WireError};
 
-/// The rows in a page of a mix.
-pub(super) const PAGE_ROWS: usize = 1 << 16;
+/// The rows in a page of a mix. A step passes over a page several times, so it must fit the cache.
+pub(super) const PAGE_ROWS: usize = 1 << 13;
 /// The symbols in a page. It holds whole rows, with or without indices, and whole blocks of a check.
 pub const PAGE: usize = (ROW + 1) * PAGE_ROWS;
 
@@ -122,6 +122,9 @@ pub fn symbols(source: &dyn Source) -> Result<Vec<u32>, Fault> {
 
 /// Adds `symbols` to `tape`.
 pub fn append_symbols(tape: &mut dyn Tape, symbols: &[u32]) -> io::Result<()> {
+    if cfg!(target_endian = "little") {
+        return tape.append(bytemuck::cast_slice(symbols));
+    }
     symbols.chunks(PAGE).try_for_each(|page| tape.append(&wire::symbol_bytes(page)))
 }
 

@@ -41,16 +41,16 @@ pub fn whole_len(dimensions: &Dimensions) -> usize {
 }
 
 /// Adds to `padded` the node's padded shares of the `rows` that its own `outline` calls for.
-pub fn pad(
+pub fn pad<'a>(
     member: &Member,
     outline: &[u8],
-    rows: &mut dyn Iterator<Item = &[u32; ROW]>,
+    mut rows: impl Iterator<Item = &'a [u32; ROW]>,
     padded: &mut dyn Tape,
 ) -> io::Result<()> {
     let seeds = pad_seeds(member.read_secrets(), outline);
     let mut pad = Pad::share(member.dimensions(), member.node(), &seeds);
     loop {
-        let mut page = Vec::from_iter(rows.take(PAGE / ROW).copied()).into_flattened();
+        let mut page = Vec::from_iter(rows.by_ref().take(PAGE / ROW).copied()).into_flattened();
         if page.is_empty() {
             return Ok(());
         }

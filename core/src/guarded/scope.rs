@@ -2,9 +2,8 @@
 
 use std::{io, ops::Range};
 
-use chacha20::ChaCha20Rng;
 use hmac::{Hmac, KeyInit, Mac};
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 use utoipa::ToSchema;
@@ -127,9 +126,4 @@ pub(super) fn derive(secret: &Secret, context: &Digest) -> Secret {
     let mac = Hmac::<Sha256>::new_from_slice(secret.expose());
     let mac = mac.expect("HMAC takes keys of any length").chain_update(context.0);
     Secret::new(mac.finalize().into_bytes().into())
-}
-
-/// The ChaCha20 key stream of `key`.
-pub(super) fn stream(key: &Secret) -> ChaCha20Rng {
-    ChaCha20Rng::from_seed(*key.expose())
 }

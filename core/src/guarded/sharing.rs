@@ -4,9 +4,7 @@
 //! the sum of all seeds' streams, so any T nodes lack one term of it. A seed's term is shared with
 //! the polynomial of degree T that is 1 at 0 and 0 at the nodes of its set, who thus need no seed.
 
-use chacha20::ChaCha20Rng;
-
-use super::{Dimensions, scope::stream};
+use super::{Dimensions, stream::Stream};
 use crate::{
     field::{self, Gf},
     ids::Secret,
@@ -43,7 +41,7 @@ pub fn held_by<T>(dimensions: &Dimensions, node: u32, all: impl IntoIterator<Ite
 
 /// A sum of multiples of seeds' streams, which is added to a vector piece by piece.
 #[derive(Default)]
-pub(super) struct Pad(Vec<(u32, ChaCha20Rng)>);
+pub(super) struct Pad(Vec<(u32, Stream)>);
 
 impl Pad {
     /// The share of the vector that `node` gets from the seeds that it holds.
@@ -59,14 +57,16 @@ impl Pad {
 
     /// Makes `factor` times the stream of `seed` part of it.
     pub fn include(&mut self, factor: u32, seed: &Secret) {
-        self.0.push((factor, stream(seed)));
+        self.0.push((factor, Stream::new(seed.expose())));
     }
 
     /// Adds its next symbols to `symbols`.
     pub fn add_to(&mut self, symbols: &mut [u32]) {
+        let mut drawn = vec![vec![0; BLOCK.min(symbols.len())]; self.0.len()];
         for block in symbols.chunks_mut(BLOCK) {
-            let streams = self.0.iter_mut();
-            let drawn = Vec::from_iter(streams.map(|(_, own)| field::uniform(block.len(), own)));
+            for ((_, stream), drawn) in self.0.iter_mut().zip(&mut drawn) {
+                stream.fill(&mut drawn[..block.len()]);
+            }
             // One pass for all streams saves most of the reductions.
             let terms = self.0.iter().zip(&drawn).map(|((factor, _), drawn)| (*factor, &drawn[..]));
             Gf::combine(block, &Vec::from_iter(terms));

@@ -3,10 +3,10 @@
 import { createCipheriv } from "node:crypto";
 import type { Params } from "./key.js";
 
-/** The ChaCha20 key stream of `seed`, as 32-bit numbers. */
-export function* stream(seed: Buffer): Generator<number, never> {
+/** The key stream of `seed`, as 32-bit numbers. */
+export function* stream(seed: Buffer, algorithm: "chacha20" | "aes-256-ctr" = "chacha20"): Generator<number, never> {
   // OpenSSL takes the counter and the nonce together, as 16 bytes.
-  const cipher = createCipheriv("chacha20", seed, Buffer.alloc(16));
+  const cipher = createCipheriv(algorithm, seed, Buffer.alloc(16));
   for (;;) {
     const block = cipher.update(Buffer.alloc(4096));
     for (let at = 0; at < block.length; at += 4) yield block.readUInt32LE(at);

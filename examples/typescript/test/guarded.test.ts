@@ -1,4 +1,4 @@
-// The examples of docs/develop/wire-guarded.md. Real nodes made the reads, and Rust opens the updates.
+// The examples of docs/develop/wire-guarded.md. Rust made the reads, and opens the updates.
 
 import assert from "node:assert/strict";
 import { createPrivateKey, sign } from "node:crypto";

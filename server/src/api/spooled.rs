@@ -22,6 +22,10 @@ const PIECE_BYTES: usize = 1 << 20;
 pub(super) async fn receive(incoming: &mut Incoming, mut spool: Spool) -> Result<Content, Failure> {
     let mut pending = Vec::new();
     while let Some(piece) = incoming.next().await? {
+        if pending.is_empty() && !spool.needs_disk_for(piece.len()) {
+            spool.append(&piece).map_err(io_problem)?;
+            continue;
+        }
         pending.extend_from_slice(&piece);
         if pending.len() >= PIECE_BYTES {
             spool = append(spool, std::mem::take(&mut pending)).await?;
@@ -43,10 +47,12 @@ impl IntoResponse for Spooled {
     fn into_response(self) -> Response {
         let headers =
             [(CONTENT_TYPE, BINARY.to_owned()), (CONTENT_LENGTH, self.0.size().to_string())];
-        if !self.0.is_on_disk() {
-            return (headers, self.0.load().expect("memory can be read")).into_response();
+        let mut rest = self.0;
+        if !rest.is_on_disk() {
+            let pieces = stream::iter(std::iter::from_fn(move || rest.take(usize::MAX)));
+            return (headers, Body::from_stream(pieces)).into_response();
         }
-        let pieces = stream::unfold(self.0, |mut rest| async move {
+        let pieces = stream::unfold(rest, |mut rest| async move {
             let taken = tokio::task::spawn_blocking(move || Some((rest.take(PIECE_BYTES)?, rest)));
             taken.await.ok().flatten()
         });

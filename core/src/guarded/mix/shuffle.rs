@@ -3,15 +3,15 @@
 //! Each row is dealt to a random bucket, and each bucket is then shuffled. The rows are alike to
 //! both steps, so every order is as likely as any other.
 
-use std::ops::Range;
+use std::{borrow::Cow, io, ops::Range};
 
 use chacha20::ChaCha20Rng;
 use rand::Rng;
 
 use super::WIDTH;
 use crate::{
-    guarded::paged::{Fault, Tape, append_symbols, pieces, symbols_in},
-    permutation,
+    guarded::paged::{Fault, PAGE_ROWS, Tape, append_symbols, pieces, symbols_in},
+    permutation, wire,
 };
 
 const ROW_BYTES: usize = 4 * WIDTH;
@@ -58,16 +58,27 @@ impl Buckets {
         self.places.len()
     }
 
-    /// The rows of one `bucket`, in a random order.
-    pub fn shuffled(&self, bucket: usize, stream: &mut ChaCha20Rng) -> Result<Vec<u32>, Fault> {
-        let mut symbols = Vec::new();
+    /// Gives `take` the rows of one `bucket` in a random order, a page at a time.
+    pub fn shuffled(
+        &self,
+        bucket: usize,
+        stream: &mut ChaCha20Rng,
+        mut take: impl FnMut(&mut [u32]) -> io::Result<()>,
+    ) -> Result<(), Fault> {
+        let mut bytes = Cow::<[u8]>::default();
         for place in &self.places[bucket] {
-            symbols.extend(symbols_in(&*self.tape, place.clone())?);
+            let part = self.tape.read(place.clone())?;
+            // A round that has one bucket, and is in memory, is not copied.
+            if bytes.is_empty() { bytes = part } else { bytes.to_mut().extend_from_slice(&part) }
         }
-        let rows = symbols.as_chunks::<WIDTH>().0;
+        let rows = bytes.as_chunks::<ROW_BYTES>().0;
         let mut order = Vec::from_iter(0..rows.len() as u32);
         permutation::shuffle(&mut order, stream);
-        Ok(Vec::from_iter(order.iter().map(|&row| rows[row as usize])).into_flattened())
+        for order in order.chunks(PAGE_ROWS) {
+            let page = Vec::from_iter(order.iter().map(|&row| rows[row as usize]));
+            take(&mut wire::symbols(page.as_flattened(), WIDTH * page.len())?)?;
+        }
+        Ok(())
     }
 }
 
@@ -78,7 +89,6 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
-    use crate::wire;
 
     #[test]
     fn every_order_of_rows_in_several_buckets_is_equally_likely() {
@@ -88,8 +98,15 @@ mod tests {
         for _ in 0..24_000 {
             let buckets = Buckets::deal(Box::new(rows.clone()), 2, &mut stream).unwrap();
             assert_eq!(buckets.count(), 2);
-            let order = [0, 1].map(|bucket| buckets.shuffled(bucket, &mut stream).unwrap());
-            *seen.entry(order.concat()).or_default() += 1.0;
+            let mut order = Vec::new();
+            for bucket in [0, 1] {
+                let keep = |rows: &mut [u32]| {
+                    order.extend_from_slice(rows);
+                    Ok(())
+                };
+                buckets.shuffled(bucket, &mut stream, keep).unwrap();
+            }
+            *seen.entry(order).or_default() += 1.0;
         }
         assert_eq!(seen.len(), 24);
         let chi_squared: f64 = seen.values().map(|count| (count - 1000.0).powi(2) / 1000.0).sum();

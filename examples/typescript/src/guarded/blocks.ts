@@ -34,7 +34,7 @@ export const derive = (secret: Buffer, digest: Buffer): Buffer => createHmac("sh
 
 /** Gives the next so many symbols of the stream of `key`, at each call. */
 export function symbolStream(key: Buffer): (length: number) => number[] {
-  const words = stream(key);
+  const words = stream(key, "aes-256-ctr");
   return (length) => {
     const symbols: number[] = [];
     while (symbols.length < length) {

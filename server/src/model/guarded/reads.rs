@@ -79,14 +79,15 @@ impl Guarded<'_> {
     fn pad(&self, snapshot: &Snapshot, request: ReadRequest) -> Result<Padded, Problem> {
         let outline = self.outline(snapshot, request)?;
         let rows = snapshot.shares.as_chunks::<ROW>().0;
-        let wanted: &mut dyn Iterator<Item = _> = match outline.extent {
-            Extent::Outcomes => &mut std::iter::empty(),
-            Extent::Changes => &mut outline.changed.iter().map(|row| &rows[row.0 as usize]),
-            Extent::Whole => &mut rows.iter(),
-        };
         let outline_bytes = outline.to_bytes(self.dimensions());
         let mut padded = self.model.spool();
-        read::pad(&self.member, &outline_bytes, wanted, &mut padded).map_err(io_problem)?;
+        let written = if outline.extent == Extent::Whole {
+            read::pad(&self.member, &outline_bytes, rows.iter(), &mut padded)
+        } else {
+            let changed = outline.changed.iter().map(|row| &rows[row.0 as usize]);
+            read::pad(&self.member, &outline_bytes, changed, &mut padded)
+        };
+        written.map_err(io_problem)?;
         Ok(Padded { outline: outline_bytes, shares: padded.finish() })
     }
 

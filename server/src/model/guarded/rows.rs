@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Whole pages, so that no read of a page spans two records.
-const RECORD_BYTES: usize = 16 * 4 * PAGE;
+const RECORD_BYTES: usize = 128 * 4 * PAGE;
 /// The records that one attempt may have. That is more than any round's rows take.
 const RECORDS_PER_ATTEMPT: usize = 1 << 14;
 
