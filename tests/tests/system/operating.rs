@@ -5,6 +5,7 @@ mod first_start;
 mod forward_proxies;
 mod owning;
 mod reloading;
+mod via_tls;
 
 use std::{
     fs::{self, File},

@@ -2,8 +2,8 @@
 
 use std::{fs, time::Duration};
 
-use pruw_client::{Error, Owner, Scheme};
-use pruw_tests::{Lab, Model, random_weights, scheme_options};
+use pruw_client::{CreateOptions, Error, Owner, Scheme};
+use pruw_tests::{Lab, Model, guarded_options, random_weights, scheme_options};
 
 use super::{
     LEN,
@@ -139,21 +139,31 @@ async fn during_a_create() {
 
 #[tokio::test]
 async fn during_a_round() {
-    during_a_round_of(LEN, Scheme::Case1, 12).await;
+    during_a_round_of(LEN, dense(Scheme::Case1), 12).await;
 }
 
 #[tokio::test]
 async fn during_a_round_whose_records_are_files() {
-    during_a_round_of(8_000, Scheme::Direct, 30).await;
+    during_a_round_of(8_000, dense(Scheme::Direct), 30).await;
 }
 
-async fn during_a_round_of(len: usize, scheme: Scheme, least_calls: u8) {
-    let mut lab = faulty_lab(4);
+#[tokio::test]
+async fn during_a_guarded_round() {
+    during_a_round_of(8_000, guarded_options(0.5, 1, 0), 40).await;
+}
+
+/// Updates this large make the node write a new image after every round.
+fn dense(scheme: Scheme) -> CreateOptions {
     let mut options = scheme_options(scheme, 0);
-    // Updates this large make the node write a new image after every round.
-    (options.plan.settings.min_updates, options.plan.settings.write_rate) = (1, 1.0);
+    options.plan.settings.write_rate = 1.0;
+    options
+}
+
+async fn during_a_round_of(len: usize, mut options: CreateOptions, least_calls: u8) {
+    let mut lab = faulty_lab(4);
+    options.plan.settings.min_updates = 1;
     let mut model = lab.create("m", &random_weights(len, 1), options).await;
-    let (mut trainer, mut round) = (model.trainer(), model.round(0).await.version);
+    let (mut trainer, mut round) = (model.writer(2), model.round(0).await.version);
     at_every_call(least_calls, stride(), async |fault, spared| {
         round += 1;
         let delta = spike(len, round as usize % len, step(&model));

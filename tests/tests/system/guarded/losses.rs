@@ -2,7 +2,8 @@
 
 use std::{fs, process::Command};
 
-use pruw_client::{ErrorCode, ErrorKind, Outcome};
+use pruw_client::{ErrorCode, ErrorKind, Outcome, SubmitOptions};
+use pruw_core::ids::Digest;
 use pruw_tests::{Lab, Reply, random_weights};
 
 use super::{LEN, assert_sound, small, wipe};
@@ -11,6 +12,21 @@ fn copy_data(lab: &Lab, node: u32, from: &str, to: &str) {
     let [from, to] = [from, to].map(|name| lab.node_dir(node).join(name));
     let _ = fs::remove_dir_all(&to);
     assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
+}
+
+fn back_up(lab: &mut Lab) {
+    lab.stop();
+    lab.nodes().for_each(|node| copy_data(lab, node, "data", "backup"));
+    lab.restart_all();
+}
+
+fn restore(lab: &mut Lab) {
+    lab.stop();
+    for node in lab.nodes() {
+        copy_data(lab, node, "backup", "data");
+        fs::write(lab.node_dir(node).join("data/RESTORED"), "").unwrap();
+    }
+    lab.restart_all();
 }
 
 #[tokio::test]
@@ -29,9 +45,7 @@ async fn after_a_restore_no_update_read_or_key_from_the_lost_history_is_any_good
     for sealed in &files[..2] {
         conductor.stage(&sealed.bytes).await.unwrap();
     }
-    lab.stop();
-    lab.nodes().for_each(|node| copy_data(&lab, node, "data", "backup"));
-    lab.restart_all();
+    back_up(&mut lab);
     conductor.stage(&files[2].bytes).await.unwrap();
     conductor.commit().await.unwrap();
     let lost_read = conductor.publish(None).await.unwrap();
@@ -39,12 +53,7 @@ async fn after_a_restore_no_update_read_or_key_from_the_lost_history_is_any_good
     model.owner.enroll_in_cohort(&["late", "later"], "c", 2).await.unwrap();
     model.owner.revoke("t7").await.unwrap();
 
-    lab.stop();
-    for node in lab.nodes() {
-        copy_data(&lab, node, "backup", "data");
-        fs::write(lab.node_dir(node).join("data/RESTORED"), "").unwrap();
-    }
-    lab.restart_all();
+    restore(&mut lab);
     assert_eq!(conductor.commit().await.unwrap_err().code(), Some(ErrorCode::Paused));
     let version = model.owner.restored(Some(2)).await.unwrap().version;
     model.clear = saved;
@@ -67,6 +76,31 @@ async fn after_a_restore_no_update_read_or_key_from_the_lost_history_is_any_good
     assert_eq!(trainers[2].receive(&lost_read).unwrap_err().kind(), ErrorKind::Conflict);
     model.round(2).await;
     assert_sound(&model).await;
+}
+
+#[tokio::test]
+async fn what_a_lost_update_took_from_the_residual_is_not_sent_again_though_it_was_given_up() {
+    let mut lab = Lab::new(4);
+    let model = small(&lab, "m", 0.25, 1, 0).await;
+    let mut trainer = model.writer(0);
+    let delta = random_weights(LEN, 1);
+    trainer.submit(&delta, 0.5).await.unwrap();
+    model.push(1).await;
+    model.conductor().commit().await.unwrap();
+    trainer.sync().await.unwrap();
+    back_up(&mut lab);
+    let mut options = SubmitOptions::default();
+    options.terms = Some(Digest([7; 32]));
+    let receipt = trainer.seal_with(&delta, 0.0, options).unwrap().submitted.receipt;
+    let sent = trainer.sent(&receipt).unwrap();
+    assert!(trainer.give_up(&receipt).unwrap() && !sent.is_empty());
+
+    restore(&mut lab);
+    model.owner.restored(Some(2)).await.unwrap();
+    assert_eq!(trainer.sync().await.unwrap().settled, [(receipt, Outcome::LOST)]);
+    let next = trainer.seal(&delta, 0.0).unwrap().submitted.receipt;
+    let next = trainer.sent(&next).unwrap();
+    assert!(!next.is_empty() && next.iter().all(|value| !sent.contains(value)));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,5 +1,5 @@
-//! The stored fixtures of a guarded model. Its files mean what the streams and hashes make of them,
-//! so a change to those is a change of format.
+//! The stored fixtures of a guarded model. Each has a published read too, which opens only while
+//! the streams and hashes stay as they were.
 
 use std::{fs, path::Path};
 
@@ -27,6 +27,7 @@ async fn write_fixture(out: &Path) {
         conductor.commit().await.unwrap();
         trainer.sync().await.unwrap();
     }
+    let published = conductor.publish(None).await.unwrap();
     let delta: Vec<f32> = (0..LEN).map(|place| place.saturating_sub(7) as f32).collect();
     conductor.stage(&trainer.seal(&vector(&delta), 1.0).unwrap().bytes).await.unwrap();
     lose(&lab, |request| request.path.ends_with("/apply"));
@@ -36,6 +37,7 @@ async fn write_fixture(out: &Path) {
     let keys = [owner.key().clone(), owner.trainer_key(), owner.conductor_key(), enrolled];
     KEYS.iter().zip(keys).for_each(|(name, key)| key.save(out.join(name)).unwrap());
     fs::write(out.join("trainer.state"), trainer.export_state()).unwrap();
+    fs::write(out.join("published"), published).unwrap();
     pack(&mut lab, out);
 }
 
@@ -47,6 +49,9 @@ async fn read_whole(fixture: &Path) {
     let mut trainer = Trainer::new(&enrolled).unwrap();
     trainer.restore_state(&fs::read(fixture.join("trainer.state")).unwrap()).unwrap();
     assert_eq!(values(&trainer), expected);
+    let mut reader = Trainer::new(&shared).unwrap();
+    reader.receive(&fs::read(fixture.join("published")).unwrap()).unwrap();
+    assert_eq!(values(&reader), expected);
 
     let conductor = Conductor::new(&conductor).unwrap();
     assert_eq!(conductor.commit().await.unwrap().version, 3);
@@ -54,7 +59,6 @@ async fn read_whole(fixture: &Path) {
     trainer.submit(&vector(&[0.0; LEN]), 1.0).await.unwrap();
     conductor.commit().await.unwrap();
     (8..LEN).for_each(|place| expected[place] += place as f64 - 7.0);
-    let mut reader = Trainer::new(&shared).unwrap();
     reader.sync().await.unwrap();
     assert_eq!(values(&reader), expected);
     conductor.heal().await.unwrap();
