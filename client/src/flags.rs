@@ -28,7 +28,7 @@ pub struct PlanFlags {
     #[cfg_attr(feature = "clap", arg(long, value_name = "E", allow_negative_numbers = true))]
     leakage_bits: Option<f64>,
     /// The fraction of the model in every update, or auto for one that trains about as well as
-    /// dense updates (0.01 for a new model)
+    /// dense updates (for a new model, auto if it is guarded and otherwise 0.01)
     #[cfg_attr(feature = "clap", arg(long, value_name = "RATE", allow_negative_numbers = true))]
     #[serde(default, deserialize_with = "number_or_auto")]
     write_rate: Option<WriteRate>,
