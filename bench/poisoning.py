@@ -31,14 +31,15 @@ def train(bound: float | None, is_attacked: bool) -> tuple[float, list[float]]:
     features, labels = load()
     shards = np.arange(TEST_IMAGES, len(labels)).reshape(TRAINERS, -1)
     weights = np.zeros((features.shape[1], 10))
-    options: pruw.PlanOptions = {"scheme": "direct", "mix": True, "write_rate": "auto"}
+    options: pruw.PlanOptions = {"guarded": True}
     longest = UNBOUNDED_NORM
     if bound is not None:
         longest = options["max_norm"] = PROOF_SLACK * bound
     norms = []
     with pruw.LocalCluster(4) as cluster, tempfile.TemporaryDirectory() as keys:
         owner = pruw.Owner.create(cluster, "digits", {"w": weights}, keys, **options)
-        trainers = [pruw.Trainer(owner.trainer_key) for _ in shards]
+        names = [f"trainer-{number}" for number in range(TRAINERS)]
+        trainers = [pruw.Trainer(key) for key in owner.enroll_all(names)]
         conductor = pruw.Conductor(owner.conductor_key)
         for number in range(1, ROUNDS + 1):
             for trainer, shard in zip(trainers, shards, strict=True):
@@ -51,7 +52,9 @@ def train(bound: float | None, is_attacked: bool) -> tuple[float, list[float]]:
                 trainer.submit({"w": delta})
             if len(conductor.commit().included) != TRAINERS:
                 raise RuntimeError(f"round {number} dropped an update")
-            trainers[0].sync()
+            published = conductor.publish()
+            for trainer in trainers:
+                trainer.receive(published)
             weights = trainers[0].weights()["w"]
     guesses = (features[:TEST_IMAGES] @ weights).argmax(axis=1)
     return float(np.mean(guesses == labels[:TEST_IMAGES].argmax(axis=1))), norms

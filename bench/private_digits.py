@@ -49,13 +49,13 @@ def main() -> None:
     features, labels = load()
     shards = np.arange(TEST_IMAGES, len(labels)).reshape(TRAINERS, -1)
     weights = np.zeros((features.shape[1], 10))
-    with pruw.LocalCluster(2) as cluster, tempfile.TemporaryDirectory() as keys:
+    with pruw.LocalCluster(3) as cluster, tempfile.TemporaryDirectory() as keys:
         owner = pruw.Owner.create(
             cluster,
             "digits",
             {"w": weights},
             keys,
-            scheme="direct",
+            guarded=True,
             write_rate=1,
             min_updates=TRAINERS,
             # The bound is on an update as it is sent, after its weight.
