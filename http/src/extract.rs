@@ -105,6 +105,11 @@ impl Incoming {
         Ok(Self { body, limit, arrived: 0, arrival, silence: BODY_SILENCE, permit })
     }
 
+    /// How many more bytes its sender has announced.
+    pub fn announced(&self) -> usize {
+        self.body.size_hint().lower() as usize
+    }
+
     /// Its next bytes, or `None` at its end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let stalled = || ErrorCode::RequestTimeout.because("the body stopped arriving");

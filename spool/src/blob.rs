@@ -44,13 +44,13 @@ impl Piece {
 
 /// Bytes in memory, in temporary files, or partly in each.
 #[derive(Clone, Default)]
-pub struct Content {
+pub struct Blob {
     /// None is empty.
     pieces: VecDeque<Piece>,
     size: usize,
 }
 
-impl Content {
+impl Blob {
     pub(crate) fn of_file(file: Unnamed, size: usize) -> Self {
         Self::of([Piece::File(Arc::new(file), 0..size)])
     }
@@ -136,19 +136,19 @@ impl Content {
     }
 }
 
-impl From<Bytes> for Content {
+impl From<Bytes> for Blob {
     fn from(bytes: Bytes) -> Self {
         Self::of([Piece::Memory(bytes)])
     }
 }
 
-impl From<Vec<u8>> for Content {
+impl From<Vec<u8>> for Blob {
     fn from(bytes: Vec<u8>) -> Self {
         Bytes::from(bytes).into()
     }
 }
 
-impl Source for Content {
+impl Source for Blob {
     fn size(&self) -> usize {
         self.size
     }

@@ -4,7 +4,7 @@
 //! This crate is not offered to users.
 #![doc(hidden)]
 
-mod content;
+mod blob;
 
 use std::{
     borrow::Cow,
@@ -18,12 +18,10 @@ use std::{
 use parking_lot::Mutex;
 use pruw_core::guarded::paged::{Source, Tape};
 
-pub use self::content::Content;
+pub use self::blob::Blob;
 
 /// The most bytes that a [`Spool`] keeps in memory.
 pub const MEMORY_BYTES: usize = 8 << 20;
-/// A spool that is longer holds a round's rows, and is likely to go on growing.
-const SMALL_BYTES: usize = 128 << 10;
 
 /// A file with no name, which is gone when it is dropped, and after a crash.
 struct Unnamed(Mutex<File>);
@@ -66,10 +64,10 @@ impl Spool {
     }
 
     /// All that has been written.
-    pub fn finish(self) -> Content {
+    pub fn finish(self) -> Blob {
         match self.place {
             Place::Memory(bytes) => bytes.into(),
-            Place::File { file, size } => Content::of_file(file, size),
+            Place::File { file, size } => Blob::of_file(file, size),
         }
     }
 }
@@ -100,19 +98,21 @@ impl Tape for Spool {
             self.place = Place::File { file, size: held.len() };
         }
         match &mut self.place {
-            Place::Memory(held) => {
-                // Growing by steps would copy it again and again. Room that is not used costs nothing.
-                if held.len() + bytes.len() > SMALL_BYTES {
-                    held.reserve_exact(MEMORY_BYTES - held.len());
-                }
-                held.extend_from_slice(bytes);
-            }
+            Place::Memory(held) => held.extend_from_slice(bytes),
             Place::File { file, size } => {
                 file.append(bytes)?;
                 *size += bytes.len();
             }
         }
         Ok(())
+    }
+
+    fn reserve(&mut self, bytes: usize) {
+        if !self.needs_disk_for(bytes)
+            && let Place::Memory(held) = &mut self.place
+        {
+            held.reserve_exact(bytes);
+        }
     }
 
     fn blank(&self) -> Box<dyn Tape> {

@@ -12,7 +12,7 @@ use pruw_core::{
     ids::UpdateId,
     round::capacity,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::wire::Ask;
 use crate::net::{Answers, Nodes};
@@ -23,7 +23,7 @@ async fn fetch(
     nodes: &Nodes,
     round: u64,
     wanted: &BTreeMap<u32, Vec<UpdateId>>,
-) -> BTreeMap<UpdateId, Content> {
+) -> BTreeMap<UpdateId, Blob> {
     let dimensions = nodes.key.dimensions();
     let len = sealed_len(&dimensions);
     let sources = Vec::from_iter(wanted.keys().copied());
@@ -67,7 +67,7 @@ pub(super) async fn supply(nodes: &Nodes, decided: &Decided, sources: &[u32], ta
             parts.extend(relays.ok.iter().map(|(_, relays)| relays.slice(range.clone())));
         }
         let head = Supply { decided: decided.clone(), givers: relays.nodes() };
-        let request = Ask::round_with(round, RoundStep::Supply, &head, Content::joined(parts));
+        let request = Ask::round_with(round, RoundStep::Supply, &head, Blob::joined(parts));
         nodes.each(&[target], |link| request.clone().head::<()>(link)).await;
     }
 }
@@ -113,14 +113,14 @@ fn most_held(nodes: &Nodes, inventories: &Answers<Inventory>) -> usize {
 async fn deliver(
     nodes: &Nodes,
     round: u64,
-    files: &[(UpdateId, Content)],
+    files: &[(UpdateId, Blob)],
     inventories: &mut Answers<Inventory>,
 ) {
     let mut requests = BTreeMap::new();
     for (node, inventory) in &inventories.ok {
         let lacked = files.iter().filter(|(id, _)| inventory.label(id).is_none());
         let lacked = lacked.map(|(_, file)| file.clone()).take(2 * inventory.capacity as usize);
-        let lacked = Content::joined(lacked);
+        let lacked = Blob::joined(lacked);
         if lacked.size() > 0 {
             requests.insert(*node, Ask::round_with(round, RoundStep::Copy, &(), lacked));
         }

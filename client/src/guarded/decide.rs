@@ -18,7 +18,7 @@ use pruw_core::{
     mix::Skipped,
     round::{self, Ballot},
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{
     copy,
@@ -115,7 +115,7 @@ impl<'a> Decider<'a> {
     ) -> Result<Applied> {
         let attempt = &decided.attempt;
         let mut targets = targets.to_vec();
-        let (mut openings, mut skipped_rows) = (Content::default(), Skipped::default());
+        let (mut openings, mut skipped_rows) = (Blob::default(), Skipped::default());
         if let Some(mixers) = attempt.mixers() {
             targets.retain(|node| mixers.contains(node));
             if targets.is_empty() {
@@ -149,7 +149,7 @@ impl<'a> Decider<'a> {
 
     /// The openings of 2T + 1 of `mixers` that agree, end to end, and the rows that they show to be
     /// skipped.
-    async fn open(&self, decided: &Decided, mixers: &[u32]) -> Result<(Content, Skipped)> {
+    async fn open(&self, decided: &Decided, mixers: &[u32]) -> Result<(Blob, Skipped)> {
         let dimensions = &self.committee.dimensions;
         let needed = dimensions.checkers();
         let id = decided.attempt.id(&self.committee.scope);
@@ -164,7 +164,7 @@ impl<'a> Decider<'a> {
             let openings = Vec::from_iter(openings.into_iter().map(|(_, opening)| opening));
             for chosen in choices(&openings, needed) {
                 match self.skipped_by(&id, updates, &chosen) {
-                    Ok(skipped) => return Ok((Content::joined(chosen), skipped)),
+                    Ok(skipped) => return Ok((Blob::joined(chosen), skipped)),
                     Err(Fault::Io(error)) => return Err(Error::io(std::env::temp_dir())(error)),
                     Err(Fault::Lie(_)) => {}
                 }
@@ -179,12 +179,7 @@ impl<'a> Decider<'a> {
     }
 
     /// The rows that are skipped in the attempt `id` with so many `updates`, if the `openings` agree.
-    fn skipped_by(
-        &self,
-        id: &Digest,
-        updates: usize,
-        openings: &[Content],
-    ) -> Result<Skipped, Fault> {
+    fn skipped_by(&self, id: &Digest, updates: usize, openings: &[Blob]) -> Result<Skipped, Fault> {
         let openings = Vec::from_iter(openings.iter().map(|opening| opening as &dyn Source));
         let mut indices = spooling::spool();
         opening::decode(self.committee, id, updates, &openings, &mut indices)?;

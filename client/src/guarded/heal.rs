@@ -13,7 +13,7 @@ use pruw_core::{
         sharing::choices,
     },
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{
     level::{finish_at, level},
@@ -130,14 +130,14 @@ async fn try_handover(
     let contradiction = || Error::Inconsistent(format!("cannot {ACTION}: the others disagree"));
     let model_bytes = committee.dimensions.params.node_bytes() as usize;
     let request =
-        Ask::handover(HandoverStep::Give, &handover, Content::default()).expecting(2 * model_bytes);
+        Ask::handover(HandoverStep::Give, &handover, Blob::default()).expecting(2 * model_bytes);
     let given =
         nodes.every(ACTION, &handover.givers, |link| request.clone().frame::<usize>(link)).await?;
     // Each answer is the length of its notes, and then those with its term.
     let (_, (notes_len, first)) = &given[0];
     let notes = first.slice(0..*notes_len).load().map_err(Error::io(std::env::temp_dir()))?;
     let terms = given.into_iter().map(|(node, (notes_len, all))| (node, all.after(notes_len)));
-    let terms: Vec<(u32, Content)> = terms.collect();
+    let terms: Vec<(u32, Blob)> = terms.collect();
     let (hash, body) = add_up(&terms, terms[0].1.size()).map_err(|(_, cause)| match cause {
         Cause::Refused(problem) => Error::Conflict(problem.detail),
         _ => contradiction(),
@@ -146,7 +146,7 @@ async fn try_handover(
 
     let needed = committee.dimensions.checkers();
     let request = CheckRequest { handover: handover.clone(), body: hash };
-    let request = Ask::handover(HandoverStep::Check, &request, Content::default());
+    let request = Ask::handover(HandoverStep::Check, &request, Blob::default());
     let checks = nodes.each(holders, |link| request.clone().head::<Check>(link)).await;
     let checks =
         Vec::from_iter(checks.require(ACTION, needed)?.ok.into_iter().map(|(_, check)| check));
@@ -155,8 +155,7 @@ async fn try_handover(
     let target = handover.target;
     let delivery =
         Delivery { handover, notes_len: notes.len(), checks: checks.ok_or_else(contradiction)? };
-    let request =
-        Ask::handover(HandoverStep::Take, &delivery, Content::joined([notes.into(), body]));
+    let request = Ask::handover(HandoverStep::Take, &delivery, Blob::joined([notes.into(), body]));
     nodes.every(ACTION, &[target], |link| request.clone().head::<Report>(link)).await?;
     Ok(())
 }

@@ -11,7 +11,7 @@ use pruw_core::{
     },
     ids::Digest,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{
     terms::add_up,
@@ -22,7 +22,7 @@ use crate::{Cause, NodesError, net::Nodes};
 const ACTION: &str = "mix the round";
 
 /// Every node's answer to one call.
-type Replies = BTreeMap<u32, (Reply, Content)>;
+type Replies = BTreeMap<u32, (Reply, Blob)>;
 
 /// One run of a mix.
 struct Run<'a> {
@@ -87,7 +87,7 @@ impl Run<'_> {
         &self,
         step: &Step,
         replies: &Replies,
-    ) -> Result<BTreeMap<u32, (Digest, Content)>, NodesError> {
+    ) -> Result<BTreeMap<u32, (Digest, Blob)>, NodesError> {
         let mut bodies = BTreeMap::new();
         for (place, handover) in step.handovers.iter().enumerate() {
             let range = place * self.rows_bytes..(place + 1) * self.rows_bytes;

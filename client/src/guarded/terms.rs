@@ -7,16 +7,13 @@ use pruw_core::{
     },
     ids::Digest,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use crate::{Cause, net::spooling};
 
 /// The hash of the body and the body, from each giver's term of `size` bytes. The error names the
 /// giver whose term was of no use.
-pub(super) fn add_up(
-    terms: &[(u32, Content)],
-    size: usize,
-) -> Result<(Digest, Content), (u32, Cause)> {
+pub(super) fn add_up(terms: &[(u32, Blob)], size: usize) -> Result<(Digest, Blob), (u32, Cause)> {
     let sources = Vec::from_iter(terms.iter().map(|(_, term)| term as &dyn Source));
     let mut body = spooling::spool();
     match add_terms(&sources, size, &mut body) {

@@ -8,7 +8,7 @@ use pruw_core::{
     guarded::messages::{HandoverStep, Inventory, ReadStep, RoundStep},
     wire,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -29,29 +29,24 @@ fn name(step: impl Debug) -> String {
 }
 
 impl Ask {
-    fn post(path: String, head: &impl Serialize, content: Content) -> Self {
+    fn post(path: String, head: &impl Serialize, content: Blob) -> Self {
         Self(Request::post(path).content(content.framed(head)).slow()).expecting(0)
     }
 
     pub fn round(round: u64, step: RoundStep, head: &impl Serialize) -> Self {
-        Self::round_with(round, step, head, Content::default())
+        Self::round_with(round, step, head, Blob::default())
     }
 
-    pub fn round_with(
-        round: u64,
-        step: RoundStep,
-        head: &impl Serialize,
-        content: Content,
-    ) -> Self {
+    pub fn round_with(round: u64, step: RoundStep, head: &impl Serialize, content: Blob) -> Self {
         Self::post(format!("/guarded/rounds/{round}/{}", name(step)), head, content)
     }
 
-    pub fn handover(step: HandoverStep, head: &impl Serialize, content: Content) -> Self {
+    pub fn handover(step: HandoverStep, head: &impl Serialize, content: Blob) -> Self {
         Self::post(format!("/guarded/handovers/{}", name(step)), head, content)
     }
 
     pub fn read(step: ReadStep, head: &impl Serialize) -> Self {
-        Self::post(format!("/guarded/reads/{}", name(step)), head, Content::default())
+        Self::post(format!("/guarded/reads/{}", name(step)), head, Blob::default())
     }
 
     pub fn get(path: String) -> Self {
@@ -64,7 +59,7 @@ impl Ask {
     }
 
     /// The head and the content of the answer of `link`.
-    pub async fn frame<T: DeserializeOwned>(self, link: Arc<Link>) -> Result<(T, Content), Cause> {
+    pub async fn frame<T: DeserializeOwned>(self, link: Arc<Link>) -> Result<(T, Blob), Cause> {
         link.content(self.0).await?.unframe(MAX_HEAD_BYTES).map_err(spooling::cause_of_fault)
     }
 
@@ -72,7 +67,7 @@ impl Ask {
         Ok(self.frame(link).await?.0)
     }
 
-    pub async fn content(self, link: Arc<Link>) -> Result<Content, Cause> {
+    pub async fn content(self, link: Arc<Link>) -> Result<Blob, Cause> {
         Ok(self.frame::<()>(link).await?.1)
     }
 

@@ -17,7 +17,7 @@ use pruw_core::{
     guarded::paged::{Source, Tape},
     text::redact,
 };
-use pruw_spool::{Content, Spool};
+use pruw_spool::{Blob, Spool};
 use reqwest::{
     Client, RequestBuilder, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
@@ -187,7 +187,7 @@ impl Link {
     }
 
     /// The same for an answer that may be too long for memory.
-    pub async fn content(self: Arc<Self>, request: Request) -> Result<Content, Cause> {
+    pub async fn content(self: Arc<Self>, request: Request) -> Result<Blob, Cause> {
         self.ask(request, spooling::spool).await.map(Spool::finish)
     }
 
@@ -298,7 +298,7 @@ impl Link {
     async fn upload(
         &self,
         builder: RequestBuilder,
-        bytes: Content,
+        bytes: Blob,
         allowed: Duration,
     ) -> Result<Response, Cause> {
         let id = format!("{:032x}", rand::random::<u128>());
@@ -372,6 +372,7 @@ impl Link {
         body: &mut dyn Tape,
     ) -> Result<(), Cause> {
         let began = Instant::now();
+        body.reserve(response.content_length().unwrap_or(0).min(limit as u64) as usize);
         while let Some(chunk) = timeout(self.timeout, response.chunk())
             .await
             .or(Err(Cause::TimedOut))?

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use pruw_core::{api::MAX_JSON_BYTES, wire::BINARY};
-use pruw_spool::Content;
+use pruw_spool::Blob;
 use reqwest::Method;
 use serde::Serialize;
 
@@ -19,7 +19,7 @@ pub(super) enum Scope {
 pub(crate) struct Request {
     pub(super) method: Method,
     pub(super) path: String,
-    pub(super) body: Option<(&'static str, Content)>,
+    pub(super) body: Option<(&'static str, Blob)>,
     /// The most bytes in a good answer.
     pub(super) limit: usize,
     pub(super) slow: bool,
@@ -63,7 +63,7 @@ impl Request {
         self.content(body.into().into())
     }
 
-    pub fn content(self, body: Content) -> Self {
+    pub fn content(self, body: Blob) -> Self {
         Self { body: Some((BINARY, body)), ..self }
     }
 

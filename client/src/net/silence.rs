@@ -16,7 +16,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use pruw_core::guarded::paged::Source;
-use pruw_spool::Content;
+use pruw_spool::Blob;
 use tokio::time::{Instant, sleep};
 
 /// A body up to this size travels as fast as a question about it.
@@ -58,7 +58,7 @@ impl Sign {
 
 /// A body that notes when the connection takes more of it.
 struct Pieces {
-    rest: Content,
+    rest: Blob,
     taken: Sign,
 }
 
@@ -92,7 +92,7 @@ pub(super) struct Watch {
 
 impl Watch {
     /// A watch on `bytes`, and the body to send them as.
-    pub fn new(bytes: Content) -> (Self, reqwest::Body) {
+    pub fn new(bytes: Blob) -> (Self, reqwest::Body) {
         let watch = Self { len: bytes.size() as u64, taken: Sign::now(), arrived: Sign::now() };
         let pieces = Pieces { rest: bytes, taken: watch.taken.clone() };
         (watch, reqwest::Body::wrap(pieces))

@@ -62,6 +62,7 @@ pub fn add_terms(
         expect_size(term, size).map_err(|lie| BadTerm { place, fault: lie.into() })?;
     }
     let unwritable = |error: io::Error| BadTerm { place: 0, fault: error.into() };
+    body.reserve(size);
     for range in pieces(0..size, 4 * PAGE) {
         let mut sum = vec![0; range.len() / 4];
         for (place, &term) in terms.iter().enumerate() {
@@ -131,6 +132,7 @@ impl Handover {
             pad.include(sign, &member.pairs.key(other, KeyUse::Cancelling, &context));
         }
         let factor = member.dimensions().code().factor(node, self.target, &self.givers);
+        term.reserve(shares.size());
         for page in pages(shares) {
             let mut page = sharing::scaled(factor, &page?);
             pad.add_to(&mut page);
@@ -173,6 +175,7 @@ impl Handover {
         for &giver in &self.givers {
             pad.include(MINUS_ONE, &member.pairs.key(giver, KeyUse::ForTarget, &context));
         }
+        shares.reserve(body.size());
         for page in pages(body) {
             let mut page = page?;
             pad.add_to(&mut page);

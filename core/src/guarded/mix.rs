@@ -28,15 +28,15 @@ use super::{
     keys::Member,
     paged::{Fault, Source, Tape, append_symbols, expect_size},
     scope::{Transcript, derive},
-    sharing::subsets,
-    stream::Stream,
+    sharing::{Pad, subsets},
 };
-use crate::ids::Digest;
+use crate::{
+    field::Gf,
+    ids::{Digest, Secret},
+};
 
 /// A mixed row: its values and its index.
 const WIDTH: usize = ROW + 1;
-/// Symbols whose noise is drawn at a time.
-const BLOCK: usize = 1 << 12;
 /// Rows that are shuffled at a time. The order depends on it, so all nodes must have the same.
 const BATCH: usize = 1 << 18;
 
@@ -165,24 +165,29 @@ impl Mixer {
     /// Reorders the rows, if the node is in the group of `step`.
     fn turn(&mut self, member: &Member, step: &Step) -> Result<(), Fault> {
         let Some(secret) = member.group_secret(&step.group) else { return Ok(()) };
-        let key_for =
-            |label| derive(secret, &Transcript::new(label).digest(&self.attempt).finish());
-        let mut order = ChaCha20Rng::from_seed(*key_for("mix-order").expose());
-        let mut stream = Stream::new(key_for("mix-noise").expose());
-        let blank = self.rows.blank();
-        let buckets = Buckets::deal(std::mem::replace(&mut self.rows, blank), BATCH, &mut order)?;
-        let code = member.dimensions().code();
-        let mut noise = vec![vec![0; BLOCK]; code.noise_terms()];
+        let order = Transcript::new("mix-order").digest(&self.attempt).finish();
+        let mut order = ChaCha20Rng::from_seed(*derive(secret, &order).expose());
+        // Without fresh noise, a node of the set would find its old shares among the new ones.
+        let mut noise = self.noise(member, secret);
+        let mut turned = self.rows.blank();
+        turned.reserve(self.rows.size());
+        let buckets = Buckets::deal(std::mem::replace(&mut self.rows, turned), BATCH, &mut order)?;
         for bucket in 0..buckets.count() {
             buckets.shuffled(bucket, &mut order, |rows| {
-                // Without fresh noise, a node of the set would find its old shares among the new.
-                for block in rows.chunks_mut(BLOCK) {
-                    noise.iter_mut().for_each(|noise| stream.fill(&mut noise[..block.len()]));
-                    code.renew(member.node(), block, &noise);
-                }
+                noise.add_to(rows);
                 append_symbols(&mut *self.rows, rows)
             })?;
         }
         Ok(())
+    }
+
+    /// The node's share of zeros, with a stream from the group's `secret` for each term of noise.
+    fn noise(&self, member: &Member, secret: &Secret) -> Pad {
+        let mut noise = Pad::default();
+        for term in 0..member.dimensions().collusion() as u32 {
+            let context = Transcript::new("mix-noise").digest(&self.attempt).number(term.into());
+            noise.include(Gf::pow(member.node(), term.into()), &derive(secret, &context.finish()));
+        }
+        noise
     }
 }

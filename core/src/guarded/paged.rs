@@ -27,6 +27,9 @@ pub trait Tape: Source + Send {
     /// Adds `bytes` at the end.
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
 
+    /// Makes room for so many more `bytes`, which saves copying it as it grows.
+    fn reserve(&mut self, bytes: usize);
+
     /// An empty tape that is kept in the same way.
     fn blank(&self) -> Box<dyn Tape>;
 }
@@ -55,6 +58,10 @@ impl Tape for Vec<u8> {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.extend_from_slice(bytes);
         Ok(())
+    }
+
+    fn reserve(&mut self, bytes: usize) {
+        self.reserve_exact(bytes);
     }
 
     fn blank(&self) -> Box<dyn Tape> {

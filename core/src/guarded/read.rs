@@ -7,7 +7,7 @@
 //! Checking the file takes no secret, so an honest conductor never publishes a wrong one. Taking the
 //! pad off takes all the read secrets, which trainers have and no T nodes do.
 
-use std::io;
+use std::{io, ops::Range};
 
 use super::{
     Dimensions, Lie, ROW, Scope,
@@ -15,7 +15,7 @@ use super::{
     handover::body_hash,
     keys::{Committee, Member, PublicKey},
     outline::Outline,
-    paged::{Fault, PAGE, Source, Tape, append_symbols},
+    paged::{Fault, PAGE, Source, Tape, append_symbols, pieces},
     reader::Reader,
     scope::{Transcript, derive},
     sharing::{self, Pad},
@@ -84,19 +84,19 @@ impl Unsigned {
     /// Decodes the `answers` of T + 1 nodes, each an outline and then padded shares.
     pub fn decode(dimensions: &Dimensions, answers: &[(u32, &[u8])]) -> Result<Self, Lie> {
         let (outline, outline_bytes, _) = Outline::split(dimensions, answers[0].1)?;
+        let (outline_len, body_len) = (outline_bytes.len(), 4 * outline.values_len(dimensions));
         let mut padded = Vec::new();
         for &(node, answer) in answers {
             let shares = answer.strip_prefix(outline_bytes).ok_or(Lie::Contradiction("a read"))?;
-            padded.push((node, wire::symbols(shares, outline.values_len(dimensions))?));
+            wire::expect_len(shares, body_len)?;
+            padded.push((node, shares));
         }
-        let shares = Vec::from_iter(padded.iter().map(|(node, shares)| (*node, &shares[..])));
-        let body =
-            sharing::agreed_values(dimensions, &shares).ok_or(Lie::Contradiction("a read"))?;
-        let outline_len = outline_bytes.len();
         let checks_len = dimensions.checkers() * Check::LEN;
-        let mut file = Vec::with_capacity(outline_len + 4 * body.len() + checks_len);
+        let mut file = Vec::with_capacity(outline_len + body_len + checks_len);
         file.extend(outline_bytes);
-        wire::put_symbols(&body, &mut file);
+        for page in pieces(0..body_len, 4 * PAGE) {
+            wire::put_symbols(&decode_page(dimensions, &padded, page)?, &mut file);
+        }
         let body_hash = body_hash(&file[outline_len..]);
         let challenge = challenge(outline_bytes, &body_hash);
         let combinations = check::combine_held(&challenge, &file[outline_len..]);
@@ -120,6 +120,20 @@ impl Unsigned {
         checks.iter().for_each(|check| check.write(&mut self.file));
         self.file
     }
+}
+
+/// The values that the bytes `page` of the nodes' `padded` shares stand for.
+fn decode_page(
+    dimensions: &Dimensions,
+    padded: &[(u32, &[u8])],
+    page: Range<usize>,
+) -> Result<Vec<u32>, Lie> {
+    let mut symbols = Vec::new();
+    for &(node, shares) in padded {
+        symbols.push((node, wire::symbols(&shares[page.clone()], page.len() / 4)?));
+    }
+    let shares = Vec::from_iter(symbols.iter().map(|(node, shares)| (*node, &shares[..])));
+    sharing::agreed_values(dimensions, &shares).ok_or(Lie::Contradiction("a read"))
 }
 
 /// Checks that the signed shares are of the body whose combinations are `own`.

@@ -82,28 +82,29 @@ impl RowSum {
 
     /// Reads what [`RowSum::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8], rows: u32) -> Result<Self, WireError> {
-        let StoredSum { count, symbols, packed_rows } = StoredSum::split(bytes)?;
-        let symbols = wire::symbols(symbols, ROW * count)?;
-        Ok(Self { rows: indices::unpack(packed_rows, count, 0..rows)?, symbols })
+        let StoredSum { count, symbols } = StoredSum::of(bytes, bytes.len())?;
+        let rows = indices::unpack(&bytes[symbols.end..], count, 0..rows)?;
+        Ok(Self { rows, symbols: wire::symbols(&bytes[symbols], ROW * count)? })
     }
 }
 
-/// The parts of a [`RowSum`] in its stored form.
-#[allow(missing_docs)]
-pub struct StoredSum<'a> {
+/// Where the parts are in what [`RowSum::to_bytes`] wrote.
+pub struct StoredSum {
+    /// How many rows it writes.
     pub count: usize,
-    pub symbols: &'a [u8],
-    pub packed_rows: &'a [u8],
+    /// The bytes of the symbols. The packed rows follow them.
+    pub symbols: Range<usize>,
 }
 
-impl<'a> StoredSum<'a> {
-    /// Finds them in what [`RowSum::to_bytes`] wrote.
-    pub fn split(bytes: &'a [u8]) -> Result<Self, WireError> {
-        let (count, rest) = bytes.split_first_chunk().ok_or(WireError::BadHeader)?;
-        let count = u32::from_le_bytes(*count) as usize;
-        let (symbols, packed_rows) =
-            rest.split_at_checked(4 * ROW * count).ok_or(WireError::BadHeader)?;
-        Ok(Self { count, symbols, packed_rows })
+impl StoredSum {
+    /// The bytes before the symbols.
+    pub const HEAD_LEN: usize = 4;
+
+    /// Finds them from the `start` of a stored sum of `len` bytes.
+    pub fn of(start: &[u8], len: usize) -> Result<Self, WireError> {
+        let count = u32::from_le_bytes(*start.first_chunk().ok_or(WireError::BadHeader)?) as usize;
+        let symbols = Self::HEAD_LEN..Self::HEAD_LEN + 4 * ROW * count;
+        if symbols.end <= len { Ok(Self { count, symbols }) } else { Err(WireError::BadHeader) }
     }
 }
 

@@ -14,7 +14,7 @@ use pruw_core::{
     wire::{self, frame},
 };
 use pruw_http::{Failure, Incoming, Json, Path, Query, read_body};
-use pruw_spool::{Content, MEMORY_BYTES};
+use pruw_spool::{Blob, MEMORY_BYTES};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::IntoParams;
 
@@ -77,12 +77,12 @@ fn most_head_bytes(model: &Model) -> usize {
 
 /// A request that is a frame.
 struct Frame {
-    body: Content,
+    body: Blob,
     most_head_bytes: usize,
 }
 
 impl Frame {
-    fn split<T: DeserializeOwned>(&self) -> Result<(T, Content), Problem> {
+    fn split<T: DeserializeOwned>(&self) -> Result<(T, Blob), Problem> {
         self.body.unframe(self.most_head_bytes).map_err(|fault| match fault {
             Fault::Lie(why) => ErrorCode::BadRequest.because(why),
             Fault::Io(error) => io_problem(error),
@@ -95,7 +95,7 @@ impl Frame {
 }
 
 /// An answer that has no content.
-fn head_only(head: &impl Serialize) -> Content {
+fn head_only(head: &impl Serialize) -> Blob {
     frame(head, &[]).into()
 }
 
@@ -168,7 +168,7 @@ fn round_step(
     round: u64,
     step: RoundStep,
     request: &Frame,
-) -> Result<Content, Problem> {
+) -> Result<Blob, Problem> {
     Ok(match step {
         RoundStep::Seal => head_only(&guarded.seal(round, request.head()?)?),
         RoundStep::Reopen => head_only(&guarded.reopen(round, request.head()?)?),
@@ -231,7 +231,7 @@ fn handover_step(
     guarded: &Guarded<'_>,
     step: HandoverStep,
     request: &Frame,
-) -> Result<Content, Problem> {
+) -> Result<Blob, Problem> {
     Ok(match step {
         HandoverStep::Give => {
             let (notes_len, content) = guarded.give(&request.head()?)?;
@@ -265,7 +265,7 @@ pub(super) async fn guarded_read_step(
     answered.await.map(Spooled)
 }
 
-fn read_step(guarded: &Guarded<'_>, step: ReadStep, body: &Bytes) -> Result<Content, Problem> {
+fn read_step(guarded: &Guarded<'_>, step: ReadStep, body: &Bytes) -> Result<Blob, Problem> {
     Ok(match step {
         ReadStep::Shares => guarded.read_shares(wire::unframe(body)?.0)?.framed(&()),
         ReadStep::Check => {

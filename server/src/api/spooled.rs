@@ -11,7 +11,7 @@ use pruw_core::{
     wire::BINARY,
 };
 use pruw_http::{Failure, Incoming};
-use pruw_spool::{Content, Spool};
+use pruw_spool::{Blob, Spool};
 
 use crate::store::io_problem;
 
@@ -19,7 +19,8 @@ use crate::store::io_problem;
 const PIECE_BYTES: usize = 1 << 20;
 
 /// All that is left of `incoming`, by way of `spool`.
-pub(super) async fn receive(incoming: &mut Incoming, mut spool: Spool) -> Result<Content, Failure> {
+pub(super) async fn receive(incoming: &mut Incoming, mut spool: Spool) -> Result<Blob, Failure> {
+    spool.reserve(incoming.announced());
     let mut pending = Vec::new();
     while let Some(piece) = incoming.next().await? {
         if pending.is_empty() && !spool.needs_disk_for(piece.len()) {
@@ -41,7 +42,7 @@ async fn append(mut spool: Spool, bytes: Vec<u8>) -> Result<Spool, Failure> {
 }
 
 /// An answer with this content.
-pub(super) struct Spooled(pub Content);
+pub(super) struct Spooled(pub Blob);
 
 impl IntoResponse for Spooled {
     fn into_response(self) -> Response {

@@ -10,6 +10,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use pruw_core::guarded::paged::{Tape, pieces};
+
 use super::{
     error::StoreError,
     page::{self, Kind, Page, Place},
@@ -18,8 +20,10 @@ use super::{
 
 /// The folder of a store's files.
 pub(super) const FOLDER: &str = "files";
-/// What one call reads, or writes and syncs, so that a slow disk is not taken for a stalled one.
+/// What one call writes and syncs, so that a slow disk is not taken for a stalled one.
 const PIECE_BYTES: usize = 16 << 20;
+/// What one call reads. It is checked and copied while it is in the cache.
+const COPIED_BYTES: usize = 128 << 10;
 
 /// Names a file: the record that it is for, and which of that record's contents it has.
 #[derive(Clone, Copy, PartialEq)]
@@ -67,19 +71,26 @@ impl Pointer {
         })
     }
 
-    /// The record, from the file that [`Files::open`] gave.
-    pub fn read(&self, mut file: File) -> Result<Vec<u8>, StoreError> {
+    /// Adds the record to `out`, from the file that [`Files::open`] gave. After an error, what was
+    /// added must not be used.
+    pub fn copy(&self, mut file: File, out: &mut dyn Tape) -> Result<(), StoreError> {
         if file.metadata()?.len() != self.len {
             return Err(StoreError::damaged("a file has the wrong length"));
         }
-        let mut record = vec![0; self.len as usize];
-        for piece in record.chunks_mut(PIECE_BYTES) {
+        let len = self.len as usize;
+        out.reserve(len);
+        let mut buffer = vec![0; len.min(COPIED_BYTES)];
+        let mut checksum = crc32fast::Hasher::new();
+        for range in pieces(0..len, COPIED_BYTES) {
+            let piece = &mut buffer[..range.len()];
             timed(|| file.read_exact(piece))?;
+            checksum.update(piece);
+            out.append(piece)?;
         }
-        if crc32fast::hash(&record) != self.checksum {
+        if checksum.finalize() != self.checksum {
             return Err(StoreError::damaged("a file fails its checksum"));
         }
-        Ok(record)
+        Ok(())
     }
 }
 

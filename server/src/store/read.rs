@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bincode::config;
+use pruw_core::guarded::paged::Tape;
 use serde::de::DeserializeOwned;
 
 use super::{
@@ -14,12 +15,14 @@ use super::{
 const RECORD_LIMIT: usize = 64 << 20;
 
 impl Store {
-    /// A record, or the error that `cut_short` makes of one that lacks its last page.
-    fn read(
+    /// Adds a record to `out`, and tells whether there is one. `cut_short` is what to make of one
+    /// that lacks its last page.
+    fn copy(
         &self,
         key: Key,
         cut_short: Result<(), StoreError>,
-    ) -> Result<Option<Vec<u8>>, StoreError> {
+        out: &mut dyn Tape,
+    ) -> Result<bool, StoreError> {
         // The file is opened under the lock, since it may be removed as soon as its page changes.
         let (found, file) = self.reading(|db| {
             let found = pages::find(db, key.into())?;
@@ -29,12 +32,26 @@ impl Store {
             };
             Ok((found, file))
         })?;
-        match found {
-            Found::Absent => Ok(None),
-            Found::CutShort => cut_short.map(|()| None),
-            Found::Whole(record) => Ok(Some(record)),
-            Found::InFile(_) => file.map(|(pointer, file)| pointer.read(file)).transpose(),
+        match (found, file) {
+            (_, Some((pointer, file))) => pointer.copy(file, out).map(|()| true),
+            (Found::Whole(record), _) => Ok(out.append(&record).map(|()| true)?),
+            (Found::CutShort, _) => cut_short.map(|()| false),
+            _ => Ok(false),
         }
+    }
+
+    fn read(
+        &self,
+        key: Key,
+        cut_short: Result<(), StoreError>,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        let mut record = Vec::new();
+        Ok(self.copy(key, cut_short, &mut record)?.then_some(record))
+    }
+
+    /// [`Store::get_appended`] for a record that should not be held in memory whole.
+    pub fn copy_appended(&self, key: Key, out: &mut dyn Tape) -> Result<bool, StoreError> {
+        self.copy(key, Ok(()), out)
     }
 
     pub fn get_bytes(&self, key: Key) -> Result<Option<Vec<u8>>, StoreError> {

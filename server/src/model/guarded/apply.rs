@@ -14,7 +14,7 @@ use pruw_core::{
     round::Refusal,
     wire::PermutedIndex,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{
     Guarded, Locked,
@@ -36,7 +36,7 @@ impl Guarded<'_> {
 
     /// This node's signed shares of the indices. It still gives them when it has applied the round,
     /// since the nodes that have not need 2T + 1.
-    pub fn open(&self, round: u64, decided: &Decided) -> Result<Content, Problem> {
+    pub fn open(&self, round: u64, decided: &Decided) -> Result<Blob, Problem> {
         let id = decided.verify(&self.member.committee)?;
         self.model.expect_unpaused(self.caller)?;
         let rows = self.mixed_rows(round, &id, decided.attempt.included().len())?;
@@ -60,7 +60,7 @@ impl Guarded<'_> {
     }
 
     /// Adds a decided attempt to the model. The same decision again changes nothing.
-    pub fn apply(&self, round: u64, decided: &Decided, openings: &Content) -> Result<(), Problem> {
+    pub fn apply(&self, round: u64, decided: &Decided, openings: &Blob) -> Result<(), Problem> {
         let id = decided.verify(&self.member.committee)?;
         let attempt = &decided.attempt;
         let locked = match self.lock_unpaused(round) {
@@ -113,7 +113,7 @@ impl Guarded<'_> {
         round: u64,
         attempt: &Digest,
         included: &[UpdateId],
-        openings: &Content,
+        openings: &Blob,
     ) -> Result<(RowSum, u64), Problem> {
         let dimensions = self.dimensions();
         let updates = included.len();

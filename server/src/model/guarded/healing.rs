@@ -9,7 +9,7 @@ use pruw_core::{
         check::Check,
         handover::{Handover, Subject},
         messages::{CheckRequest, Delivery, MAX_NOTES_BYTES},
-        paged::{self, Source, Tape},
+        paged::{self, Source},
         sum::{RowSum, StoredSum},
     },
     ids::Digest,
@@ -17,7 +17,7 @@ use pruw_core::{
     round,
     wire::{self, indices},
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 use serde::{Deserialize, Serialize};
 
 use super::{Guarded, problem_of};
@@ -70,13 +70,16 @@ impl Guarded<'_> {
         let record = self.model.round(round)?.filter(|record| record.history == history);
         let records = vec![record.ok_or_else(unavailable)?];
         let pruned = || ErrorCode::HistoryPruned.because("this node does not keep that round");
-        let _turn = self.guard.handover.lock();
-        let stored = self.store().get_appended(sum_key(round))?.ok_or_else(pruned)?;
-        let sum = StoredSum::split(&stored).map_err(damaged)?;
-        let notes = wire::frame(&Notes { records, rows: sum.count as u32 }, sum.packed_rows);
-        let mut shares = self.model.spool();
-        shares.append(sum.symbols).map_err(io_problem)?;
-        Ok(Holding { notes, shares: Arc::new(shares) })
+        let mut stored = self.model.spool();
+        if !self.store().copy_appended(sum_key(round), &mut stored)? {
+            return Err(pruned());
+        }
+        let stored = stored.finish();
+        let start = stored.slice(0..StoredSum::HEAD_LEN).load().map_err(io_problem)?;
+        let StoredSum { count, symbols } = StoredSum::of(&start, stored.size()).map_err(damaged)?;
+        let packed_rows = stored.after(symbols.end).load().map_err(io_problem)?;
+        let notes = wire::frame(&Notes { records, rows: count as u32 }, &packed_rows);
+        Ok(Holding { notes, shares: Arc::new(stored.slice(symbols)) })
     }
 
     fn storage_holding(&self, since: u64, point: Point) -> Result<Holding, Problem> {
@@ -99,11 +102,11 @@ impl Guarded<'_> {
     }
 
     /// The length of the notes, and then the notes followed by this node's term.
-    pub fn give(&self, handover: &Handover) -> Result<(usize, Content), Problem> {
+    pub fn give(&self, handover: &Handover) -> Result<(usize, Blob), Problem> {
         let Holding { notes, shares } = self.holding(handover.subject)?;
         let mut term = self.model.spool();
         handover.give(&self.member, &*shares, &mut term).map_err(problem_of)?;
-        Ok((notes.len(), Content::joined([notes.into(), term.finish()])))
+        Ok((notes.len(), Blob::joined([notes.into(), term.finish()])))
     }
 
     pub fn check_handover(&self, request: &CheckRequest) -> Result<Check, Problem> {
@@ -112,7 +115,7 @@ impl Guarded<'_> {
     }
 
     /// Makes what was handed over this node's own, if it passes. Repeating it changes nothing.
-    pub fn take(&self, delivery: &Delivery, content: &Content) -> Result<(), Problem> {
+    pub fn take(&self, delivery: &Delivery, content: &Blob) -> Result<(), Problem> {
         let Delivery { handover, notes_len, checks } = delivery;
         if *notes_len > MAX_NOTES_BYTES {
             return Err(Lie::Malformed("the notes are longer than any good ones").into());

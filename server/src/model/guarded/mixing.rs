@@ -7,12 +7,12 @@ use pruw_core::{
         attempt::Participant,
         messages::{MixCall, Proposal, Reply},
         mix::{Mixer, Progress, Relayed},
-        paged::{Source, append_symbols},
+        paged::{Source, Tape, append_symbols},
     },
     ids::Digest,
     round::Ballot,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{Guarded, problem_of, rows::StoredRows};
 use crate::store::io_problem;
@@ -26,11 +26,11 @@ pub(super) struct Session {
     /// `None` after the last call, and after any that has failed.
     mixer: Option<Mixer>,
     /// The last call's number and answer. A repeat gets the same answer, whatever it brings.
-    answered: Option<(u32, Reply, Content)>,
+    answered: Option<(u32, Reply, Blob)>,
 }
 
 impl Session {
-    fn repeat(&self, attempt: &Digest, number: u32) -> Option<(Reply, Content)> {
+    fn repeat(&self, attempt: &Digest, number: u32) -> Option<(Reply, Blob)> {
         let (answered, reply, terms) = self.answered.as_ref()?;
         (self.attempt == *attempt && *answered == number).then(|| (reply.clone(), terms.clone()))
     }
@@ -47,7 +47,7 @@ impl Guarded<'_> {
         proposal: &Proposal,
         id: Digest,
         participants: &[Participant],
-    ) -> Result<(Reply, Content), Problem> {
+    ) -> Result<(Reply, Blob), Problem> {
         let Proposal { ballot, attempt, .. } = proposal;
         let mut current = self.guard.session.lock();
         if let Some(answer) = current.as_ref().and_then(|session| session.repeat(&id, 0)) {
@@ -70,6 +70,7 @@ impl Guarded<'_> {
         self.model.phase.enter_among(round, Phase::Mixing, &nodes);
 
         let mut rows = Box::new(self.model.spool());
+        rows.reserve(4 * keys.len() * self.dimensions().rows_len());
         for (id, key) in attempt.included().iter().zip(keys) {
             append_symbols(&mut *rows, &self.rows_of(id, key)?).map_err(io_problem)?;
         }
@@ -81,15 +82,10 @@ impl Guarded<'_> {
             mixer: Some(Mixer::new(self.dimensions(), id, &nodes, rows)),
             answered: None,
         });
-        self.answer(session, 0, &Relayed::default(), &Content::default())
+        self.answer(session, 0, &Relayed::default(), &Blob::default())
     }
 
-    pub fn mix(
-        &self,
-        round: u64,
-        call: &MixCall,
-        body: &Content,
-    ) -> Result<(Reply, Content), Problem> {
+    pub fn mix(&self, round: u64, call: &MixCall, body: &Blob) -> Result<(Reply, Blob), Problem> {
         let mut current = self.guard.session.lock();
         let session = current.as_mut().ok_or_else(ended)?;
         if let Some(answer) = session.repeat(&call.attempt, call.number) {
@@ -111,8 +107,8 @@ impl Guarded<'_> {
         session: &mut Session,
         number: u32,
         relayed: &Relayed,
-        body: &Content,
-    ) -> Result<(Reply, Content), Problem> {
+        body: &Blob,
+    ) -> Result<(Reply, Blob), Problem> {
         // Both stay empty if anything below fails, and the attempt is then over for good.
         session.answered = None;
         let mixer = session.mixer.take().ok_or_else(ended)?;

@@ -16,7 +16,7 @@ use pruw_core::{
     sum::take_set_bits,
     wire::{PermutedIndex, indices},
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{Guarded, problem_of};
 use crate::{model::snapshot::Snapshot, records::Point, store::io_problem};
@@ -31,7 +31,7 @@ const ROUNDS_WITH_REASONS: u64 = 200;
 /// An outline, with this node's padded shares for it.
 struct Padded {
     outline: Vec<u8>,
-    shares: Content,
+    shares: Blob,
 }
 
 /// Names a [`Padded`].
@@ -51,9 +51,9 @@ fn pruned() -> Problem {
 
 impl Guarded<'_> {
     /// The outline, and then the padded shares.
-    pub fn read_shares(&self, request: ReadRequest) -> Result<Content, Problem> {
+    pub fn read_shares(&self, request: ReadRequest) -> Result<Blob, Problem> {
         let padded = self.padded(request)?;
-        Ok(Content::joined([padded.outline.clone().into(), padded.shares.clone()]))
+        Ok(Blob::joined([padded.outline.clone().into(), padded.shares.clone()]))
     }
 
     pub fn check_read(&self, request: ReadRequest, body: &Digest) -> Result<Check, Problem> {

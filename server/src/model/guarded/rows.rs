@@ -13,8 +13,9 @@ use crate::{
     store::{Batch, Key, Store, Table, io_problem},
 };
 
-/// Whole pages, so that no read of a page spans two records.
-const RECORD_BYTES: usize = 128 * 4 * PAGE;
+/// Part of the stored format. It is whole pages, so that no read of a page spans two records.
+const RECORD_BYTES: usize = 20 << 20;
+const _: () = assert!(RECORD_BYTES.is_multiple_of(4 * PAGE));
 /// The records that one attempt may have. That is more than any round's rows take.
 const RECORDS_PER_ATTEMPT: usize = 1 << 14;
 

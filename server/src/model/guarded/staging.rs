@@ -12,7 +12,7 @@ use pruw_core::{
     ids::{Name, Salt, UpdateId},
     round::Refusal,
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 use rand::RngExt;
 
 use super::{
@@ -58,7 +58,7 @@ impl Guarded<'_> {
     }
 
     /// Takes those of the `files`, which are end to end, that this node can use.
-    pub fn copy(&self, round: u64, files: &Content) -> Result<Inventory, Problem> {
+    pub fn copy(&self, round: u64, files: &Blob) -> Result<Inventory, Problem> {
         for file in files.chunks(sealed_len(self.dimensions())) {
             match self.write(&file.load().map_err(io_problem)?, Source::Copy) {
                 Err(problem) if problem.status >= 500 => return Err(problem),
@@ -167,7 +167,7 @@ impl Guarded<'_> {
     }
 
     /// The sealed updates `ids`, end to end. They say nothing to whoever carries them.
-    pub fn fetch(&self, round: u64, ids: &[UpdateId]) -> Result<Content, Problem> {
+    pub fn fetch(&self, round: u64, ids: &[UpdateId]) -> Result<Blob, Problem> {
         let mut files = self.model.spool();
         for key in self.recent_keys(round, ids)? {
             files.append(&self.stored_update(key)?).map_err(io_problem)?;

@@ -8,7 +8,7 @@ use pruw_core::{
         update::{SealedUpdate, relay_len, sealed_len},
     },
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{Guarded, open_round::admit};
 use crate::store::{damaged, io_problem};
@@ -29,7 +29,7 @@ impl Guarded<'_> {
     ///
     /// Honest nodes have checked them before the decision. So no limit or revocation that only
     /// this node knows of may keep one out, and a spoiled envelope may be mended.
-    pub fn supply(&self, supply: &Supply, content: &Content) -> Result<(), Problem> {
+    pub fn supply(&self, supply: &Supply, content: &Blob) -> Result<(), Problem> {
         supply.decided.verify(&self.member.committee)?;
         let attempt = &supply.decided.attempt;
         if !self.member.committee.are_distinct_nodes(&supply.givers) {

@@ -12,7 +12,7 @@ use pruw_core::{
     ids::Digest,
     round::{Ballot, Refusal, Round},
 };
-use pruw_spool::Content;
+use pruw_spool::Blob;
 
 use super::{
     Guarded, Locked, now_ms,
@@ -90,7 +90,7 @@ impl Guarded<'_> {
     }
 
     /// Checks an attempt. The answer is the first of its mix, or without one its endorsement.
-    pub fn propose(&self, round: u64, proposal: &Proposal) -> Result<(Reply, Content), Problem> {
+    pub fn propose(&self, round: u64, proposal: &Proposal) -> Result<(Reply, Blob), Problem> {
         let Proposal { ballot, attempt, evidence } = proposal;
         attempt.validate(&self.member.committee)?;
         attempt::check_lengths(&self.member.committee, attempt.included(), evidence)?;
@@ -102,7 +102,7 @@ impl Guarded<'_> {
         self.check_attempt(&locked, *ballot, attempt)?;
         let signatures = locked.open.signatures.clone();
         let reply = self.endorse(&mut locked, *ballot, id, signatures)?;
-        Ok((reply, Content::default()))
+        Ok((reply, Blob::default()))
     }
 
     /// Checks an attempt against all that this node knows for itself.
