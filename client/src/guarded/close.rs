@@ -216,15 +216,17 @@ impl Closer<'_> {
 
     /// A ballot above the nodes' promises.
     fn ballot(&self, current: &[(u32, Report)]) -> Ballot {
-        let promises =
-            current.iter().map(|(_, report)| report.promised.map_or(0, |own| own.number));
-        let mut promises = Vec::from_iter(promises);
+        let promise = |report: &Report| report.promised.map_or(0, |own| own.number);
+        let reports = current.iter().map(|(_, report)| report);
+        let mut promises = Vec::from_iter(reports.clone().map(promise));
         promises.sort_unstable_by_key(|&number| Reverse(number));
         let borne_out = promises.get(self.nodes.key.dimensions().collusion()).copied();
-        // One node's promise counts only if it is in the way. A liar could keep its own at the clock,
-        // above which no node hears a ballot, so the time of the first try is the most that counts.
-        let highest = promises.first().filter(|_| self.is_outbid);
-        let highest = highest.map(|&number| number.min(self.started));
+        // One node's promise counts only if it is in the way, or if the node may have updates that
+        // no other has. A node that was just repaired has promised more than all the others.
+        let needed = reports.filter(|report| self.is_outbid || report.staged > 0);
+        // A liar could keep its promise at the clock, above which no node hears a ballot, so the
+        // time of the first try is the most that counts.
+        let highest = needed.map(promise).max().map(|number| number.min(self.started));
         let number = borne_out.max(highest).unwrap_or(0).saturating_add(1);
         Ballot { number, proposer: fresh_rng().next_u64() }
     }

@@ -143,3 +143,21 @@ async fn with_too_few_nodes_left_only_the_explicit_flag_goes_on_and_in_a_new_epo
     model.round(2).await;
     assert_sound(&model).await;
 }
+
+#[tokio::test]
+async fn the_round_after_a_repair_includes_what_only_the_repaired_node_holds() {
+    let mut lab = Lab::new(5);
+    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+    lab.kill(1);
+    model.round(1).await;
+    lab.restart(1).unwrap();
+    model.owner.repair().await.unwrap();
+    for number in 0..8 {
+        let (_, sent) = model.push(number).await;
+        model.add(&sent);
+    }
+    let conductor = model.conductor();
+    assert!(conductor.status().await.unwrap().nodes[0].staged > Some(0));
+    assert_eq!(conductor.commit().await.unwrap().included.len(), 8);
+    assert_sound(&model).await;
+}
