@@ -119,6 +119,14 @@ async fn read_whole(fixture: &Path) {
     assert_eq!(values(&reader), expected);
 }
 
+/// Fails if `fixture` is missing, after it has had `write` make it.
+pub async fn expect_fixture(fixture: &Path, write: impl AsyncFnOnce(&Path)) {
+    if !fixture.exists() {
+        write(fixture).await;
+        panic!("{} was missing and is now written: commit it", fixture.display());
+    }
+}
+
 /// Where in `folder` the fixture of today's formats belongs.
 fn current_fixture(folder: &str) -> PathBuf {
     let [data, key, state] = [NODE_DATA.current(), KEY.current(), TRAINER_STATE.current()];
@@ -127,11 +135,7 @@ fn current_fixture(folder: &str) -> PathBuf {
 
 #[tokio::test]
 async fn the_fixtures_of_every_format_are_read_whole() {
-    let current = current_fixture(FIXTURES);
-    if !current.exists() {
-        write_fixture(&current).await;
-        panic!("{} was missing and is now written: commit it", current.display());
-    }
+    expect_fixture(&current_fixture(FIXTURES), write_fixture).await;
     for fixture in fs::read_dir(FIXTURES).unwrap() {
         read_whole(&fixture.unwrap().path()).await;
     }

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::{
     crashes::at_every_call,
     disk::{Armed, Fault, faulty_lab},
-    formats::tar,
+    formats::{expect_fixture, tar},
     setting, store_of,
 };
 
@@ -86,10 +86,7 @@ fn assert_upgraded(lab: &Lab) {
 #[tokio::test]
 async fn large_records_of_every_format_are_read_whole() {
     let current = Path::new(FIXTURES).join(format!("data{}", NODE_DATA.current()));
-    if !current.exists() {
-        write_fixture(&current).await;
-        panic!("{} was missing and is now written: commit it", current.display());
-    }
+    expect_fixture(&current, write_fixture).await;
     let mut lab = Lab::new(2);
     for format in 2..=NODE_DATA.current() {
         lab.stop();

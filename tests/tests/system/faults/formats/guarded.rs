@@ -6,7 +6,7 @@ use std::{fs, path::Path};
 use pruw_client::{Conductor, Outcome, Owner, Trainer};
 use pruw_tests::{Lab, guarded_options, quick, vector};
 
-use super::{KEYS, LEN, NODES, current_fixture, lose, pack, spike, unpack};
+use super::{KEYS, LEN, NODES, current_fixture, expect_fixture, lose, pack, spike, unpack};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../migrations/guarded");
 
@@ -67,11 +67,7 @@ async fn read_whole(fixture: &Path) {
 
 #[tokio::test]
 async fn the_guarded_fixtures_of_every_format_are_read_whole() {
-    let current = current_fixture(FIXTURES);
-    if !current.exists() {
-        write_fixture(&current).await;
-        panic!("{} was missing and is now written: commit it", current.display());
-    }
+    expect_fixture(&current_fixture(FIXTURES), write_fixture).await;
     for fixture in fs::read_dir(FIXTURES).unwrap() {
         read_whole(&fixture.unwrap().path()).await;
     }
