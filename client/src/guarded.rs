@@ -6,6 +6,7 @@
 mod close;
 mod copy;
 mod decide;
+mod failures;
 mod heal;
 mod level;
 mod mix;

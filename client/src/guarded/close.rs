@@ -1,9 +1,9 @@
 //! Closing a round: seal it, copy its updates, have an attempt proven, and have that decided.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use pruw_core::{
-    api::{ErrorCode, Pause, Report},
+    api::{Pause, Report},
     field::fresh_rng,
     guarded::{
         attempt::{Attempt, Change, Participant},
@@ -21,6 +21,7 @@ use rand::Rng;
 use super::{
     copy,
     decide::{Applied, Decider},
+    failures::{Failures, RIVALS},
     heal::heal,
     level::level,
     mix,
@@ -35,10 +36,6 @@ use crate::{
 };
 
 const ACTION: &str = "close the round";
-/// How often one choice of nodes may fail to prove an attempt. One that has lied gets no more.
-const TRIES: u32 = 2;
-/// Refusals that another conductor causes.
-const RIVALS: [ErrorCode; 2] = [ErrorCode::Outbid, ErrorCode::RoundClosed];
 
 /// What to propose, if no earlier conductor's attempt has to be finished.
 #[derive(Clone, Copy, PartialEq)]
@@ -73,14 +70,9 @@ struct Closer<'a> {
     is_paused_for_repair: bool,
     /// Whether slow nodes are waited for, though enough others have answered.
     waits_for_all: bool,
-    /// How often each choice of nodes has failed to prove an attempt.
-    failures: BTreeMap<Vec<u32>, u32>,
-    /// The nodes that have plainly been at fault in such a failure.
-    at_fault: Vec<u32>,
-    /// Why the last of them failed.
-    last_failure: Option<NodesError>,
-    /// Whether the last try has ended in one, so that other nodes are worth a try.
-    has_other_choices: bool,
+    /// Whether the last seal has gone without some node.
+    has_missed_nodes: bool,
+    failures: Failures,
 }
 
 /// Closes `round`, or the open one.
@@ -93,10 +85,8 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
         started: (now_ms() / 1000) as u32,
         is_paused_for_repair: false,
         waits_for_all: false,
-        failures: BTreeMap::new(),
-        at_fault: Vec::new(),
-        last_failure: None,
-        has_other_choices: false,
+        has_missed_nodes: false,
+        failures: Failures::default(),
     };
     let mut backoff = Backoff::new(nodes.options.patience);
     loop {
@@ -104,20 +94,22 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
             Ok(closing) => return Ok(closing),
             Err(error) => error,
         };
-        // A trainer gives its update to one node, which may be one that was too slow to be heard.
-        if matches!(error, Error::TooFewUpdates { .. }) && !closer.waits_for_all {
-            closer.waits_for_all = true;
-            continue;
-        }
         let has_rival = error.nodes().is_some_and(|nodes| nodes.any(&RIVALS));
         closer.is_outbid |= has_rival;
+        if std::mem::take(&mut closer.failures.has_other_choices) {
+            // The choices of nodes are few and each is counted, so these tries need no time limit.
+            // Nor is the time that a liar has wasted taken from the wait for a real rival.
+            backoff = Backoff::new(nodes.options.patience);
+            continue;
+        }
         let may_pass = has_rival || closer.is_paused_for_repair;
-        // The choices of nodes are few and each is counted, so these tries need no time limit.
-        let goes_on =
-            std::mem::take(&mut closer.has_other_choices) || may_pass && backoff.wait().await;
-        if !goes_on {
+        if may_pass && backoff.wait().await {
+            continue;
+        }
+        if closer.waits_for_all || !closer.may_need_slow_nodes(&error) {
             return Err(error);
         }
+        closer.waits_for_all = true;
     }
 }
 
@@ -131,6 +123,15 @@ impl Closer<'_> {
             Aim::Settle => (dimensions.quorum(), dimensions.quorum()),
             Aim::RollBack(_) => (to_finish, to_finish),
         }
+    }
+
+    /// Whether a node that was too slow to be heard could mend `error`.
+    fn may_need_slow_nodes(&self, error: &Error) -> bool {
+        // A trainer gives its update to one node.
+        let may_hold_updates = matches!(error, Error::TooFewUpdates { .. });
+        // A liar can be quicker than the spare that would take its place.
+        let may_replace_liar = self.failures.last.is_some() && self.has_missed_nodes;
+        may_hold_updates || may_replace_liar
     }
 
     async fn try_once(&mut self) -> Result<Closing> {
@@ -154,7 +155,7 @@ impl Closer<'_> {
         // After a failed try a spare is needed, to do without whichever node has lied. A round that
         // is sealed already shows a failed try of an earlier call.
         let ready = survey.current(self.nodes).ok;
-        let has_failed = self.last_failure.is_some() || ready.iter().any(|(_, own)| own.sealed);
+        let has_failed = self.failures.last.is_some() || ready.iter().any(|(_, own)| own.sealed);
         let needs_more = ready.len() < to_prove || has_failed;
         if needs_more && !survey.behind().is_empty() {
             heal(self.nodes).await?;
@@ -190,6 +191,7 @@ impl Closer<'_> {
         }
 
         let ballot = self.ballot(&current.ok);
+        wait_until_heard(ballot).await;
         let request = Ask::round(round, RoundStep::Seal, &ballot);
         let wanted = awaited.min(current.ok.len());
         let mut sealed = self
@@ -197,16 +199,17 @@ impl Closer<'_> {
             .gather(&current.nodes(), wanted, |link| request.clone().inventory(link))
             .await;
         sealed.failed.extend(current.failed.iter().cloned());
+        self.has_missed_nodes = !sealed.failed.is_empty();
         let result = self.close_sealed(&survey, round, ballot, sealed).await;
         // A liar can withhold its vote, and the spare that would make up for it may be behind.
         if let Err(Error::Nodes(error)) = &result
-            && self.last_failure.is_none()
+            && self.failures.last.is_none()
             && !survey.behind().is_empty()
         {
-            self.last_failure = Some(error.clone());
-            self.has_other_choices = true;
+            self.failures.last = Some(error.clone());
+            self.failures.has_other_choices = true;
         }
-        if !matches!(result, Ok(Closing::Closed(..))) && !self.has_other_choices {
+        if !matches!(result, Ok(Closing::Closed(..))) && !self.failures.has_other_choices {
             // Nodes that are locked stay sealed, and the others take updates again.
             let request = Ask::round(round, RoundStep::Reopen, &ballot);
             self.nodes.gather(&current.nodes(), 1, |link| request.clone().head::<()>(link)).await;
@@ -306,7 +309,10 @@ impl Closer<'_> {
         let attempt = Attempt { round, before, change, dropped, decided_at_ms: now_ms() };
         let proposal = Proposal { ballot, attempt, evidence };
         let endorsed = self.endorsements(survey, &proposal, &provers).await;
-        let replies = endorsed.inspect_err(|error| self.note_failure(provers, error))?;
+        if let (Err(error), Aim::Commit) = (&endorsed, self.aim) {
+            self.failures.note(provers, error, survey.dimensions().collusion());
+        }
+        let replies = endorsed?;
         let signed_by = |node: u32, signed: Option<Signed>| Some(Signed { node, ..signed? });
         let endorsements =
             replies.iter().filter_map(|(node, reply)| signed_by(*node, reply.endorsement));
@@ -342,40 +348,12 @@ impl Closer<'_> {
         let too_few = Error::TooFewUpdates { round, needed, staged, usable };
 
         candidates.retain(|(chosen, selection)| {
-            selection.included.len() >= needed as usize && self.record_of(chosen).0 < TRIES
+            selection.included.len() >= needed as usize && self.failures.allow(chosen)
         });
         let best = candidates.into_iter().min_by_key(|(chosen, selection)| {
-            (self.record_of(chosen), Reverse(selection.included.len()))
+            (self.failures.record_of(chosen), Reverse(selection.included.len()))
         });
-        best.ok_or_else(|| self.last_failure.clone().map_or(too_few, Error::from))
-    }
-
-    /// How often these nodes have failed together, and how often one of them was at fault.
-    fn record_of(&self, chosen: &[Participant]) -> (u32, usize) {
-        let nodes = Vec::from_iter(chosen.iter().map(|participant| participant.node));
-        let faults = self.at_fault.iter().filter(|node| nodes.contains(node)).count();
-        (self.failures.get(&nodes).copied().unwrap_or(0), faults)
-    }
-
-    fn note_failure(&mut self, provers: Vec<u32>, error: &NodesError) {
-        // A liar could claim a rival for ever, so one node's word for that counts as a failure too.
-        let by_rivals = error.failures.iter().filter_map(|failure| failure.code());
-        let by_rivals =
-            by_rivals.filter(|code| RIVALS.contains(code) || *code == ErrorCode::Paused);
-        let is_doubtful = by_rivals.count() <= self.nodes.key.dimensions().collusion();
-        if self.aim != Aim::Commit || !is_doubtful {
-            return;
-        }
-        let has_lied = error.has_bad_answer() || error.any(&[ErrorCode::CheckFailed]);
-        let has_rival = error.any(&RIVALS);
-        *self.failures.entry(provers).or_default() +=
-            if has_lied { TRIES } else { (!has_rival).into() };
-        // A node whose check has failed is the victim.
-        let at_fault =
-            error.failures.iter().filter(|own| own.code() != Some(ErrorCode::CheckFailed));
-        self.at_fault.extend(at_fault.map(|failure| failure.node));
-        self.last_failure = Some(error.clone());
-        self.has_other_choices = !has_rival || has_lied;
+        best.ok_or_else(|| self.failures.last.clone().map_or(too_few, Error::from))
     }
 
     /// The answers of enough of `provers` that carry an endorsement of the proposal.
@@ -404,6 +382,15 @@ impl Closer<'_> {
             replies.failed.push(self.nodes.link(node).failure(cause));
         }
         Ok(replies.require(ACTION, needed)?.ok)
+    }
+}
+
+/// Waits for the clock's next second if `ballot` needs it: nodes hear none above their clocks.
+async fn wait_until_heard(ballot: Ballot) {
+    let early_ms = (u64::from(ballot.number) * 1000).saturating_sub(now_ms());
+    // A longer wait would mean that this clock is behind those of the nodes, which decide.
+    if (1..=1000).contains(&early_ms) {
+        tokio::time::sleep(Duration::from_millis(early_ms)).await;
     }
 }
 

@@ -74,7 +74,34 @@ async fn a_node_that_always_claims_the_latest_ballot_is_left_out() {
             reply => reply,
         }
     });
-    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 3);
+    // A large mix outlasts any patience, so the tries that the liar spoils must not use it up.
+    let mut options = quick();
+    options.patience = Duration::ZERO;
+    let conductor = Conductor::with_options(&model.owner.conductor_key(), options).unwrap();
+    assert_eq!(conductor.commit().await.unwrap().included.len(), 3);
+    lab.stop_intercepting();
+    model.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slow_spare_is_waited_for_once_a_quick_node_has_spoiled_the_mix() {
+    let lab = Lab::proxied(5).await;
+    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+    stage_three(&mut model, |_| {}).await;
+    lab.intercept(|exchange| async move {
+        if exchange.node == 1 && exchange.path.ends_with("/propose") {
+            let problem = serde_json::to_vec(&ErrorCode::CheckFailed.because("a lie")).unwrap();
+            return Reply::Answer(StatusCode::CONFLICT, HeaderMap::new(), problem.into());
+        }
+        if exchange.node == 5 && exchange.path.ends_with("/seal") {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+        exchange.forward().await
+    });
+    let mut options = quick();
+    options.grace = Duration::from_millis(200);
+    let conductor = Conductor::with_options(&model.owner.conductor_key(), options).unwrap();
+    assert_eq!(conductor.commit().await.unwrap().included.len(), 3);
     lab.stop_intercepting();
     model.check().await;
 }
