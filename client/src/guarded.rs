@@ -11,6 +11,7 @@ mod heal;
 mod level;
 mod mix;
 mod publish;
+mod rival;
 mod staged;
 mod survey;
 mod terms;
@@ -22,6 +23,7 @@ pub(crate) use self::{
     heal::{hand_over, heal},
     level::level,
     publish::{Publication, newest, publish},
+    rival::last_step,
     staged::{
         Membership, believed_cohorts, includable, listings, membership, renewed_membership, stage,
         upload,

@@ -291,7 +291,7 @@ impl Nodes {
         }
         status.unpaired = unpaired;
         status.privacy = privacy;
-        status.open_round = OpenRound::of(&status, &reports, self.params().min_updates);
+        status.open_round = OpenRound::of(&status, &reports, self.params());
         status
     }
 

@@ -69,7 +69,8 @@ impl Timer {
         }
         if let Some(since) = self.half_done {
             let round = if half_applied { status.version } else { status.version + 1 };
-            return (now >= since + ABANDONED).then_some(round);
+            let is_abandoned = now >= since + ABANDONED && !self.has_rival(status, now);
+            return is_abandoned.then_some(round);
         }
         // An operator may lower a node's limit at any time, and no more updates can come then.
         let room = status.capacity.unwrap_or(u32::MAX);
@@ -78,6 +79,14 @@ impl Timer {
             .is_some_and(|(first, deadline)| now - first >= deadline);
         let closable = status.available && status.staged >= self.min_updates;
         (closable && (full || late)).then_some(status.version + 1)
+    }
+
+    /// Whether another conductor is at work on the round. Taking over would end its mix.
+    fn has_rival(&self, status: &Status, now: Instant) -> bool {
+        let last_step = status.open_round.as_ref().and_then(|round| round.last_step);
+        // The steps of this conductor's own failed close can end a moment after it.
+        let is_own = |ago| self.failure.is_some_and(|(at, _)| now < at + ago + ABANDONED);
+        last_step.is_some_and(|ago| !is_own(ago))
     }
 
     /// Notes that the close which was due at `status` failed.
@@ -158,6 +167,24 @@ mod tests {
                 assert_eq!(timer.due(&status, at(2)), due);
             }
         }
+    }
+
+    #[test]
+    fn a_close_is_left_to_a_conductor_that_has_taken_a_step_since_this_one_failed() {
+        let stepped = |seconds_ago| {
+            let open = json!({"phase": "mixing", "phase_ms": 0, "waits_for": []});
+            let mut open: pruw_client::OpenRound = serde_json::from_value(open).unwrap();
+            open.last_step = Some(Duration::from_secs(seconds_ago));
+            let mut status = status(3, 0);
+            (status.sealed, status.open_round) = (true, Some(open));
+            status
+        };
+        let (mut timer, at) = timer(Some(9), None);
+        assert_eq!(timer.due(&stepped(0), at(0)), None);
+        assert_eq!(timer.due(&stepped(1), at(60)), None);
+        timer.failed(&stepped(0), at(100));
+        assert_eq!(timer.due(&stepped(1), at(105)), None);
+        assert_eq!(timer.due(&stepped(5), at(105)), Some(4));
     }
 
     #[test]

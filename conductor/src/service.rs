@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pruw_client::{Conductor, NodeState, Plan};
-use pruw_core::ids::Digest;
+use pruw_core::{api::ErrorCode, ids::Digest};
 use tokio::{
     sync::watch,
     time::{Instant, sleep, timeout},
@@ -45,7 +45,9 @@ impl Service {
         loop {
             let status = self.survey.fresh().await;
             if let Some(round) = timer.due(&status, Instant::now())
-                && self.closer.close(round).await.is_err()
+                && let Err(problem) = self.closer.close(round).await
+                // The last steps were then the rival's, and the timer leaves the round to it.
+                && problem.code != ErrorCode::Outbid
             {
                 timer.failed(&status, Instant::now());
             }

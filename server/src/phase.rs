@@ -1,6 +1,7 @@
 //! Which phase a model's open round is in, and whether the node is working on it.
 //!
-//! This is for operators only. It is kept in memory, and no step of a round depends on it.
+//! This is for operators, and for conductors that give way to each other. It is kept in memory, and
+//! no step of a round depends on it.
 
 use std::{sync::Arc, time::Instant};
 
@@ -22,6 +23,10 @@ struct State {
     has_passed_seal: bool,
     /// When each request in progress began.
     requests: Vec<Instant>,
+    /// How many steps of a guarded round's close are in progress.
+    steps: usize,
+    /// When the last of them ended.
+    stepped: Option<Instant>,
 }
 
 impl State {
@@ -54,6 +59,8 @@ impl Default for PhaseClock {
             closing: None,
             has_passed_seal: false,
             requests: Vec::new(),
+            steps: 0,
+            stepped: None,
         }))
     }
 }
@@ -94,6 +101,17 @@ impl PhaseClock {
         Working { clock: self.clone(), began }
     }
 
+    /// Counts a step of `round` as in progress until the result is dropped, if that round is open.
+    /// Steps of other rounds only heal, and do not show that a conductor is closing this one.
+    pub fn step(self: &Arc<Self>, round: u64) -> Option<Step> {
+        let mut state = self.0.lock();
+        if round != state.round {
+            return None;
+        }
+        state.steps += 1;
+        Some(Step(self.clone()))
+    }
+
     pub fn read(&self) -> NodePhase {
         let state = self.0.lock();
         NodePhase {
@@ -102,6 +120,7 @@ impl PhaseClock {
             nodes: state.nodes.clone(),
             closing_ms: state.closing.map(ms_since),
             working_ms: state.requests.iter().copied().min().map(ms_since),
+            idle_ms: if state.steps > 0 { Some(0) } else { state.stepped.map(ms_since) },
         }
     }
 }
@@ -122,6 +141,17 @@ impl Drop for Working {
         if let Some(at) = requests.iter().position(|&began| began == self.began) {
             requests.swap_remove(at);
         }
+    }
+}
+
+/// A step of the open round's close that is in progress.
+pub(crate) struct Step(Arc<PhaseClock>);
+
+impl Drop for Step {
+    fn drop(&mut self) {
+        let mut state = self.0.0.lock();
+        state.steps -= 1;
+        state.stepped = Some(Instant::now());
     }
 }
 

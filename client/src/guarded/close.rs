@@ -24,7 +24,7 @@ use super::{
     failures::{Failures, RIVALS},
     heal::heal,
     level::level,
-    mix,
+    mix, rival,
     survey::Survey,
     wire::{Ask, bad_answer},
 };
@@ -64,6 +64,8 @@ struct Closer<'a> {
     aim: Aim,
     /// The round, once it is known. Later tries must not close the one after it.
     round: Option<u64>,
+    /// The ballot of the last try.
+    ballot: Option<Ballot>,
     is_outbid: bool,
     /// The clock's seconds when the call began.
     started: u32,
@@ -81,6 +83,7 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
         nodes,
         aim,
         round,
+        ballot: None,
         is_outbid: false,
         started: (now_ms() / 1000) as u32,
         is_paused_for_repair: false,
@@ -95,11 +98,15 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
             Err(error) => error,
         };
         let has_rival = error.nodes().is_some_and(|nodes| nodes.any(&RIVALS));
+        let is_first_rival = has_rival && !closer.is_outbid;
         closer.is_outbid |= has_rival;
-        if std::mem::take(&mut closer.failures.has_other_choices) {
-            // The choices of nodes are few and each is counted, so these tries need no time limit.
-            // Nor is the time that a liar has wasted taken from the wait for a real rival.
+        let has_other_choices = std::mem::take(&mut closer.failures.has_other_choices);
+        if is_first_rival || has_other_choices {
+            // The patience is for waiting, and a long mix that came to nothing was none.
             backoff = Backoff::new(nodes.options.patience);
+        }
+        // The choices of nodes are few and each is counted, so these tries need no time limit.
+        if has_other_choices {
             continue;
         }
         let may_pass = has_rival || closer.is_paused_for_repair;
@@ -137,6 +144,9 @@ impl Closer<'_> {
     async fn try_once(&mut self) -> Result<Closing> {
         let (to_finish, to_prove) = self.needed();
         self.is_paused_for_repair = false;
+        if let (Some(round), Some(own), true) = (self.round, self.ballot, self.is_outbid) {
+            rival::give_way(self.nodes, round, own).await;
+        }
         let awaited = if self.waits_for_all { self.nodes.all().len() } else { to_prove };
         let (mut survey, finished) = level(self.nodes, awaited).await?;
         if let Some(applied) = finished.filter(|_| self.aim != Aim::Settle)
@@ -190,7 +200,8 @@ impl Closer<'_> {
             });
         }
 
-        let ballot = self.ballot(&current.ok);
+        let ballot = self.next_ballot(&current.ok);
+        self.ballot = Some(ballot);
         wait_until_heard(ballot).await;
         let request = Ask::round(round, RoundStep::Seal, &ballot);
         let wanted = awaited.min(current.ok.len());
@@ -218,7 +229,7 @@ impl Closer<'_> {
     }
 
     /// A ballot above the nodes' promises.
-    fn ballot(&self, current: &[(u32, Report)]) -> Ballot {
+    fn next_ballot(&self, current: &[(u32, Report)]) -> Ballot {
         let promise = |report: &Report| report.promised.map_or(0, |own| own.number);
         let reports = current.iter().map(|(_, report)| report);
         let mut promises = Vec::from_iter(reports.clone().map(promise));

@@ -2,14 +2,17 @@
 //!
 //! A conductor keeps no state and may be anywhere, so this is worked out from the nodes alone.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
-use pruw_core::api::{ErrorCode, NodePhase, Pause, Phase, Report};
+use pruw_core::{
+    Params,
+    api::{ErrorCode, NodePhase, Pause, Phase, Report},
+};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{NodeState, NodeStatus, Status};
-use crate::{NodeFailure, net::Answers};
+use crate::{NodeFailure, guarded, net::Answers};
 
 /// How far the open round is. Two are equal if only their times differ.
 #[derive(Clone, Debug, Eq, Serialize, Deserialize, ToSchema)]
@@ -24,6 +27,10 @@ pub struct OpenRound {
     pub closing_ms: Option<u64>,
     /// What it waits for.
     pub waits_for: Vec<Wait>,
+    /// How long ago a conductor took a step in closing it, if one may still be at work.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub last_step: Option<Duration>,
 }
 
 impl PartialEq for OpenRound {
@@ -104,16 +111,18 @@ impl fmt::Display for OpenRound {
 
 impl OpenRound {
     /// `None` if no node at the latest version tells its phase, as those of earlier releases do not.
-    pub(super) fn of(status: &Status, reports: &Answers<Report>, min_updates: u32) -> Option<Self> {
+    pub(super) fn of(status: &Status, reports: &Answers<Report>, params: &Params) -> Option<Self> {
         let latest = reports.ok.iter().filter(|(_, report)| report.version == status.version);
-        let phases: Vec<_> = latest.filter_map(|(_, report)| report.phase.as_ref()).collect();
+        let latest = latest.map(|(_, report)| report);
+        let phases: Vec<_> = latest.clone().filter_map(|report| report.phase.as_ref()).collect();
         let furthest = *phases.iter().max_by_key(|told| (told.phase, told.phase_ms))?;
-        let view = View { status, reports, furthest, min_updates };
+        let view = View { status, reports, furthest, min_updates: params.min_updates };
         Some(Self {
             phase: furthest.phase,
             phase_ms: furthest.phase_ms,
             closing_ms: phases.iter().filter_map(|told| told.closing_ms).max(),
             waits_for: view.waits(),
+            last_step: guarded::last_step(latest, params.collusion as usize),
         })
     }
 }

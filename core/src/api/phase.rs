@@ -47,4 +47,6 @@ pub struct NodePhase {
     pub closing_ms: Option<u64>,
     /// How long the node has been at work on a conductor's or the owner's request, if it is.
     pub working_ms: Option<u64>,
+    /// For a guarded model: how long ago the last step of the round's close ended, or 0 during one.
+    pub idle_ms: Option<u64>,
 }

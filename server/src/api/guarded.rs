@@ -144,6 +144,8 @@ pub(super) async fn guarded_round_step(
     Path(RoundStepPath { step }): Path<RoundStepPath>,
     request: Request,
 ) -> Result<Spooled, Failure> {
+    // From here, since a large body can take longer to arrive than to work on.
+    let _step = access.model.phase.step(round);
     let most_head_bytes = most_head_bytes(&access.model);
     // A round's copies, its rows and its openings are each smaller than this.
     let most_content = access.model.capacity() * 4 * sealed_len(&dimensions(&access.model)?);

@@ -1,6 +1,7 @@
 //! `pruw conduct`, as a platform and an operator use it.
 
 mod operations;
+mod replicas;
 mod rounds;
 mod via;
 mod waits;
