@@ -146,6 +146,7 @@ impl Trainer {
         // A rollback may have undone an older base, and only a read lists the rollbacks.
         let version = self.state.latest.map(|latest| latest.version);
         let mut must_read = self.version_of(options.base).is_some_and(|base| Some(base) != version);
+        let mut has_sent = false;
         for tries in 0.. {
             let open = match known.take().filter(|(_, ready)| !ready.is_empty()) {
                 Some(open) => Ok(open),
@@ -165,8 +166,6 @@ impl Trainer {
                             let with_delta = own.is_none();
                             self.prepare_launch(round, &ready, with_delta, options, context)
                                 .await?;
-                            // That was no waiting for the nodes.
-                            backoff = Backoff::new(self.nodes.options.patience);
                             self.launch_sealed(round, fingerprint, with_delta, options, context)?
                         }
                     };
@@ -183,6 +182,10 @@ impl Trainer {
                     let error = sent.error(SUBMIT, 1);
                     if !error.any(&CLOSING) {
                         return Err(error.into());
+                    }
+                    if !std::mem::replace(&mut has_sent, true) {
+                        // Sealing and a long upload were no waiting for the round.
+                        backoff = Backoff::new(self.nodes.options.patience);
                     }
                     error
                 }

@@ -134,6 +134,8 @@ async fn an_update_counts_once_after_a_false_late() {
                 return Ok(answer);
             }
             conductor.commit_round(1).await.unwrap();
+            // The time that an upload takes must leave the trainer its patience.
+            tokio::time::sleep(pruw_tests::quick().patience).await;
             Err(ErrorCode::RoundClosed.because("the update is late"))
         }
     });
