@@ -39,9 +39,17 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let [timeout, grace, patience] = [30, 1, 15].map(Duration::from_secs);
+        let grace = grace_in_tests().unwrap_or(1);
+        let [timeout, grace, patience] = [30, grace, 15].map(Duration::from_secs);
         Self { timeout, grace, patience, heal: true, via: None, progress: None }
     }
+}
+
+/// The project's tests starve their nodes of the processor, and neither the command nor Python has
+/// a setting for the grace. Only a debug build reads this one.
+fn grace_in_tests() -> Option<u64> {
+    let seconds = cfg!(debug_assertions).then(|| std::env::var("PRUW_TEST_GRACE"))?;
+    seconds.ok()?.parse().ok()
 }
 
 impl Options {

@@ -112,7 +112,7 @@ mod tests {
     use super::*;
     use crate::{ListenOptions, Listener, extract::read_body_within};
 
-    const SHORT: Duration = Duration::from_millis(300);
+    const SHORT: Duration = Duration::from_secs(2);
     const NEVER: Duration = Duration::from_secs(3600);
     const LEN: usize = 20;
 

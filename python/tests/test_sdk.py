@@ -191,8 +191,8 @@ def test_ctrl_c_ends_a_call_and_the_trainer_goes_on(model):
         raise KeyboardInterrupt
 
     previous = signal.signal(signal.SIGINT, handler)
-    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
         trainer.wait(receipt)
     signal.signal(signal.SIGINT, previous)
     model.conductor.commit()

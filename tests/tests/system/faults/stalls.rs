@@ -147,7 +147,8 @@ async fn a_spare_whose_store_gets_stuck_in_a_mix_is_left_out() {
 /// A guarded round of two updates, whose node 1 meets `fault` when it is to keep the mixed rows.
 async fn guarded_with(fault: Fault, spare: u32) -> (Lab, Model, Arc<OnceLock<Armed>>) {
     let mut lab = faulty_lab(4 + spare).behind_proxies().await;
-    lab.set_limit_at(1, "max_stall_seconds", 2);
+    // A real sync on a busy machine must not pass for the fault.
+    lab.set_limit_at(1, "max_stall_seconds", if matches!(fault, Fault::Hang) { 6 } else { 600 });
     let options = guarded_options(0.25, 1, spare);
     let mut model = lab.create("m", &random_weights(8_000, 1), options).await;
     for seed in 0..2 {

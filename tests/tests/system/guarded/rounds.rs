@@ -91,7 +91,10 @@ async fn a_commit_on_four_nodes_takes_thirteen_round_trips_whatever_the_size() {
         let requests = Arc::new(Mutex::new(Vec::new()));
         let seen = requests.clone();
         lab.intercept(move |exchange| {
-            seen.lock().push((exchange.node, exchange.path.clone()));
+            // Probes go beside a slow step, and nothing waits for them.
+            if exchange.path.starts_with("/v1/models/") {
+                seen.lock().push((exchange.node, exchange.path.clone()));
+            }
             async move { exchange.forward().await }
         });
         assert_eq!(model.conductor().commit().await.unwrap().included.len(), 4);

@@ -1,6 +1,12 @@
 //! SIGHUP at a node and at the conductor.
 
-use std::{fs, net::TcpStream, path::Path, sync::Arc};
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+    path::Path,
+    sync::Arc,
+};
 
 use pruw_core::ids::Token;
 use pruw_tests::{Lab, http_client};
@@ -77,8 +83,10 @@ async fn a_node_takes_up_its_limits_and_admin_token_whole_or_not_at_all() {
     };
     assert_eq!(ask().await, 200);
 
-    // It is accepted before the next, and so takes the one place unless an earlier one has it.
-    let _open = TcpStream::connect(node.url.strip_prefix("http://").unwrap()).unwrap();
+    // Once it has had an answer, this connection surely takes the one place.
+    let mut open = TcpStream::connect(node.url.strip_prefix("http://").unwrap()).unwrap();
+    open.write_all(b"GET /health HTTP/1.1\r\nhost: node\r\n\r\n").unwrap();
+    open.read_exact(&mut [0]).unwrap();
     reload_with(format!("{first}max_connections = 1\n")).unwrap();
     assert_eq!(ask().await, 503);
 }

@@ -25,10 +25,11 @@ async fn room_at(model: &Model, node: usize) -> u32 {
 async fn a_spare_that_falls_silent_at_any_step_is_left_out() {
     let lab = Lab::proxied(5).await;
     let mut model = guarded(&lab, 64, 1).await;
-    let conductor = conductor_with_timeout(&model, 2);
     for (round, step) in (1..).zip(["/mix", "/accept", "/apply"]) {
         push(&mut model, 2).await;
         let is_stopped = stop_at(&lab, 2, step);
+        // A new one, since the last would not wait for the node that it has given up on.
+        let conductor = conductor_with_timeout(&model, 5);
         // A slow step may take 900 s at a node that is alive.
         let commit = tokio::time::timeout(Duration::from_secs(200), conductor.commit());
         let committed = commit.await.expect("the round is still open").unwrap();
@@ -37,7 +38,7 @@ async fn a_spare_that_falls_silent_at_any_step_is_left_out() {
         assert!(committed.warnings.iter().any(is_named), "{step}: {:?}", committed.warnings);
 
         lab.signal(2, Signal::CONT);
-        conductor.heal().await.unwrap();
+        model.conductor().heal().await.unwrap();
         assert_eq!(model.check().await, round);
     }
 }

@@ -162,6 +162,8 @@ impl World {
         if self.disk_lost.load(SeqCst) {
             lab.run(REPAIR).ok();
         }
+        // The network may have repeated a repair's pause after its end. This lifts it, and mends nothing.
+        lab.run("verify --key m/owner.key");
         // A key has one update in a round, so the open round must close before all can push.
         self.note_commit(&lab.run(COMMIT));
         let mut tries = 0..5;

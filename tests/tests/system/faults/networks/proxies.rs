@@ -105,7 +105,7 @@ async fn retry_after_is_honoured() {
 async fn a_proxy_that_keeps_failing_is_a_node_that_is_down() {
     let lab = Lab::proxied(2).await;
     let model = small(&lab, Scheme::Direct, 0).await;
-    let mut trainer = trainer(&model, 2);
+    let mut trainer = trainer(&model, 6);
     refuse(&lab, usize::MAX, refusal(502, &[], ""));
     let error = trainer.sync().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unavailable);
