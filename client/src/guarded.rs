@@ -3,6 +3,7 @@
 //! Nothing here is trusted by anybody: nodes and trainers check all that it brings them. It checks
 //! the nodes' answers in its turn only so that it can go on without one that lies.
 
+mod ballot;
 mod close;
 mod copy;
 mod decide;

@@ -25,7 +25,7 @@ pub struct Options {
     /// that misses it is not waited for again until it answers. 1 s by default.
     pub grace: Duration,
     /// How long to wait for a round that is being closed, or a model that is being repaired.
-    /// 15 s by default.
+    /// A commit of a guarded model waits beyond it for another that is at work. 15 s by default.
     pub patience: Duration,
     /// Whether a commit goes on to catch up the nodes that are behind, before it returns. Turn it
     /// off to call `Conductor::heal` from a task of its own. On by default.

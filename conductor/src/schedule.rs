@@ -64,7 +64,9 @@ impl Timer {
         self.half_done = (half_applied || status.sealed).then(|| self.half_done.unwrap_or(now));
         self.first_update = self.first_update.or((status.staged > 0).then_some(now));
 
-        if self.failure.is_some_and(|(at, staged)| staged == status.staged && now < at + RETRY) {
+        // In a sealed round the count changes only as updates are copied between the nodes.
+        let is_unchanged = |staged| staged == status.staged || status.sealed;
+        if self.failure.is_some_and(|(at, staged)| is_unchanged(staged) && now < at + RETRY) {
             return None;
         }
         if let Some(since) = self.half_done {

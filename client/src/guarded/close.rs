@@ -1,10 +1,9 @@
 //! Closing a round: seal it, copy its updates, have an attempt proven, and have that decided.
 
-use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use pruw_core::{
     api::{Pause, Report},
-    field::fresh_rng,
     guarded::{
         attempt::{Attempt, Change, Participant},
         choose::{self, Selection, Verdicts},
@@ -16,10 +15,9 @@ use pruw_core::{
     ids::{Name, UpdateId},
     round::Ballot,
 };
-use rand::Rng;
 
 use super::{
-    copy,
+    ballot, copy,
     decide::{Applied, Decider},
     failures::{Failures, RIVALS},
     heal::heal,
@@ -72,7 +70,7 @@ struct Closer<'a> {
     is_paused_for_repair: bool,
     /// Whether slow nodes are waited for, though enough others have answered.
     waits_for_all: bool,
-    /// Whether the last seal has gone without some node.
+    /// Whether the last seal has gone without some node that was only slow.
     has_missed_nodes: bool,
     failures: Failures,
 }
@@ -101,12 +99,14 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
         let is_first_rival = has_rival && !closer.is_outbid;
         closer.is_outbid |= has_rival;
         let has_other_choices = std::mem::take(&mut closer.failures.has_other_choices);
-        if is_first_rival || has_other_choices {
-            // The patience is for waiting, and a long mix that came to nothing was none.
+        let has_given_way = has_rival && closer.give_way().await;
+        // The choices of nodes are few and each is counted, and a rival at work will end the round.
+        let is_progress = has_other_choices || has_given_way;
+        if is_first_rival || is_progress {
+            // The patience is for a round that stands still, so a long mix must not use it up.
             backoff = Backoff::new(nodes.options.patience);
         }
-        // The choices of nodes are few and each is counted, so these tries need no time limit.
-        if has_other_choices {
+        if is_progress {
             continue;
         }
         let may_pass = has_rival || closer.is_paused_for_repair;
@@ -132,21 +132,27 @@ impl Closer<'_> {
         }
     }
 
+    /// Waits for a rival that is at work, and returns whether there was one.
+    async fn give_way(&self) -> bool {
+        match (self.aim, self.round, self.ballot) {
+            (Aim::Commit, Some(round), Some(own)) => rival::give_way(self.nodes, round, own).await,
+            // The owner waits for no conductor, since a hostile one could seem at work for ever.
+            _ => false,
+        }
+    }
+
     /// Whether a node that was too slow to be heard could mend `error`.
     fn may_need_slow_nodes(&self, error: &Error) -> bool {
         // A trainer gives its update to one node.
         let may_hold_updates = matches!(error, Error::TooFewUpdates { .. });
         // A liar can be quicker than the spare that would take its place.
-        let may_replace_liar = self.failures.last.is_some() && self.has_missed_nodes;
+        let may_replace_liar = error.nodes().is_some() && self.has_missed_nodes;
         may_hold_updates || may_replace_liar
     }
 
     async fn try_once(&mut self) -> Result<Closing> {
         let (to_finish, to_prove) = self.needed();
         self.is_paused_for_repair = false;
-        if let (Some(round), Some(own), true) = (self.round, self.ballot, self.is_outbid) {
-            rival::give_way(self.nodes, round, own).await;
-        }
         let awaited = if self.waits_for_all { self.nodes.all().len() } else { to_prove };
         let (mut survey, finished) = level(self.nodes, awaited).await?;
         if let Some(applied) = finished.filter(|_| self.aim != Aim::Settle)
@@ -169,7 +175,7 @@ impl Closer<'_> {
         let needs_more = ready.len() < to_prove || has_failed;
         if needs_more && !survey.behind().is_empty() {
             heal(self.nodes).await?;
-            survey = Survey::of(self.nodes, to_prove).await?;
+            survey = Survey::of(self.nodes, awaited).await?;
         }
         let current = survey.current(self.nodes);
         let reports = || current.ok.iter().map(|(_, report)| report);
@@ -200,17 +206,19 @@ impl Closer<'_> {
             });
         }
 
-        let ballot = self.next_ballot(&current.ok);
+        let collusion = survey.dimensions().collusion();
+        let ballot = ballot::above(&current.ok, collusion, self.is_outbid, self.started);
         self.ballot = Some(ballot);
-        wait_until_heard(ballot).await;
+        ballot::wait_until_heard(ballot).await;
         let request = Ask::round(round, RoundStep::Seal, &ballot);
-        let wanted = awaited.min(current.ok.len());
-        let mut sealed = self
-            .nodes
-            .gather(&current.nodes(), wanted, |link| request.clone().inventory(link))
-            .await;
+        let seal = |link| request.clone().inventory(link);
+        let mut sealed = if self.waits_for_all {
+            self.nodes.each(&current.nodes(), seal).await
+        } else {
+            self.nodes.gather(&current.nodes(), to_prove.min(current.ok.len()), seal).await
+        };
         sealed.failed.extend(current.failed.iter().cloned());
-        self.has_missed_nodes = !sealed.failed.is_empty();
+        self.has_missed_nodes = sealed.failed.iter().any(|own| own.cause == Cause::TimedOut);
         let result = self.close_sealed(&survey, round, ballot, sealed).await;
         // A liar can withhold its vote, and the spare that would make up for it may be behind.
         if let Err(Error::Nodes(error)) = &result
@@ -226,23 +234,6 @@ impl Closer<'_> {
             self.nodes.gather(&current.nodes(), 1, |link| request.clone().head::<()>(link)).await;
         }
         result
-    }
-
-    /// A ballot above the nodes' promises.
-    fn next_ballot(&self, current: &[(u32, Report)]) -> Ballot {
-        let promise = |report: &Report| report.promised.map_or(0, |own| own.number);
-        let reports = current.iter().map(|(_, report)| report);
-        let mut promises = Vec::from_iter(reports.clone().map(promise));
-        promises.sort_unstable_by_key(|&number| Reverse(number));
-        let borne_out = promises.get(self.nodes.key.dimensions().collusion()).copied();
-        // One node's promise counts only if it is in the way, or if the node may have updates that
-        // no other has. A node that was just repaired has promised more than all the others.
-        let needed = reports.filter(|report| self.is_outbid || report.staged > 0);
-        // A liar could keep its promise at the clock, above which no node hears a ballot, so the
-        // time of the first try is the most that counts.
-        let highest = needed.map(promise).max().map(|number| number.min(self.started));
-        let number = borne_out.max(highest).unwrap_or(0).saturating_add(1);
-        Ballot { number, proposer: fresh_rng().next_u64() }
     }
 
     async fn close_sealed(
@@ -393,15 +384,6 @@ impl Closer<'_> {
             replies.failed.push(self.nodes.link(node).failure(cause));
         }
         Ok(replies.require(ACTION, needed)?.ok)
-    }
-}
-
-/// Waits for the clock's next second if `ballot` needs it: nodes hear none above their clocks.
-async fn wait_until_heard(ballot: Ballot) {
-    let early_ms = (u64::from(ballot.number) * 1000).saturating_sub(now_ms());
-    // A longer wait would mean that this clock is behind those of the nodes, which decide.
-    if (1..=1000).contains(&early_ms) {
-        tokio::time::sleep(Duration::from_millis(early_ms)).await;
     }
 }
 

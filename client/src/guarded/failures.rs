@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use pruw_core::{api::ErrorCode, guarded::attempt::Participant};
 
-use crate::NodesError;
+use crate::{Cause, NodeFailure, NodesError};
 
 /// How often one choice of nodes may fail to prove an attempt. One that has lied gets no more.
 const TRIES: u32 = 2;
@@ -38,9 +38,14 @@ impl Failures {
         // The rival may be real, so that claim uses up none of these nodes' tries.
         *self.by_choice.entry(provers).or_default() +=
             if has_lied { TRIES } else { (!has_rival).into() };
-        // A node whose check has failed is the victim.
-        let at_fault =
-            error.failures.iter().filter(|own| own.code() != Some(ErrorCode::CheckFailed));
+        let is_at_fault = |failure: &&NodeFailure| match failure.code() {
+            // A node whose check has failed is the victim.
+            Some(ErrorCode::CheckFailed) => false,
+            Some(_) => true,
+            // Once one node has named a rival, those that are still at work are not waited for.
+            None => !has_rival || failure.cause != Cause::TimedOut,
+        };
+        let at_fault = error.failures.iter().filter(is_at_fault);
         let at_fault = Vec::from_iter(at_fault.map(|failure| failure.node));
         // But a liar could claim a rival for ever, so each node's first claim earns a try without it.
         let has_new_suspect = at_fault.iter().any(|node| !self.at_fault.contains(node));
@@ -59,5 +64,26 @@ impl Failures {
     /// Whether these nodes may try again.
     pub fn allow(&self, chosen: &[Participant]) -> bool {
         self.record_of(chosen).0 < TRIES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quick_claim_of_a_rival_blames_its_node_alone_and_earns_one_try() {
+        let cause_at = |node| match node {
+            1 => Cause::Refused(ErrorCode::Outbid.because("a rival")),
+            _ => Cause::TimedOut,
+        };
+        let failure = |node| NodeFailure { node, url: String::new(), cause: cause_at(node) };
+        let error =
+            NodesError { action: "mix", needed: 4, failures: (1..=4).map(failure).collect() };
+        let mut failures = Failures::default();
+        failures.note(vec![1, 2, 3, 4], &error, 1);
+        assert_eq!((&failures.at_fault[..], failures.has_other_choices), (&[1][..], true));
+        failures.note(vec![1, 2, 3, 4], &error, 1);
+        assert!(!failures.has_other_choices);
     }
 }

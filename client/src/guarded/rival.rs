@@ -37,16 +37,20 @@ pub(crate) fn last_step<'a>(
     recent.get(collusion).copied().map(Duration::from_millis)
 }
 
-/// Waits while another conductor is at work on `round`, under a ballot above `own`.
-pub(super) async fn give_way(nodes: &Nodes, round: u64, own: Ballot) {
+/// Waits while another conductor is at work on `round`, under a ballot above `own`. Returns whether
+/// there was one.
+pub(super) async fn give_way(nodes: &Nodes, round: u64, own: Ballot) -> bool {
     let dimensions = nodes.key.dimensions();
+    let mut has_waited = false;
     // The next try meets any error again, and reports it.
     while let Ok(survey) = Survey::of(nodes, dimensions.quorum()).await {
         let reports = survey.reports.ok.iter().map(|(_, report)| report);
         let outbid = reports.filter(|report| report.promised > Some(own));
         if survey.version + 1 != round || last_step(outbid, dimensions.collusion()).is_none() {
-            return;
+            break;
         }
+        has_waited = true;
         tokio::time::sleep(POLL).await;
     }
+    has_waited
 }

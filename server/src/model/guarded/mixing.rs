@@ -5,6 +5,7 @@ use pruw_core::{
     guarded::{
         Epoch,
         attempt::Participant,
+        lock::Refusal,
         messages::{MixCall, Proposal, Reply},
         mix::{Mixer, Progress, Relayed},
         paged::{Source, Tape, append_symbols},
@@ -93,6 +94,12 @@ impl Guarded<'_> {
         }
         // A rival's seal or a pause ends the work early, and says why.
         self.lock_unpaused(round)?.lock_under(session.ballot)?;
+        // The rival's own mix may have taken this one's place already.
+        if (session.epoch, session.round) == (self.member.setup.epoch, round)
+            && session.attempt != call.attempt
+        {
+            return Err(Refusal::Outbid.into());
+        }
         let next = session.answered.as_ref().map(|(answered, ..)| answered + 1);
         let is_next = (session.epoch, session.round, session.attempt, next)
             == (self.member.setup.epoch, round, call.attempt, Some(call.number));

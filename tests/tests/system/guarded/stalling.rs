@@ -9,8 +9,8 @@ use std::{
 use axum::http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use pruw_client::Conductor;
-use pruw_core::{api::ErrorCode, guarded::messages::Inventory, wire};
-use pruw_tests::{Lab, Model, Reply, quick, random_weights};
+use pruw_core::{api::ErrorCode, guarded::messages::Inventory, round::Ballot, wire};
+use pruw_tests::{Exchange, Lab, Model, Reply, quick, random_weights};
 use serde_json::{Value, json};
 
 use super::{LEN, small};
@@ -49,29 +49,39 @@ async fn a_dense_round_outlives_a_spoiled_envelope_and_an_endorser_who_then_refu
     assert_eq!(model.check().await, 1);
 }
 
+fn refusal(code: ErrorCode) -> Reply {
+    let problem = serde_json::to_vec(&code.because("so says the test")).unwrap();
+    Reply::Answer(StatusCode::CONFLICT, HeaderMap::new(), problem.into())
+}
+
+fn clock() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap()
+}
+
+/// Forwards a request. If that is for the status, the answer promises the clock's ballot.
+async fn promising_the_latest(exchange: Exchange) -> Reply {
+    match exchange.forward().await {
+        Reply::Answer(status, headers, body)
+            if exchange.method == Method::GET && exchange.path.ends_with("/m") =>
+        {
+            let mut report: Value = serde_json::from_slice(&body).unwrap();
+            report["promised"] = json!({"number": clock().as_secs(), "proposer": 1});
+            Reply::Answer(status, headers, report.to_string().into())
+        }
+        reply => reply,
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_always_claims_the_latest_ballot_is_left_out() {
     let lab = Lab::proxied(5).await;
     let mut model = small(&lab, "m", 0.25, 1, 1).await;
     stage_three(&mut model, |_| {}).await;
     lab.intercept(|exchange| async move {
-        if exchange.node != 1 {
-            return exchange.forward().await;
-        }
-        if exchange.path.ends_with("/propose") {
-            let problem = serde_json::to_vec(&ErrorCode::Outbid.because("a rival")).unwrap();
-            return Reply::Answer(StatusCode::CONFLICT, HeaderMap::new(), problem.into());
-        }
-        match exchange.forward().await {
-            Reply::Answer(status, headers, body)
-                if exchange.method == Method::GET && exchange.path.ends_with("/m") =>
-            {
-                let mut report: Value = serde_json::from_slice(&body).unwrap();
-                let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
-                report["promised"] = json!({"number": now, "proposer": 1});
-                Reply::Answer(status, headers, report.to_string().into())
-            }
-            reply => reply,
+        match exchange.node {
+            1 if exchange.path.ends_with("/propose") => refusal(ErrorCode::Outbid),
+            1 => promising_the_latest(exchange).await,
+            _ => exchange.forward().await,
         }
     });
     // A large mix outlasts any patience, so the tries that the liar spoils must not use it up.
@@ -84,26 +94,44 @@ async fn a_node_that_always_claims_the_latest_ballot_is_left_out() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_slow_spare_is_waited_for_once_a_quick_node_has_spoiled_the_mix() {
-    let lab = Lab::proxied(5).await;
-    let mut model = small(&lab, "m", 0.25, 1, 1).await;
+async fn the_latest_ballot_is_heard_by_a_node_whose_clock_is_behind() {
+    let lab = Lab::proxied(4).await;
+    let mut model = small(&lab, "m", 0.25, 1, 0).await;
     stage_three(&mut model, |_| {}).await;
     lab.intercept(|exchange| async move {
-        if exchange.node == 1 && exchange.path.ends_with("/propose") {
-            let problem = serde_json::to_vec(&ErrorCode::CheckFailed.because("a lie")).unwrap();
-            return Reply::Answer(StatusCode::CONFLICT, HeaderMap::new(), problem.into());
+        if exchange.node == 1 && exchange.path.ends_with("/seal") {
+            let (ballot, _): (Ballot, _) = wire::unframe(&exchange.body).unwrap();
+            if u64::from(ballot.number) > (clock() - Duration::from_millis(900)).as_secs() {
+                return refusal(ErrorCode::Outbid);
+            }
         }
-        if exchange.node == 5 && exchange.path.ends_with("/seal") {
-            tokio::time::sleep(Duration::from_secs(2)).await;
-        }
-        exchange.forward().await
+        promising_the_latest(exchange).await
     });
-    let mut options = quick();
-    options.grace = Duration::from_millis(200);
-    let conductor = Conductor::with_options(&model.owner.conductor_key(), options).unwrap();
-    assert_eq!(conductor.commit().await.unwrap().included.len(), 3);
-    lab.stop_intercepting();
-    model.check().await;
+    assert_eq!(model.conductor().commit().await.unwrap().included.len(), 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slow_spare_is_waited_for_once_a_quick_node_has_spoiled_a_step() {
+    for step in ["/propose", "/accept"] {
+        let lab = Lab::proxied(5).await;
+        let mut model = small(&lab, "m", 0.25, 1, 1).await;
+        stage_three(&mut model, |_| {}).await;
+        lab.intercept(move |exchange| async move {
+            if exchange.node == 1 && exchange.path.ends_with(step) {
+                return refusal(ErrorCode::CheckFailed);
+            }
+            if exchange.node == 5 && exchange.path.ends_with("/seal") {
+                tokio::time::sleep(Duration::from_secs(2)).await;
+            }
+            exchange.forward().await
+        });
+        let mut options = quick();
+        options.grace = Duration::from_millis(200);
+        let conductor = Conductor::with_options(&model.owner.conductor_key(), options).unwrap();
+        assert_eq!(conductor.commit().await.unwrap().included.len(), 3, "{step}");
+        lab.stop_intercepting();
+        model.check().await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

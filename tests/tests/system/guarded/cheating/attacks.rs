@@ -274,10 +274,12 @@ async fn running_an_attempt_again_after_it_is_evicted() {
     assert_eq!(calls.len(), 4 * 6);
     for mut call in calls {
         // An attempt's id has no ballot, so a new one would not change its pads.
+        let mut why = "under a higher ballot";
         if call.is(RoundStep::Propose) {
             call.request.head["ballot"] = serde_json::to_value(second.ballot).unwrap();
+            why = ENDED;
         }
-        assert_refused(call.send().await, ENDED);
+        assert_refused(call.send().await, why);
     }
     scene.assert_closes_with(&ids).await;
 }
