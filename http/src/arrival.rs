@@ -106,19 +106,29 @@ mod tests {
     use tokio::{
         io::{AsyncReadExt, AsyncWriteExt},
         net::TcpStream,
-        time::sleep,
+        time::{Instant, sleep},
     };
 
     use super::*;
     use crate::{ListenOptions, Listener, extract::read_body_within};
 
-    const SHORT: Duration = Duration::from_secs(2);
+    const SHORT: Duration = Duration::from_millis(600);
     const NEVER: Duration = Duration::from_secs(3600);
     const LEN: usize = 20;
 
     /// Sends the first `sent` bytes of a body, in twice the short limit, and returns the status.
     /// The handler takes the time `work` once it has the body.
     async fn trickle(request_limit: Duration, sent: usize, work: Duration) -> String {
+        for _ in 0..20 {
+            if let Some(status) = try_trickle(request_limit, sent, work).await {
+                return status;
+            }
+        }
+        panic!("the machine is too busy to send at an even pace");
+    }
+
+    /// `None` if a busy machine has held the sender up, so that it really was silent.
+    async fn try_trickle(request_limit: Duration, sent: usize, work: Duration) -> Option<String> {
         let read = async move |request| {
             read_body_within(request, LEN, SHORT).await?;
             sleep(work).await;
@@ -135,14 +145,18 @@ mod tests {
         stream.set_nodelay(true).unwrap();
         let head = format!("POST / HTTP/1.1\r\nx-request-id: a\r\ncontent-length: {LEN}\r\n\r\n");
         stream.write_all(head.as_bytes()).await.unwrap();
+        let mut last = Instant::now();
         for _ in 0..sent {
             sleep(SHORT / 10).await;
+            if std::mem::replace(&mut last, Instant::now()).elapsed() > SHORT / 2 {
+                return None;
+            }
             stream.write_all(b"x").await.unwrap();
         }
         let mut line = [0; 12];
         stream.read_exact(&mut line).await.unwrap();
         assert!(arrivals.lock().is_empty(), "an answered request is still listed");
-        String::from_utf8_lossy(&line[9..]).into()
+        Some(String::from_utf8_lossy(&line[9..]).into())
     }
 
     #[tokio::test]

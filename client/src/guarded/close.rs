@@ -34,6 +34,8 @@ use crate::{
 };
 
 const ACTION: &str = "close the round";
+/// How many tries of rivals a commit waits for. A liar can make each of them fail.
+const RIVAL_TRIES: u32 = 8;
 
 /// What to propose, if no earlier conductor's attempt has to be finished.
 #[derive(Clone, Copy, PartialEq)]
@@ -90,6 +92,7 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
         failures: Failures::default(),
     };
     let mut backoff = Backoff::new(nodes.options.patience);
+    let mut times_given_way = 0;
     loop {
         let error = match closer.try_once().await {
             Ok(closing) => return Ok(closing),
@@ -99,8 +102,9 @@ pub(crate) async fn close(nodes: &Nodes, aim: Aim, round: Option<u64>) -> Result
         let is_first_rival = has_rival && !closer.is_outbid;
         closer.is_outbid |= has_rival;
         let has_other_choices = std::mem::take(&mut closer.failures.has_other_choices);
-        let has_given_way = has_rival && closer.give_way().await;
-        // The choices of nodes are few and each is counted, and a rival at work will end the round.
+        let has_given_way = has_rival && times_given_way < RIVAL_TRIES && closer.give_way().await;
+        times_given_way += u32::from(has_given_way);
+        // The choices of nodes are few and each is counted, as are the waits for rivals.
         let is_progress = has_other_choices || has_given_way;
         if is_first_rival || is_progress {
             // The patience is for a round that stands still, so a long mix must not use it up.

@@ -88,7 +88,11 @@ impl Guarded<'_> {
 
     pub fn mix(&self, round: u64, call: &MixCall, body: &Blob) -> Result<(Reply, Blob), Problem> {
         let mut current = self.guard.session.lock();
-        let session = current.as_mut().ok_or_else(ended)?;
+        let Some(session) = current.as_mut() else {
+            // If a rival has closed the round, that is the better answer.
+            drop(self.lock_unpaused(round)?);
+            return Err(ended());
+        };
         if let Some(answer) = session.repeat(&call.attempt, call.number) {
             return Ok(answer);
         }

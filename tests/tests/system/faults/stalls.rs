@@ -16,6 +16,8 @@ use super::{
 
 /// Only a node that hangs takes this long.
 const FOR_EVER: Duration = Duration::from_secs(120);
+/// Long enough that a real sync on a busy machine does not pass for a stall.
+const STALL_SECONDS: u32 = 6;
 
 /// The status and the text of node 1's answer to a probe.
 async fn probe(lab: &Lab, path: &str) -> (u16, String) {
@@ -65,7 +67,7 @@ async fn a_full_disk_fails_ready_and_shows_in_the_status() {
 #[tokio::test]
 async fn a_store_that_makes_no_progress_fails_health_and_shows_in_the_status() {
     let mut lab = faulty_lab(2);
-    lab.set_limit_at(1, "max_stall_seconds", 2);
+    lab.set_limit_at(1, "max_stall_seconds", STALL_SECONDS);
     let mut model = with_files(&lab).await;
     let (_, sent) = model.push(1).await;
     model.add(&sent);
@@ -78,7 +80,7 @@ async fn a_store_that_makes_no_progress_fails_health_and_shows_in_the_status() {
             let (status, text) = probe(&lab, path).await;
             assert!(status == 503 && text.contains("for its disk"), "{path}: {status} {text}");
         }
-        assert!(metric(&lab, 1, "disk_wait_seconds").await >= 2);
+        assert!(metric(&lab, 1, "disk_wait_seconds").await >= STALL_SECONDS.into());
         assert_refusing(&model, WaitReason::StorageFailed, "for its disk").await;
         assert!(armed.clear());
     };
@@ -136,7 +138,7 @@ async fn a_node_that_is_slow_in_a_mix_shows_as_working() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_spare_whose_store_gets_stuck_in_a_mix_is_left_out() {
-    let (_lab, model, armed) = hanging_in_a_mix(2).await;
+    let (_lab, model, armed) = hanging_in_a_mix(STALL_SECONDS).await;
     let warnings = timeout(FOR_EVER, model.conductor().commit()).await.unwrap().unwrap().warnings;
     let [Warning::Absent(absent)] = &warnings[..] else { panic!("{warnings:?}") };
     assert_eq!(absent.node, 1);
@@ -147,8 +149,11 @@ async fn a_spare_whose_store_gets_stuck_in_a_mix_is_left_out() {
 /// A guarded round of two updates, whose node 1 meets `fault` when it is to keep the mixed rows.
 async fn guarded_with(fault: Fault, spare: u32) -> (Lab, Model, Arc<OnceLock<Armed>>) {
     let mut lab = faulty_lab(4 + spare).behind_proxies().await;
-    // A real sync on a busy machine must not pass for the fault.
-    lab.set_limit_at(1, "max_stall_seconds", if matches!(fault, Fault::Hang) { 6 } else { 600 });
+    lab.set_limit_at(
+        1,
+        "max_stall_seconds",
+        if matches!(fault, Fault::Hang) { STALL_SECONDS } else { 600 },
+    );
     let options = guarded_options(0.25, 1, spare);
     let mut model = lab.create("m", &random_weights(8_000, 1), options).await;
     for seed in 0..2 {

@@ -139,7 +139,10 @@ async fn an_update_counts_once_after_a_false_late() {
             Err(ErrorCode::RoundClosed.because("the update is late"))
         }
     });
-    let mut trainer = scene.model.writer(1);
+    let mut options = pruw_tests::quick();
+    options.timeout *= 6;
+    let mut trainer =
+        pruw_client::Trainer::with_options(&scene.model.enrolled[1], options).unwrap();
     let receipt = trainer.submit(&random_weights(LEN, 1), 0.5).await.unwrap().receipt;
     assert_eq!((receipt.round, trainer.wait(&receipt).await.unwrap()), (1, Outcome::Included));
     assert_eq!((log.granted(Route::Upload).len(), trainer.in_flight()), (1, Vec::new()));
