@@ -21,6 +21,7 @@ mod wire;
 
 pub(crate) use self::{
     close::{Aim, Closing, close},
+    failures::RIVALS,
     heal::{hand_over, heal},
     level::level,
     publish::{Publication, newest, publish},

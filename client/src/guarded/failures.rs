@@ -9,7 +9,7 @@ use crate::{Cause, NodeFailure, NodesError};
 /// How often one choice of nodes may fail to prove an attempt. One that has lied gets no more.
 const TRIES: u32 = 2;
 /// Refusals that another conductor causes.
-pub(super) const RIVALS: [ErrorCode; 2] = [ErrorCode::Outbid, ErrorCode::RoundClosed];
+pub(crate) const RIVALS: [ErrorCode; 2] = [ErrorCode::Outbid, ErrorCode::RoundClosed];
 
 /// The failures that T lying nodes could have caused.
 #[derive(Default)]

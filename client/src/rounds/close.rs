@@ -142,8 +142,7 @@ impl<'a> Closer<'a> {
     }
 
     fn may_pass(&self, error: &Error) -> bool {
-        let rivals = [ErrorCode::Outbid, ErrorCode::RoundClosed];
-        error.nodes().is_some_and(|nodes| self.is_passing || nodes.any(&rivals))
+        error.nodes().is_some_and(|nodes| self.is_passing || nodes.any(&guarded::RIVALS))
     }
 
     /// The nodes that must be current. A mix may take more than a decision does.
